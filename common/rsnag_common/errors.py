@@ -1,0 +1,21 @@
+"""The failures that users see. Each message names the place, the cause and the cure."""
+
+
+class RsnagError(Exception):
+    """Base of every error that rsnag raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(RsnagError, ValueError):
+    """A file, option or argument cannot be used as given."""
+
+    exit_status = 2
+
+
+class RunError(RsnagError, RuntimeError):
+    """A run that was set up correctly could not finish."""
+
+
+class ProtocolError(RunError):
+    """The other end sent a message that breaks the protocol."""

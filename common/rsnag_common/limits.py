@@ -1,0 +1,8 @@
+"""Hard limits. They sit well above real use, so that a wrong number is refused, not allocated."""
+
+MAX_WORKERS = 1024
+MAX_FEATURES = 50_000_000
+MAX_PARAMETERS = 100_000_000
+MAX_MESSAGE_BYTES = 2**31 - 1
+MAX_HELLO_BYTES = 4096
+MAX_DENSE_SKETCH_ENTRIES = 50_000_000

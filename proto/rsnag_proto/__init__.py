@@ -1,0 +1,1 @@
+"""The wire format. Internal: import from `rsnag` instead."""

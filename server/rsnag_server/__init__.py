@@ -1,0 +1,1 @@
+"""The coordinator and its transports. Internal: import from `rsnag` instead."""

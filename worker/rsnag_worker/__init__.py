@@ -1,0 +1,1 @@
+"""What runs beside a site's data. Internal: import from `rsnag` instead."""
