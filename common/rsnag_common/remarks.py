@@ -1,0 +1,76 @@
+"""What the user should know about an agreement that went through: nothing is assumed in silence."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from rsnag_common.classes import codings
+from rsnag_common.schema import Offer, Schema, are_named
+from rsnag_common.spelling import counted, fold, listing, quote, value_key
+
+
+def remarks(offers: Mapping[str, Offer], schema: Schema) -> list[str]:
+    """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
+    checks = (_left_out, _by_position, _mixed_bases, _mixed_codings, _merged, _identifiers)
+    return [remark for check in checks for remark in check(offers, schema)]
+
+
+def _left_out(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    if dropped := sum(offer.dropped_rows for offer in offers.values()):
+        yield f"Left out {counted(dropped, 'row')} with empty cells."
+    if filled := sum(sum(offer.gaps) for offer in offers.values()):
+        yield f"Filled in {counted(filled, 'empty cell')}."
+    for thing in sorted({thing for offer in offers.values() for thing in offer.ignored}):
+        yield f"Left out {thing}."
+
+
+def _by_position(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    unnamed = [site for site, offer in offers.items() if not are_named(offer.columns)]
+    if unnamed and are_named(schema.columns):
+        names = listing(column.name for column in schema.columns)
+        yield f"The columns at {listing(unnamed)} have no names, and were taken to be {names}."
+
+
+def _mixed_bases(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    from_zero = {site: o.width for site, o in offers.items() if o.lowest_index == 0}
+    from_one = {site: o.width for site, o in offers.items() if o.lowest_index == 1}
+    if from_zero and from_one and max(from_one.values()) == max(from_zero.values()) + 1:
+        yield (
+            f"Every site was read as counting from index 0, but the indices at {listing(from_one)} "
+            f"start later and end one later than at {listing(from_zero)}. If they count from 1, "
+            "the features are misaligned: export every site with the same index base."
+        )
+
+
+def _mixed_codings(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    pairs = {labels: site for labels, site in codings(offers).items() if len(labels) > 1}
+    if len(schema.classes) > 2 and len(pairs) == 2 and all(len(labels) == 2 for labels in pairs):
+        held = " and ".join(f"{listing(sorted(pair))} at {site}" for pair, site in pairs.items())
+        yield (
+            f"The labels are {held}, which makes {len(schema.classes)} classes. If these are two "
+            "codings of the same two classes, code them alike."
+        )
+
+
+def _merged(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    spellings = {"the labels": {label for offer in offers.values() for label in offer.labels}}
+    for offer in offers.values():
+        for index, column in enumerate(offer.columns):
+            if column.categories:
+                title = f"column {quote(fold(column.name)) if column.name else index + 1}"
+                spellings.setdefault(title, set()).update(column.categories)
+    for title, texts in spellings.items():
+        if alike := _first_alike(texts):
+            yield f"In {title}, spellings such as {listing(alike)} count as one value."
+
+
+def _first_alike(texts: Iterable[str]) -> list[str]:
+    groups: dict[str, list[str]] = {}
+    for text in sorted(texts):
+        groups.setdefault(value_key(text), []).append(text)
+    return next((group for group in groups.values() if len(group) > 1), [])
+
+
+def _identifiers(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    rows = sum(offer.rows for offer in offers.values())
+    for column in schema.columns:
+        if len(column.categories) == rows or fold(column.name) in ("id", "index"):
+            yield f"Column {quote(column.name)} looks like an id. If it is, pass --drop for it."

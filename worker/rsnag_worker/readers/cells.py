@@ -1,0 +1,143 @@
+"""One column of a file, and the rules that tell a number from a word from an empty cell."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.spelling import BOOLEANS, fold, spell_number, value_key
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.signedinteger[Any]]
+Mask = NDArray[np.bool_]
+
+EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?"})
+UNKNOWN = -1
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’])\d{3}(\1\d{3})*(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’])\d{3}(\1\d{3})*(,\d*)?"),
+}
+
+
+def parse_cell(text: str, decimal: str = ".") -> float | str:
+    """A number, NaN for an empty cell, or else the word without its stray spaces."""
+    word = " ".join(text.split())
+    if word.lower() in EMPTY:
+        return math.nan
+    digits = word.replace("−", "-")
+    if grouped := _GROUPED[decimal].fullmatch(digits):
+        digits = digits.replace(grouped[1], "")
+    if "_" in digits or (decimal == "," and "." in digits):  # float() would take both
+        return word
+    try:
+        return float(digits.replace(decimal, "."))
+    except ValueError:
+        return word
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Row i holds words[codes[i]] if codes[i] >= 0, else numbers[i], which is NaN if empty."""
+
+    numbers: Floats
+    words: tuple[str, ...] = ()
+    codes: Integers | None = None
+
+    @classmethod
+    def parse(cls, texts: Iterable[str]) -> "Cells":
+        vocabulary = Vocabulary()
+        numbers, codes = vocabulary.parse(list(texts))
+        return cls(numbers, vocabulary.words, codes if vocabulary.words else None)
+
+    @classmethod
+    def from_array(cls, values: NDArray[Any]) -> "Cells":
+        if values.dtype.kind in "iuf":
+            return cls(values.astype(np.float64))
+        if values.dtype.kind == "S":
+            values = np.char.decode(values, "utf-8")
+        return cls.parse("" if value is None else str(value) for value in values.tolist())
+
+    @property
+    def is_word(self) -> Mask:
+        return np.zeros(len(self.numbers), bool) if self.codes is None else self.codes >= 0
+
+    @property
+    def is_empty(self) -> Mask:
+        return np.isnan(self.numbers) & ~self.is_word
+
+    def take(self, rows: Mask | slice) -> "Cells":
+        return Cells(
+            self.numbers[rows], self.words, None if self.codes is None else self.codes[rows]
+        )
+
+    def text(self, row: int) -> str:
+        if self.codes is not None and self.codes[row] >= 0:
+            return self.words[self.codes[row]]
+        return spell_number(float(self.numbers[row]))
+
+    def marked(self, flags: Sequence[bool]) -> Mask:
+        """The rows that hold a word whose flag is set."""
+        if self.codes is None:
+            return self.is_word
+        return np.array([*flags, False])[self.codes]
+
+    def not_numbers(self) -> Mask:
+        """The rows that hold a word other than true or false."""
+        return self.marked([fold(word) not in BOOLEANS for word in self.words])
+
+    def as_numbers(self) -> Floats:
+        """The numbers, with true as 1, false as 0 and other words as NaN."""
+        if self.codes is None:
+            return self.numbers
+        values = np.array([*(BOOLEANS.get(fold(word), np.nan) for word in self.words), np.nan])
+        return np.where(self.codes >= 0, values[self.codes], self.numbers)
+
+    def spellings(self) -> list[str]:
+        """Every value that occurs, once for each way in which it is spelled."""
+        numbers = np.unique(self.numbers[~np.isnan(self.numbers)]).tolist()
+        used = [] if self.codes is None else np.unique(self.codes[self.codes >= 0]).tolist()
+        return [*map(spell_number, numbers), *sorted(self.words[code] for code in used)]
+
+    def positions(self, values: Sequence[str]) -> Integers:
+        """Where each cell stands among the values, or UNKNOWN if it is empty or not there."""
+        index = {value_key(value): position for position, value in enumerate(values)}
+        numbers, inverse = np.unique(self.numbers, return_inverse=True)
+        by_number = [
+            UNKNOWN if math.isnan(number) else index.get(spell_number(number), UNKNOWN)
+            for number in numbers.tolist()
+        ]
+        found = np.array(by_number, np.int32)[inverse]
+        if self.codes is None:
+            return found
+        by_word = [*(index.get(value_key(word), UNKNOWN) for word in self.words), UNKNOWN]
+        return np.where(self.codes >= 0, np.array(by_word, np.int32)[self.codes], found)
+
+
+class Vocabulary:
+    """Numbers the words of one column as its rows arrive in batches."""
+
+    def __init__(self, decimal: str = ".") -> None:
+        self._decimal = decimal
+        self._codes: dict[str, int] = {}
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return tuple(self._codes)
+
+    def parse(self, texts: Sequence[str]) -> tuple[Floats, Integers]:
+        """The numbers and codes of a batch. Each distinct text is parsed once."""
+        slots = {text: slot for slot, text in enumerate(dict.fromkeys(texts))}
+        numbers = np.full(len(slots), np.nan)
+        codes = np.full(len(slots), UNKNOWN, np.int32)
+        for slot, text in enumerate(slots):
+            value = parse_cell(text, self._decimal)
+            if isinstance(value, str):
+                codes[slot] = self._codes.setdefault(value, len(self._codes))
+            else:
+                numbers[slot] = value
+        rows = np.fromiter(map(slots.__getitem__, texts), np.intp, len(texts))
+        return numbers[rows], codes[rows]

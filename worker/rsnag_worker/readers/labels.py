@@ -1,0 +1,59 @@
+"""A site's labels: what it may say about them, and their encoding as targets."""
+
+import numpy as np
+
+from rsnag_common.classes import look_like_classes
+from rsnag_common.errors import InputError
+from rsnag_common.schema import MAX_CLASSES, Schema
+from rsnag_common.spelling import quote
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats
+from rsnag_worker.readers.table import Origin
+
+
+def offer_labels(labels: Cells, origin: Origin, loss: str) -> tuple[str, ...]:
+    """The distinct labels, or none if they are regression targets, which stay at the site."""
+    if (infinite := np.isinf(labels.numbers)).any():
+        raise InputError(f"{origin.first(infinite)}: the label is infinite. Correct or remove it")
+    words = labels.not_numbers()
+    if words.any():
+        _check_words(labels, origin, loss)
+    elif loss == "squared" or (
+        loss == "auto" and not look_like_classes(np.unique(labels.as_numbers()))
+    ):
+        return ()
+    spellings = labels.spellings()
+    if len(spellings) > MAX_CLASSES:
+        raise InputError(
+            f"{origin.name} has {len(spellings):,} different labels, and the limit is "
+            f"{MAX_CLASSES:,} classes. Check --label, or pass --loss squared for regression"
+        )
+    return tuple(spellings)
+
+
+def encode_labels(labels: Cells, origin: Origin, schema: Schema) -> Floats:
+    if not schema.classes:
+        return np.ascontiguousarray(labels.as_numbers())
+    positions = labels.positions(schema.classes)
+    if (unknown := positions == UNKNOWN).any():
+        label = quote(labels.text(int(unknown.argmax())))
+        raise InputError(
+            f"{origin.first(unknown)}: the label {label} is not among the classes of this run. "
+            "Use the data that the run began with, or start a new run"
+        )
+    return positions.astype(np.float64)
+
+
+def _check_words(labels: Cells, origin: Origin, loss: str) -> None:
+    words = labels.not_numbers()
+    word = quote(labels.text(int(words.argmax())))
+    if loss == "squared":
+        raise InputError(
+            f"{origin.first(words)}: the label {word} is not a number, as --loss squared needs. "
+            "Correct it, check --label, or leave --loss out"
+        )
+    if loss == "auto" and not labels.is_word.all():
+        raise InputError(
+            f"{origin.first(words)}: the label {word} is not a number, but the one at "
+            f"{origin.unit} {origin.numbers[int(labels.is_word.argmin())]} is. Correct it, or "
+            "pass --loss softmax if every value is a class of its own"
+        )

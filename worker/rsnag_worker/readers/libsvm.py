@@ -1,0 +1,217 @@
+"""LIBSVM text: `label index:value ...`, with comments, qid and indices in any order.
+
+The file is parsed a chunk at a time with array operations, so that memory stays near the size of
+the result. They only tell that a chunk is bad; `_fault` then goes through it to say where and why.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_FEATURES
+from rsnag_common.spelling import quote
+from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
+from rsnag_worker.readers.matrix_table import MatrixTable, csr
+from rsnag_worker.readers.source import Rows, Source
+from rsnag_worker.readers.table import Origin, Part, Table, block
+
+_CHUNK = 1 << 17
+_MAX_DIGITS = 18
+_COMMENT = re.compile(rb"#[^\n]*")
+_QID = re.compile(rb"qid:(?<=[ \t]qid:)-?\d+(?!\S)")
+_LABEL = re.compile(rb"[^\x00-\x20,;]+")
+_SAMPLE = re.compile(r"^[ \t]*([^\s:,;#]+[ \t]+)?(qid:\d+[ \t]+)?\d+:[^\s:,;]+(\s|$)", re.M)
+
+
+def recognise(source: Source) -> bool:
+    suffix = source.plain_name.suffix.lower()
+    if suffix in (".svm", ".libsvm", ".svmlight"):
+        return True
+    if suffix in (".csv", ".tsv"):
+        return False
+    return _SAMPLE.search(source.head.decode(source.encoding, "ignore")) is not None
+
+
+def read(source: Source, part: Part | None) -> Table:
+    rows = None
+    if part not in (None, (0, 1)):
+        rows = block(source.name, sum(len(lines) for lines, _ in _chunks(source)), part)
+    builder = _Builder()
+    for lines, numbers in _chunks(source, rows):
+        try:
+            builder.add(_parse(lines), numbers)
+        except ValueError:
+            raise _fault(source.name, lines, numbers) from None
+    return builder.table(source.name, part)
+
+
+def rows(source: Source) -> Rows:
+    lines = [line for chunk, _ in _chunks(source) for line in chunk]
+
+    def write(chosen: Integers, out: IO[bytes]) -> None:
+        out.writelines(lines[row] + b"\n" for row in chosen)
+
+    return len(lines), write
+
+
+def _chunks(source: Source, rows: range | None = None) -> Iterator[tuple[list[bytes], list[int]]]:
+    """The lines that hold the given rows, without comments, and their numbers in the file."""
+    line = row = 0
+    with source.text() as stream:
+        while (rows is None or row < rows.stop) and (text := stream.read(_CHUNK)):
+            text += stream.readline()
+            if not text.isascii():  # joined files leave marks inside, and editors hard spaces
+                text = text.replace("\ufeff", "").replace("\xa0", " ")
+            chunk = text.encode(errors="surrogateescape").replace(b"\x1a", b"")
+            lines = _COMMENT.sub(b"", chunk).split(b"\n")
+            held = [index for index, each in enumerate(lines) if each and not each.isspace()]
+            kept = held if rows is None else held[max(rows.start - row, 0) : rows.stop - row]
+            if kept:
+                yield [lines[index] for index in kept], [line + index + 1 for index in kept]
+            line, row = line + len(lines) - 1, row + len(held)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    labels: list[str]
+    counts: Integers
+    indices: Integers
+    values: Floats
+
+
+def _parse(lines: list[bytes]) -> _Chunk:
+    """Parse non-blank lines, or raise ValueError."""
+    labels, bodies = zip(*map(_split_label, lines), strict=True)
+    if not all(_LABEL.fullmatch(label) for label in set(labels) if label):
+        raise ValueError
+    body = _QID.sub(b"", b" " + b" \n ".join(bodies) + b" \n")
+    text = np.frombuffer(body, np.uint8).copy()
+    space = text <= ord(" ")
+    starts = np.flatnonzero(space[:-1] & ~space[1:]) + 1
+    colons = np.flatnonzero(text == ord(":"))
+    if len(starts) != len(colons) or space[colons + 1].any() or b"_" in body:
+        raise ValueError
+    counts = np.diff(np.searchsorted(colons, np.flatnonzero(text == ord("\n"))), prepend=0)
+    indices = _cut_indices(text, starts, colons)
+    words = text.tobytes().split()
+    if len(words) != len(indices):
+        raise ValueError
+    values = np.fromiter(map(float, words), np.float64, len(words))
+    keys = np.repeat(np.arange(len(lines)) * (MAX_FEATURES + 1), counts) + indices
+    if (np.diff(keys) <= 0).any():
+        order = np.argsort(keys)
+        if (np.diff(keys[order]) == 0).any():
+            raise ValueError
+        indices, values = indices[order], values[order]
+    return _Chunk([label.decode() for label in labels], counts, indices, values)
+
+
+def _split_label(line: bytes) -> tuple[bytes, bytes]:
+    first, *rest = line.split(None, 1)
+    return (b"", line) if b":" in first else (first, rest[0] if rest else b"")
+
+
+def _cut_indices(text: NDArray[np.uint8], starts: Integers, colons: Integers) -> Integers:
+    """Read the digits from each start to its colon, and blank them so that only values remain."""
+    lengths = colons - starts
+    indices = np.zeros(len(colons), np.int64)
+    if len(colons) == 0:
+        return indices
+    if lengths.min() < 1 or lengths.max() > _MAX_DIGITS:
+        raise ValueError
+    for place in range(lengths.max()):
+        inside = lengths > place
+        positions = np.where(inside, colons - 1 - place, colons)
+        digits = (text[positions] - np.uint8(ord("0"))) * inside  # any other byte wraps above 9
+        if digits.max() > 9:
+            raise ValueError
+        indices += digits.astype(np.int64) * 10**place
+        text[positions] = ord(" ")
+    text[colons] = ord(" ")
+    if indices.max() > MAX_FEATURES:
+        raise ValueError
+    return indices
+
+
+def _fault(name: str, lines: list[bytes], numbers: list[int]) -> InputError:
+    for line, number in zip(lines, numbers, strict=True):
+        try:
+            _parse([line])
+        except ValueError:
+            return InputError(f"{name}, line {number}: {_line_fault(line)}")
+    raise AssertionError("a chunk is bad only if one of its lines is")
+
+
+def _line_fault(line: bytes) -> str:
+    label, body = _split_label(line)
+    if label and not _LABEL.fullmatch(label):
+        return (
+            f"{_show(label)} is not a label. A LIBSVM line is `label index:value ...` with one "
+            "label; for a table, pass --format csv"
+        )
+    seen = set()
+    for pair in _QID.sub(b"", b" " + body).split():
+        index, colon, value = pair.partition(b":")
+        if not colon or not index.isdigit():
+            return f"{_show(pair)} is not index:value with a whole index from 0 up. Correct it"
+        if len(index) > _MAX_DIGITS or int(index) > MAX_FEATURES:
+            return (
+                f"index {_show(index)} is above the limit of {MAX_FEATURES:,} features. "
+                "Renumber the features without gaps"
+            )
+        if int(index) in seen:
+            return f"index {int(index)} occurs twice. Keep one value for it"
+        seen.add(int(index))
+        try:
+            float(value.replace(b"_", b"?"))
+        except ValueError:
+            return f"the value in {_show(pair)} is not a number such as 0.5 or 1e-3. Correct it"
+    return f"the label {_show(label)} is not UTF-8. Pass --encoding, such as --encoding cp1252"
+
+
+def _show(token: bytes) -> str:
+    return quote(token.decode(errors="replace"))
+
+
+class _Builder:
+    """Grows the arrays in place: joining a list of chunks would hold everything twice."""
+
+    def __init__(self) -> None:
+        self._vocabulary = Vocabulary()
+        self._values, self._indices, self._counts = bytearray(), bytearray(), bytearray()
+        self._labels, self._codes, self._lines = bytearray(), bytearray(), bytearray()
+        self._lowest, self._width = 1, 0
+
+    def add(self, chunk: _Chunk, lines: list[int]) -> None:
+        if len(chunk.indices):  # a written zero is not stored, but it shows the base and width
+            self._lowest = min(self._lowest, int(chunk.indices.min()))
+            self._width = max(self._width, int(chunk.indices.max()) + 1)
+        stored = chunk.values != 0
+        ends = np.searchsorted(np.flatnonzero(stored), np.cumsum(chunk.counts))
+        labels, codes = self._vocabulary.parse(chunk.labels)
+        self._values += chunk.values[stored].tobytes()
+        self._indices += chunk.indices[stored].astype(np.int32).tobytes()
+        self._counts += np.diff(ends, prepend=0).astype(np.int32).tobytes()
+        self._labels += labels.tobytes()
+        self._codes += codes.tobytes()
+        self._lines += np.array(lines, np.int64).tobytes()
+
+    def table(self, name: str, part: Part | None) -> Table:
+        lines = np.frombuffer(self._lines, np.int64)
+        block(name, len(lines), None)
+        indptr = np.concatenate([[0], np.cumsum(np.frombuffer(self._counts, np.int32))])
+        values, indices = np.frombuffer(self._values), np.frombuffer(self._indices, np.int32)
+        words = self._vocabulary.words
+        codes = np.frombuffer(self._codes, np.int32) if words else None
+        labels = Cells(np.frombuffer(self._labels), words, codes)
+        return MatrixTable(
+            Origin(name, "line", lines, part),
+            csr(values, indices, indptr, self._width),
+            None if labels.is_empty.all() else labels,
+            lowest_index=self._lowest,
+        )

@@ -1,0 +1,212 @@
+"""A table of unnamed numeric columns: LIBSVM, .npz or arrays in memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_FEATURES
+from rsnag_common.schema import Offer, Schema, Selection, are_named
+from rsnag_common.spelling import listing
+from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
+from rsnag_worker.readers.labels import encode_labels, offer_labels
+from rsnag_worker.readers.table import (
+    Matrix,
+    Origin,
+    Query,
+    Shard,
+    Table,
+    empty_cells_error,
+    rows_to_keep,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixTable(Table):
+    """NaN marks an empty cell. For LIBSVM, `lowest_index` is set and column j is index j."""
+
+    origin: Origin
+    matrix: Matrix
+    labels: Cells | None
+    weights: Floats | None = None
+    lowest_index: int | None = None
+    ignored: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        rows, columns = _find(self.matrix, np.isinf)
+        if len(rows):
+            raise InputError(
+                f"{self.origin.at(rows[0])}, {self._title(columns[0])}: the value is infinite. "
+                "Correct it or remove the row"
+            )
+
+    def offer(self, selection: Selection) -> Offer:
+        labels = self._required_labels()
+        kept = self._kept(labels, selection.missing)
+        sums: tuple[float, ...] = ()
+        gaps: tuple[int, ...] = ()
+        if selection.missing == "mean":
+            matrix = _take(self.matrix, kept)
+            width = matrix.shape[1]
+            gaps = tuple(np.bincount(_find(matrix, np.isnan)[1], minlength=width).tolist())
+            sums = tuple(_filled(matrix, np.zeros(width)).sum(axis=0).tolist())
+        return Offer(
+            rows=int(kept.sum()),
+            width=int(self.matrix.shape[1]),
+            lowest_index=self.lowest_index,
+            labels=offer_labels(labels.take(kept), self.origin.take(kept), selection.loss),
+            sums=sums,
+            gaps=gaps,
+            dropped_rows=int((~kept).sum()),
+            ignored=self.ignored,
+            absent=selection.drop + (() if selection.label is None else (selection.label,)),
+        )
+
+    def encode(self, schema: Schema, selection: Selection) -> Shard:
+        labels = self._required_labels()
+        kept = self._kept(labels, selection.missing)
+        matrix, unseen = self._features(kept, schema, selection)
+        if unseen:
+            raise InputError(
+                f"{self.origin.name} has features beyond the {schema.features:,} of this run. "
+                "Use the data that the run began with, or start a new run"
+            )
+        targets = encode_labels(labels.take(kept), self.origin.take(kept), schema)
+        return Shard(matrix, targets, None if self.weights is None else self.weights[kept])
+
+    def query(self, schema: Schema, selection: Selection) -> Query:
+        kept = self._kept(None, selection.missing)
+        matrix, unseen = self._features(kept, schema, selection)
+        labels = None if self.labels is None else self.labels.take(kept)
+        remarks: tuple[str, ...] = ()
+        if are_named(schema.columns):
+            names = listing(column.name for column in schema.columns)
+            remarks = (f"The columns have no names, and were taken to be {names}.",)
+        return Query(matrix, kept, labels, unseen_features=unseen, remarks=remarks)
+
+    def _content(self) -> Iterator[object]:
+        yield self.matrix.shape, self.lowest_index
+        if sparse.issparse(self.matrix):
+            yield from (self.matrix.data, self.matrix.indices, self.matrix.indptr)
+        else:
+            yield self.matrix
+        yield self.weights
+        if self.labels is not None:
+            yield from (self.labels.numbers, self.labels.words, self.labels.codes)
+
+    def _title(self, column: int) -> str:
+        return f"column {column + 1}" if self.lowest_index is None else f"index {column}"
+
+    def _required_labels(self) -> Cells:
+        if self.labels is None:
+            cure = "Save them as y" if self.lowest_index is None else "Start each line with one"
+            raise InputError(f"{self.origin.name} has no labels. {cure}")
+        return self.labels
+
+    def _kept(self, labels: Cells | None, missing: str) -> Mask:
+        rows, columns = _find(self.matrix, np.isnan)
+        gaps = np.bincount(rows, minlength=self.matrix.shape[0])
+        unlabelled = None if labels is None else labels.is_empty
+        total = gaps if unlabelled is None else gaps + unlabelled
+        if missing == "error" and total.any():
+            column = self._title(columns[0]) if gaps[(total > 0).argmax()] else "label"
+            raise empty_cells_error(self.origin, total, column)
+        return rows_to_keep(self.origin, gaps, unlabelled, missing)
+
+    def _features(self, kept: Mask, schema: Schema, selection: Selection) -> tuple[Matrix, int]:
+        """The kept rows at the schema's width, and the number of features cut off to fit it."""
+        if text := [column.name for column in schema.columns if column.categories]:
+            raise InputError(
+                f"{self.origin.name} holds numbers alone, but the model has the text columns "
+                f"{listing(text)}. Pass a CSV or Parquet file with the model's columns"
+            )
+        matrix = _take(self.matrix, kept)
+        if self.lowest_index is not None:
+            matrix = _rebased(matrix, self._base(schema, selection), schema.features)
+        width = matrix.shape[1]
+        unseen = 0
+        if width > schema.features and (self.lowest_index, schema.index_base) != (None, None):
+            unseen = len(np.unique(matrix[:, schema.features :].nonzero()[1]))
+            matrix = matrix[:, : schema.features]
+        elif width != schema.features:
+            raise InputError(
+                f"{self.origin.name} has {width:,} columns, but the model has "
+                f"{schema.features:,} features. Pass the columns that it was fitted on"
+            )
+        return (_filled(matrix, np.array(schema.means)) if schema.means else matrix), unseen
+
+    def _base(self, schema: Schema, selection: Selection) -> int:
+        choices = (selection.index_base, schema.index_base, self.lowest_index)
+        base = next(choice for choice in choices if choice is not None)
+        if base == 1 and self.lowest_index == 0:
+            holders = self.matrix[:, :1].nonzero()[0]
+            raise InputError(
+                f"{self.origin.at(holders[0]) if len(holders) else self.origin.name}: index 0 "
+                "occurs, but the model's features count from 1. If this file counts from 0, "
+                "pass --index-base 0"
+            )
+        return base
+
+
+def numeric_matrix(values: Any, name: str) -> Matrix:
+    """Dense or sparse values as float64, canonical if sparse. The caller's data is not changed."""
+    if not sparse.issparse(values):
+        try:
+            values = np.asarray(values)
+            if values.dtype.kind == "O":
+                values = values.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name}: X is not a matrix of numbers ({error})") from None
+    if values.ndim != 2 or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name}: X must be a matrix of real numbers with a row for each sample, "
+            f"but it has shape {values.shape} and type {values.dtype}"
+        )
+    if values.shape[1] > MAX_FEATURES:
+        raise InputError(
+            f"{name}: X has {values.shape[1]:,} features, and the limit is {MAX_FEATURES:,}"
+        )
+    if not sparse.issparse(values):
+        return np.ascontiguousarray(values, np.float64)
+    matrix = sparse.csr_array(values, dtype=np.float64)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+
+def csr(data: Floats, indices: Integers, indptr: Integers, width: int) -> Matrix:
+    """A CSR matrix on these arrays, with 32-bit indices where they are enough."""
+    kind = np.int32 if len(data) < 2**31 else np.int64
+    arrays = (data, indices.astype(kind, copy=False), indptr.astype(kind, copy=False))
+    return sparse.csr_array(arrays, shape=(len(indptr) - 1, width))
+
+
+def _find(matrix: Matrix, test: np.ufunc) -> tuple[Integers, Integers]:
+    """The rows and columns of the entries that pass the test, row by row."""
+    if not sparse.issparse(matrix):
+        rows, columns = np.nonzero(test(matrix))
+        return rows, columns
+    entries = np.flatnonzero(test(matrix.data))
+    return np.searchsorted(matrix.indptr, entries, side="right") - 1, matrix.indices[entries]
+
+
+def _take(matrix: Matrix, kept: Mask) -> Matrix:
+    return matrix if kept.all() else matrix[kept]
+
+
+def _rebased(matrix: Matrix, base: int, least_width: int) -> Matrix:
+    indices = matrix.indices - base if base else matrix.indices
+    return csr(matrix.data, indices, matrix.indptr, max(matrix.shape[1] - base, least_width))
+
+
+def _filled(matrix: Matrix, means: Floats) -> Matrix:
+    if not sparse.issparse(matrix):
+        return np.where(np.isnan(matrix), means, matrix)
+    data = matrix.data.copy()
+    empty = np.isnan(data)
+    data[empty] = means[matrix.indices[empty]]
+    return csr(data, matrix.indices, matrix.indptr, matrix.shape[1])

@@ -1,0 +1,139 @@
+"""What every reader returns, and what the worker and `predict` get from it."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Offer, Schema, Selection
+from rsnag_common.spelling import counted
+from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
+
+Part = tuple[int, int]
+Matrix = Any  # a float64 ndarray or a SciPy csr_array; SciPy ships no types
+
+
+@dataclass(frozen=True)
+class Shard:
+    """A site's rows, ready to train on. The targets are class indices or regression values."""
+
+    matrix: Matrix
+    targets: Floats
+    weights: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Query:
+    """Rows to predict. The matrix and the labels hold only the rows that `kept` marks."""
+
+    matrix: Matrix
+    kept: Mask
+    labels: Cells | None
+    unseen_features: int = 0
+    unseen_categories: int = 0
+    remarks: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the rows came from, so that a message can point into the whole file."""
+
+    name: str
+    unit: str
+    numbers: Integers | range
+    part: Part | None = None
+
+    def at(self, row: int) -> str:
+        return f"{self.name}, {self.unit} {self.numbers[row]}"
+
+    def first(self, rows: Mask) -> str:
+        return self.at(int(rows.argmax()))
+
+    def take(self, rows: Mask) -> "Origin":
+        return Origin(self.name, self.unit, np.asarray(self.numbers)[rows], self.part)
+
+    @property
+    def span(self) -> str:
+        """The rows that a count covers."""
+        if self.part is None or self.part[1] == 1:
+            return "the data"
+        return f"{self.unit}s {self.numbers[0]} to {self.numbers[-1]}"
+
+
+class Table(ABC):
+    """A site's rows as read, before the sites have agreed how to encode them."""
+
+    origin: Origin
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Sixteen bytes that change with the content and the part, but not with the file's name."""
+        digest = hashlib.sha256(repr(self.origin.part or (0, 1)).encode())
+        for piece in self._content():
+            if isinstance(piece, np.ndarray):
+                digest.update(repr(piece.shape).encode())
+                digest.update(np.ascontiguousarray(piece).reshape(-1).data)
+            else:
+                digest.update(ascii(piece).encode())
+        return digest.digest()[:16]
+
+    @abstractmethod
+    def offer(self, selection: Selection) -> Offer:
+        """What the coordinator needs to know to agree on a schema."""
+
+    @abstractmethod
+    def encode(self, schema: Schema, selection: Selection) -> Shard:
+        """The offered rows under the agreed schema. The shard may share the table's memory."""
+
+    @abstractmethod
+    def query(self, schema: Schema, selection: Selection) -> Query:
+        """The rows under a fitted model's schema. Labels are optional and new values counted."""
+
+    @abstractmethod
+    def _content(self) -> Iterator[NDArray[Any] | object]:
+        """Everything that the table holds, as arrays and values with a stable repr."""
+
+
+def block(name: str, rows: int, part: Part | None) -> range:
+    """The rows of the i-th of n contiguous blocks. The first blocks take the spare rows."""
+    index, parts = part or (0, 1)
+    if not 0 <= index < parts:
+        raise InputError(f"there is no part {index} among {parts} parts, which count from 0")
+    if rows == 0:
+        raise InputError(f"{name} holds no rows of data. Check that the export finished")
+    if parts > rows:
+        raise InputError(
+            f"{name} has {counted(rows, 'row')}, too few for {parts} workers. "
+            f"Pass --workers {rows} or fewer"
+        )
+    size, spare = divmod(rows, parts)
+    start = index * size + min(index, spare)
+    return range(start, start + size + (index < spare))
+
+
+def rows_to_keep(origin: Origin, gaps: Integers, unlabelled: Mask | None, missing: str) -> Mask:
+    """The rows that `--missing drop` or `mean` keeps, given each row's count of empty features."""
+    kept = np.ones(len(gaps), bool) if missing == "mean" else gaps == 0
+    if unlabelled is not None:
+        kept = kept & ~unlabelled
+        if not kept.any():
+            raise InputError(
+                f"{origin.name}: every row in {origin.span} has an empty cell or no label, so "
+                "none is left. Leave out the emptiest columns with --drop, or check the labels"
+            )
+    return kept
+
+
+def empty_cells_error(origin: Origin, gaps: Integers, column: str) -> InputError:
+    """Count the empty cells, given how many each row has and the column of the first."""
+    return InputError(
+        f"{origin.first(gaps > 0)}, {column}: the value is missing (empty, NA or NaN). "
+        f"There {'is' if gaps.sum() == 1 else 'are'} {counted(int(gaps.sum()), 'such cell')} in "
+        f"{counted(np.count_nonzero(gaps), 'row')} of {origin.span}. Pass --missing drop to leave "
+        "those rows out, or --missing mean to fill the cells in"
+    )
