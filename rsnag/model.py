@@ -68,7 +68,8 @@ class Model:
         if scores.ndim == 1:
             scores = np.column_stack([np.zeros_like(scores), scores])
         odds: _Floats = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        odds /= odds.sum(axis=1, keepdims=True)
+        return odds
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model. After a crash the path holds the old file or the new one, whole."""

@@ -76,7 +76,7 @@ class Cells:
 
     def text(self, row: int) -> str:
         if self.codes is not None and self.codes[row] >= 0:
-            return self.words[self.codes[row]]
+            return self.words[int(self.codes[row])]
         return spell_number(float(self.numbers[row]))
 
     def marked(self, flags: Sequence[bool]) -> Mask:

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from rsnag_common.errors import InputError
-from rsnag_worker.readers import libsvm
+from rsnag_worker.readers import delimited, libsvm, npz, parquet
 from rsnag_worker.readers.source import Rows, Source
 from rsnag_worker.readers.table import Part, Table
 
@@ -21,7 +21,11 @@ class Format(Protocol):
 
 # Tried in this order, so formats with a signature come before those that go by their looks.
 FORMATS: dict[str, Format] = {
+    "parquet": parquet,
+    "npz": npz,
     "libsvm": libsvm,
+    "csv": delimited,
+    "tsv": delimited,
 }
 
 

@@ -7,7 +7,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema import MAX_CLASSES, Schema
 from rsnag_common.spelling import quote
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats
-from rsnag_worker.readers.table import Origin
+from rsnag_worker.readers.table import Origin, changed_data_error
 
 
 def offer_labels(labels: Cells, origin: Origin, loss: str) -> tuple[str, ...]:
@@ -32,14 +32,13 @@ def offer_labels(labels: Cells, origin: Origin, loss: str) -> tuple[str, ...]:
 
 def encode_labels(labels: Cells, origin: Origin, schema: Schema) -> Floats:
     if not schema.classes:
+        if labels.not_numbers().any():
+            _check_words(labels, origin, schema.loss)
         return np.ascontiguousarray(labels.as_numbers())
     positions = labels.positions(schema.classes)
     if (unknown := positions == UNKNOWN).any():
         label = quote(labels.text(int(unknown.argmax())))
-        raise InputError(
-            f"{origin.first(unknown)}: the label {label} is not among the classes of this run. "
-            "Use the data that the run began with, or start a new run"
-        )
+        raise changed_data_error(origin.first(unknown), f"{label} is not among the classes")
     return positions.astype(np.float64)
 
 

@@ -18,7 +18,7 @@ from rsnag_common.spelling import quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
 from rsnag_worker.readers.matrix_table import MatrixTable, csr
 from rsnag_worker.readers.source import Rows, Source
-from rsnag_worker.readers.table import Origin, Part, Table, block
+from rsnag_worker.readers.table import Origin, Part, Table, block, no_rows_error
 
 _CHUNK = 1 << 17
 _MAX_DIGITS = 18
@@ -203,7 +203,8 @@ class _Builder:
 
     def table(self, name: str, part: Part | None) -> Table:
         lines = np.frombuffer(self._lines, np.int64)
-        block(name, len(lines), None)
+        if len(lines) == 0:
+            raise no_rows_error(name)
         indptr = np.concatenate([[0], np.cumsum(np.frombuffer(self._counts, np.int32))])
         values, indices = np.frombuffer(self._values), np.frombuffer(self._indices, np.int32)
         words = self._vocabulary.words

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
-from rsnag_common.schema import Offer, Schema, Selection, are_named
+from rsnag_common.schema import Offer, Schema, Selection
 from rsnag_common.spelling import listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 from rsnag_worker.readers.labels import encode_labels, offer_labels
@@ -19,6 +19,8 @@ from rsnag_worker.readers.table import (
     Query,
     Shard,
     Table,
+    by_position_remarks,
+    changed_data_error,
     empty_cells_error,
     rows_to_keep,
 )
@@ -70,10 +72,7 @@ class MatrixTable(Table):
         kept = self._kept(labels, selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         if unseen:
-            raise InputError(
-                f"{self.origin.name} has features beyond the {schema.features:,} of this run. "
-                "Use the data that the run began with, or start a new run"
-            )
+            raise changed_data_error(self.origin.name, "it has features beyond those")
         targets = encode_labels(labels.take(kept), self.origin.take(kept), schema)
         return Shard(matrix, targets, None if self.weights is None else self.weights[kept])
 
@@ -81,11 +80,9 @@ class MatrixTable(Table):
         kept = self._kept(None, selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
-        remarks: tuple[str, ...] = ()
-        if are_named(schema.columns):
-            names = listing(column.name for column in schema.columns)
-            remarks = (f"The columns have no names, and were taken to be {names}.",)
-        return Query(matrix, kept, labels, unseen_features=unseen, remarks=remarks)
+        return Query(
+            matrix, kept, labels, unseen_features=unseen, remarks=by_position_remarks(schema)
+        )
 
     def _content(self) -> Iterator[object]:
         yield self.matrix.shape, self.lowest_index

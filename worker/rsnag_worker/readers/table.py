@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Offer, Schema, Selection
-from rsnag_common.spelling import counted
+from rsnag_common.schema import Offer, Schema, Selection, are_named
+from rsnag_common.spelling import counted, listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 
 Part = tuple[int, int]
@@ -105,7 +105,7 @@ def block(name: str, rows: int, part: Part | None) -> range:
     if not 0 <= index < parts:
         raise InputError(f"there is no part {index} among {parts} parts, which count from 0")
     if rows == 0:
-        raise InputError(f"{name} holds no rows of data. Check that the export finished")
+        raise no_rows_error(name)
     if parts > rows:
         raise InputError(
             f"{name} has {counted(rows, 'row')}, too few for {parts} workers. "
@@ -134,6 +134,26 @@ def empty_cells_error(origin: Origin, gaps: Integers, column: str) -> InputError
     return InputError(
         f"{origin.first(gaps > 0)}, {column}: the value is missing (empty, NA or NaN). "
         f"There {'is' if gaps.sum() == 1 else 'are'} {counted(int(gaps.sum()), 'such cell')} in "
-        f"{counted(np.count_nonzero(gaps), 'row')} of {origin.span}. Pass --missing drop to leave "
+        f"{counted(int(np.count_nonzero(gaps)), 'row')} of {origin.span}. Pass --missing drop to leave "
         "those rows out, or --missing mean to fill the cells in"
     )
+
+
+def no_rows_error(name: str) -> InputError:
+    return InputError(f"{name} holds no rows of data. Check that the export finished")
+
+
+def changed_data_error(place: str, difference: str) -> InputError:
+    """For data that does not fit a schema, as when a site comes back with another file."""
+    return InputError(
+        f"{place}: {difference} that the sites agreed on. Use the data that the run began with, "
+        "or start a new run"
+    )
+
+
+def by_position_remarks(schema: Schema) -> tuple[str, ...]:
+    """What to tell the user when columns without names meet this schema."""
+    if not are_named(schema.columns):
+        return ()
+    names = listing(column.name for column in schema.columns)
+    return (f"The columns have no names, and were taken to be {names}.",)

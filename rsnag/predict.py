@@ -1,0 +1,168 @@
+"""Apply a saved model to a raw data file."""
+
+import csv
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from rsnag.model import Model
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Schema
+from rsnag_common.spelling import counted, is_number
+from rsnag_worker.readers import DETECT, FileFormat, read_table
+from rsnag_worker.readers.cells import UNKNOWN, Floats
+from rsnag_worker.readers.table import Query
+
+
+@dataclass(frozen=True)
+class PredictResult:
+    """`scores` has accuracy, or rmse and r2, over the rows with labels: nothing if none has.
+
+    `remarks` are sentences for the user, and include each count here that is not zero.
+    """
+
+    rows: int
+    scores: dict[str, float]
+    skipped_rows: int
+    unseen_features: int
+    unseen_categories: int
+    remarks: tuple[str, ...]
+
+
+def predict_file(
+    model_path: str | PathLike[str],
+    data: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
+    *,
+    file_format: FileFormat = DETECT,
+    label: str | None = None,
+    drop: tuple[str, ...] = (),
+    missing: str | None = None,
+    index_base: int | None = None,
+) -> PredictResult:
+    """Write a CSV row for each row of the data, to `out` or else to standard output.
+
+    Options that are not given are those of the fit. A row that `missing="drop"` leaves out keeps
+    its place, with empty cells.
+    """
+    model = Model.load(model_path)
+    schema = _usable_schema(model, model_path, missing)
+    selection = replace(
+        model.selection,
+        label=label,
+        drop=drop or model.selection.drop,
+        missing=missing or model.selection.missing,
+        index_base=index_base,
+    )
+    query = read_table(data, file_format).query(schema, selection)
+    if schema.classes:
+        outputs = model.probabilities(query.matrix)
+        scores, score_remarks = _accuracy(outputs, query, schema)
+    else:
+        outputs = model.decision_function(query.matrix)
+        scores, score_remarks = _errors(outputs, query)
+    if out is None:
+        _write(sys.stdout, outputs, query, schema)
+    else:
+        _write_file(Path(out), (Path(data), Path(model_path)), outputs, query, schema)
+    return PredictResult(
+        rows=len(query.kept),
+        scores=scores,
+        skipped_rows=int((~query.kept).sum()),
+        unseen_features=query.unseen_features,
+        unseen_categories=query.unseen_categories,
+        remarks=(*_remarks(query), *score_remarks),
+    )
+
+
+def _usable_schema(model: Model, path: str | PathLike[str], missing: str | None) -> Schema:
+    if model.schema is None:
+        raise InputError(
+            f"{path} holds the parameters of your own objective, and rsnag does not know how they "
+            "map to predictions. Load `coef` with numpy.load and put it into your model"
+        )
+    if missing == "mean" and not model.schema.means:
+        raise InputError(
+            f"{path} holds no means, since it was not fitted with --missing mean. "
+            "Pass --missing drop, or fit again"
+        )
+    return replace(model.schema, label=model.schema.label or model.selection.label or "")
+
+
+def _accuracy(
+    probabilities: Floats, query: Query, schema: Schema
+) -> tuple[dict[str, float], list[str]]:
+    if query.labels is None or query.labels.is_empty.all():
+        return {}, []
+    labelled = ~query.labels.is_empty
+    truth = query.labels.positions(schema.classes)[labelled]
+    accuracy = float(np.mean(probabilities.argmax(axis=1)[labelled] == truth))
+    remarks = []
+    if unknown := int((truth == UNKNOWN).sum()):
+        remarks.append(f"Counted as wrong: {counted(unknown, 'row')} of a class the model lacks.")
+    return {"accuracy": accuracy}, remarks + _unlabelled(int((~labelled).sum()))
+
+
+def _errors(values: Floats, query: Query) -> tuple[dict[str, float], list[str]]:
+    if query.labels is None or query.labels.is_empty.all():
+        return {}, []
+    truth = query.labels.as_numbers()
+    labelled = np.isfinite(truth)
+    scores = {}
+    if labelled.any():
+        squared_error = float(np.mean((values - truth)[labelled] ** 2))
+        scores["rmse"] = squared_error**0.5
+        if variance := float(truth[labelled].var()):
+            scores["r2"] = 1 - squared_error / variance
+    return scores, _unlabelled(int((~labelled).sum()))
+
+
+def _unlabelled(rows: int) -> list[str]:
+    return [f"The score leaves out {counted(rows, 'row')} without a usable label."] if rows else []
+
+
+def _remarks(query: Query) -> Iterator[str]:
+    yield from query.remarks
+    if skipped := int((~query.kept).sum()):
+        yield f"No prediction for {counted(skipped, 'row')} with empty cells."
+    if query.unseen_features:
+        yield f"Ignored {counted(query.unseen_features, 'unseen feature')} beyond the model's last."
+    if query.unseen_categories:
+        yield f"Gave no weight to an unseen category in {counted(query.unseen_categories, 'cell')}."
+
+
+def _write_file(
+    path: Path, inputs: tuple[Path, ...], outputs: Floats, query: Query, schema: Schema
+) -> None:
+    try:
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(f"{path} is one of the inputs. Write the predictions to another file")
+        with path.open("w", encoding="utf-8", newline="") as stream:
+            _write(stream, outputs, query, schema)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _write(stream: IO[str], outputs: Floats, query: Query, schema: Schema) -> None:
+    names = [_as_text(name) for name in schema.classes]
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["prediction", *(f"probability_{name}" for name in schema.classes)])
+    answers = iter(outputs)
+    for kept in query.kept:
+        if not kept:
+            writer.writerow([""] * (1 + len(names)))
+        elif names:
+            probabilities = next(answers)
+            writer.writerow([names[probabilities.argmax()], *probabilities.tolist()])
+        else:
+            writer.writerow([float(next(answers))])
+
+
+def _as_text(name: str) -> str:
+    """A class name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) and not is_number(name) else name

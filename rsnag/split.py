@@ -1,0 +1,78 @@
+"""Deal the rows of one data file into shard files, as if they came from several sites."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_WORKERS
+from rsnag_worker.readers import DETECT, FileFormat
+from rsnag_worker.readers.formats import format_of
+from rsnag_worker.readers.source import COMPRESSORS, Source
+from rsnag_worker.readers.table import block
+
+
+@dataclass(frozen=True)
+class SplitResult:
+    """The files written, in order, and the number of rows in each."""
+
+    files: tuple[Path, ...]
+    rows: tuple[int, ...]
+
+
+def split_file(
+    data: str | PathLike[str],
+    shards: int,
+    out: str | PathLike[str],
+    *,
+    file_format: FileFormat = DETECT,
+    shuffle_seed: int | None = None,
+) -> SplitResult:
+    """Write the shards into the folder `out`, in the input's format: all of them, or none.
+
+    Without a seed they are the blocks that `fit --workers` would give its workers.
+    """
+    if not 1 <= shards <= MAX_WORKERS:
+        raise InputError(f"the number of shards must be from 1 to {MAX_WORKERS}, not {shards}")
+    if shuffle_seed is not None and not 0 <= shuffle_seed < 2**64:
+        raise InputError(f"the seed must be from 0 to 2^64 - 1, not {shuffle_seed}")
+    source = Source(Path(data), file_format)
+    reader = format_of(source)
+    reader.read(source, None)  # a fault is best reported with its line in the original
+    count, write = reader.rows(source)
+    order = np.arange(count)
+    if shuffle_seed is not None:  # NumPy keeps raw streams stable, but not its shuffles
+        order = np.argsort(np.random.Philox(shuffle_seed).random_raw(count), kind="stable")
+    blocks = [order[block(source.name, count, (index, shards))] for index in range(shards)]
+    files = _shard_paths(source, shards, Path(out))
+    try:
+        Path(out).mkdir(parents=True, exist_ok=True)
+        with ExitStack() as undo:
+            for path, rows in zip(files, blocks, strict=True):
+                with ExitStack() as opened:
+                    stream = opened.enter_context(path.open("xb"))
+                    undo.callback(path.unlink)
+                    if compressor := COMPRESSORS.get(path.suffix):
+                        stream = opened.enter_context(compressor(stream, "wb"))
+                    write(rows, stream)
+            undo.pop_all()
+    except OSError as error:
+        raise InputError(
+            f"cannot write the shards to {out}: {error.strerror or error}. Choose another --out"
+        ) from None
+    return SplitResult(files, tuple(map(len, blocks)))
+
+
+def _shard_paths(source: Source, shards: int, folder: Path) -> tuple[Path, ...]:
+    """Names that sort in the order of the rows, such as data-01.csv.gz to data-12.csv.gz."""
+    plain, packing = source.plain_name, source.path.suffix.lower()
+    suffix = plain.suffix + (packing if packing in COMPRESSORS else "")
+    digits = len(str(shards))
+    paths = tuple(folder / f"{plain.stem}-{n:0{digits}}{suffix}" for n in range(1, shards + 1))
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path} exists already. Remove it, or choose another --out")
+    return paths

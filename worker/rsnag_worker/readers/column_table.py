@@ -1,0 +1,179 @@
+"""A table whose columns may have names and hold text: CSV or Parquet."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Column, Offer, Schema, Selection, are_named
+from rsnag_common.spelling import fold
+from rsnag_worker.readers.categories import categories_of, stray_word_error
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
+from rsnag_worker.readers.labels import encode_labels, offer_labels
+from rsnag_worker.readers.matrix_table import csr
+from rsnag_worker.readers.roles import Header, Roles
+from rsnag_worker.readers.table import (
+    Matrix,
+    Origin,
+    Query,
+    Shard,
+    Table,
+    by_position_remarks,
+    changed_data_error,
+    empty_cells_error,
+    rows_to_keep,
+)
+
+_DENSE_UP_TO = 2  # features per input column; beyond that, one-hot zeros are most of the matrix
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnTable(Table):
+    """`numbers` has every cell, NaN unless it is a number. `text` has the columns with words.
+
+    `faults` says why a column cannot be read, which matters only if it is used.
+    """
+
+    origin: Origin
+    names: tuple[str, ...]
+    numbers: Floats
+    text: dict[int, tuple[tuple[str, ...], Integers]]
+    faults: dict[int, str] = field(default_factory=dict)
+
+    def offer(self, selection: Selection) -> Offer:
+        roles, label, kept = self._training_rows(selection)
+        origin = self.origin.take(kept)
+        columns = tuple(self._describe(column, kept, origin) for column in roles.features)
+        sums: tuple[float, ...] = ()
+        gaps: tuple[int, ...] = ()
+        if selection.missing == "mean":
+            used = [self._cells(column) for column in roles.features]
+            gaps = tuple(int(cells.is_empty[kept].sum()) for cells in used)
+            sums = tuple(
+                0.0 if column.categories else float(np.nansum(cells.as_numbers()[kept]))
+                for column, cells in zip(columns, used, strict=True)
+            )
+        return Offer(
+            rows=int(kept.sum()),
+            width=len(columns),
+            columns=columns if any(c.name or c.categories for c in columns) else (),
+            label=self.names[label],
+            labels=offer_labels(self._cells(label).take(kept), origin, selection.loss),
+            sums=sums,
+            gaps=gaps,
+            dropped_rows=int((~kept).sum()),
+            ignored=roles.ignored,
+            absent=roles.absent,
+        )
+
+    def encode(self, schema: Schema, selection: Selection) -> Shard:
+        roles, label, kept = self._training_rows(selection)
+        features = roles.features
+        if self._header.named:
+            by_name = {fold(self.names[column]): column for column in features}
+            features = [by_name.get(fold(column.name), UNKNOWN) for column in schema.columns]
+        if UNKNOWN in features or not len(features) == len(roles.features) == schema.width:
+            raise changed_data_error(self.origin.name, "its columns are not those")
+        matrix, unseen = self._matrix(features, kept, schema)
+        if unseen:
+            raise changed_data_error(self.origin.name, "its categories are not those")
+        labels = self._cells(label).take(kept)
+        return Shard(matrix, encode_labels(labels, self.origin.take(kept), schema))
+
+    def query(self, schema: Schema, selection: Selection) -> Query:
+        roles = self._header.for_prediction(schema, selection)
+        kept = self._kept(roles.features, None, selection.missing)
+        matrix, unseen = self._matrix(roles.features, kept, schema)
+        remarks = tuple(f"Left out {thing}." for thing in roles.ignored)
+        if not self._header.named:
+            remarks += by_position_remarks(schema)
+        elif not are_named(schema.columns):
+            remarks += ("The model has no column names, so the columns were taken in order.",)
+        labels = None if roles.label is None else self._cells(roles.label).take(kept)
+        return Query(matrix, kept, labels, unseen_categories=unseen, remarks=remarks)
+
+    def _content(self) -> Iterator[object]:
+        yield from (self.names, self.numbers)
+        for column, (words, codes) in sorted(self.text.items()):
+            yield from (column, words, codes)
+
+    @cached_property
+    def _header(self) -> Header:
+        blank = set(np.flatnonzero(np.isnan(self.numbers).all(axis=0)).tolist())
+        return Header(self.origin.name, self.names, frozenset(blank - self.text.keys()))
+
+    def _cells(self, column: int) -> Cells:
+        return Cells(self.numbers[:, column], *self.text.get(column, ((), None)))
+
+    def _training_rows(self, selection: Selection) -> tuple[Roles, int, Mask]:
+        roles = self._header.for_training(selection)
+        assert roles.label is not None
+        return roles, roles.label, self._kept(roles.features, roles.label, selection.missing)
+
+    def _kept(self, features: list[int], label: int | None, missing: str) -> Mask:
+        used = features if label is None else [*features, label]
+        self._check_values(used)
+        empty = np.isnan(self.numbers)
+        for column, (_, codes) in self.text.items():
+            empty[:, column] &= codes < 0
+        gaps = empty[:, used].sum(axis=1)
+        if missing == "error" and gaps.any():
+            row = (gaps > 0).argmax()
+            first = min(column for column in used if empty[row, column])
+            raise empty_cells_error(self.origin, gaps, self._header.title(first))
+        return rows_to_keep(self.origin, gaps, None if label is None else empty[:, label], missing)
+
+    def _check_values(self, used: list[int]) -> None:
+        infinite = set(np.nonzero(np.isinf(self.numbers))[1].tolist())
+        for column in used:
+            if column in self.faults:
+                raise InputError(self.faults[column])
+            if column in infinite:
+                raise InputError(
+                    f"{self.origin.first(np.isinf(self.numbers[:, column]))}, "
+                    f"{self._header.title(column)}: the value is infinite. Correct or empty it"
+                )
+
+    def _describe(self, column: int, kept: Mask, origin: Origin) -> Column:
+        if column not in self.text:
+            return Column(self.names[column])
+        cells = self._cells(column).take(kept)
+        return Column(self.names[column], categories_of(cells, origin, self._header.title(column)))
+
+    def _matrix(self, features: list[int], kept: Mask, schema: Schema) -> tuple[Matrix, int]:
+        """The encoded rows, and how many cells hold a category that the schema lacks."""
+        values = self.numbers[np.ix_(np.flatnonzero(kept), np.array(features, np.intp))]
+        positions: dict[int, Integers] = {}
+        unseen = 0
+        for index, column in enumerate(features):
+            if schema.columns and (categories := schema.columns[index].categories):
+                cells = self._cells(column).take(kept)
+                positions[index] = cells.positions(categories)
+                values[:, index] = positions[index] != UNKNOWN
+                unseen += int(((positions[index] == UNKNOWN) & ~cells.is_empty).sum())
+            elif column in self.text:
+                cells = self._cells(column).take(kept)
+                if cells.not_numbers().any():
+                    raise stray_word_error(
+                        cells, self.origin.take(kept), self._header.title(column)
+                    )
+                values[:, index] = cells.as_numbers()
+        if schema.means:
+            np.copyto(values, schema.means, where=np.isnan(values))
+        return (_one_hot(values, positions, schema) if positions else values), unseen
+
+
+def _one_hot(values: Floats, positions: dict[int, Integers], schema: Schema) -> Matrix:
+    """Move each text column's 1 to its category. An empty or unknown one has a 0 to move."""
+    widths = [len(column.categories) or 1 for column in schema.columns]
+    indices = np.tile(np.cumsum([0, *widths[:-1]], dtype=np.int32), (len(values), 1))
+    for index, position in positions.items():
+        indices[:, index] += np.maximum(position, 0)
+    indptr = np.arange(len(values) + 1) * len(widths)
+    matrix = csr(values.reshape(-1), indices.reshape(-1), indptr, schema.features)
+    if schema.features <= _DENSE_UP_TO * len(widths):
+        return matrix.toarray()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,155 @@
+"""Which of a table's columns is the label, which are features and which are left out."""
+
+import re
+from dataclasses import dataclass
+
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Schema, Selection, are_named
+from rsnag_common.spelling import fold, listing, quote
+
+_USUAL_LABELS = ("label", "target", "class", "y")
+_SAVED_INDEX = re.compile(r"unnamed: 0(\.\d+)?")
+_POSITION = re.compile(r"[-+]?[0-9]{1,9}")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column numbers from 0. `ignored` describes those left out unasked, for the user."""
+
+    label: int | None
+    features: list[int]
+    ignored: tuple[str, ...] = ()
+    absent: tuple[str, ...] = ()
+
+
+class Header:
+    """A table's column names, which are all empty if the file has none."""
+
+    def __init__(self, file: str, names: tuple[str, ...], empty: frozenset[int]) -> None:
+        self.file, self.names, self.named = file, names, any(names)
+        self._keys: dict[str, list[int]] = {}
+        for column, name in enumerate(names):
+            self._keys.setdefault(fold(name), []).append(column)
+        unnamed = set(self._keys.pop("", [])) if self.named else set()
+        self._indexes = (unnamed & {0}) - empty | {
+            column for column, name in enumerate(names) if _SAVED_INDEX.fullmatch(fold(name))
+        }
+        self._fillers = self._indexes | (unnamed & empty)
+
+    def title(self, column: int) -> str:
+        return f"column {quote(self.names[column]) if self.names[column] else column + 1}"
+
+    def for_training(self, selection: Selection) -> Roles:
+        label = self._usual_label() if selection.label is None else self._label(selection.label)
+        if label is None:
+            raise InputError(f"{self.file}: say which column is the label. {self._label_cure()}")
+        if label in map(self._find, selection.drop):
+            raise InputError(
+                f"{self.file}: {self.title(label)} is the label, so --drop cannot leave it out"
+            )
+        features = self._rest(label, selection)
+        if self.named:
+            for column in features:
+                self._check_name(column, features)
+        return Roles(
+            label,
+            features,
+            tuple(f"the unnamed index {self.title(column)}" for column in sorted(self._indexes)),
+            tuple(name for name in selection.drop if self._find(name) is None),
+        )
+
+    def for_prediction(self, schema: Schema, selection: Selection) -> Roles:
+        """The model's columns in the model's order. The label may be absent."""
+        if selection.label is not None:
+            label: int | None = self._label(selection.label)
+        elif (label := self._by_name(schema.label)) is None:
+            label = self._usual_label()
+        if not (self.named and are_named(schema.columns)):
+            return self._by_position(label, schema, selection)
+        found = [self._by_name(column.name) for column in schema.columns]
+        features = [column for column in found if column is not None]
+        if len(features) < len(found):
+            lacking = (c.name for c, at in zip(schema.columns, found, strict=True) if at is None)
+            raise InputError(
+                f"{self.file} lacks the column {listing(lacking)} that the model uses. "
+                f"It has {listing(self.names, most=12)}. Add or rename the column"
+            )
+        used = set(features)
+        extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
+        ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
+        return Roles(None if label in used else label, features, ignored)
+
+    def _by_position(self, label: int | None, schema: Schema, selection: Selection) -> Roles:
+        features = self._rest(None, Selection())
+        if label is not None or len(features) != schema.width:
+            if label is None:
+                label = self._find(schema.label)
+            features = self._rest(label, selection)
+        if len(features) != schema.width:
+            raise InputError(
+                f"{self.file} has {len(features):,} feature columns, but the model has "
+                f"{schema.width:,}, and without names on both they line up by position. "
+                "Point out a label with --label, and other extra columns with --drop"
+            )
+        return Roles(label, features)
+
+    def _rest(self, label: int | None, selection: Selection) -> list[int]:
+        left_out = {label, *self._fillers, *map(self._find, selection.drop)}
+        return [column for column in range(len(self.names)) if column not in left_out]
+
+    def _label(self, wanted: str) -> int:
+        column = self._find(wanted)
+        if column is None:
+            raise InputError(f"{self.file} has no column {quote(wanted)}. {self._label_cure()}")
+        if column in self._fillers:
+            raise InputError(
+                f"{self.file}: --label {wanted} points at an index or empty column, which has no "
+                f"name. {self._label_cure()}"
+            )
+        return column
+
+    def _label_cure(self) -> str:
+        if self.named:
+            return f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
+        return (
+            f"It has no header and {len(self.names):,} columns: pass --label 1 for the first or "
+            "--label=-1 for the last, or --header if the first row holds names"
+        )
+
+    def _usual_label(self) -> int | None:
+        found = [column for name in _USUAL_LABELS for column in self._keys.get(name, [])]
+        if len(found) != 1 or (fold(self.names[found[0]]) == "y" and "x" in self._keys):
+            return None  # beside an x, y may be a coordinate
+        return found[0]
+
+    def _find(self, wanted: str) -> int | None:
+        """A column by its name or, failing that, by its position from 1 or back from -1."""
+        column = self._by_name(wanted)
+        if column is not None or not _POSITION.fullmatch(wanted.strip()):
+            return column
+        position = int(wanted)
+        if not 1 <= abs(position) <= len(self.names):
+            return None
+        return position - 1 if position > 0 else len(self.names) + position
+
+    def _by_name(self, name: str) -> int | None:
+        columns = self._keys.get(fold(name), []) if name.strip() else []
+        if len(columns) > 1:
+            raise self._duplicate(columns)
+        return columns[0] if columns else None
+
+    def _check_name(self, column: int, features: list[int]) -> None:
+        if not self.names[column]:
+            raise InputError(
+                f"{self.file}: {self.title(column)} holds values but has no name. Name it, or "
+                f"pass --drop {column + 1}"
+            )
+        alike = self._keys[fold(self.names[column])]
+        if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
+            raise self._duplicate(used)
+
+    def _duplicate(self, columns: list[int]) -> InputError:
+        return InputError(
+            f"{self.file}: columns {columns[0] + 1} and {columns[1] + 1} are both named "
+            f"{quote(self.names[columns[0]])} (letter case aside). Rename one"
+        )
