@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from rsnag_common.classes import agree_on_classes
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema import MAX_CATEGORIES, Column, Offer, Schema, Selection, are_named
-from rsnag_common.spelling import distinct, fold, listing, quote, value_key
+from rsnag_common.spelling import distinct, listing, name_key, quote, value_key
 
 
 def agree(offers: Mapping[str, Offer], selection: Selection) -> Schema:
@@ -16,6 +17,9 @@ def agree(offers: Mapping[str, Offer], selection: Selection) -> Schema:
     Show the user `rsnag_common.remarks.remarks(offers, schema)` afterwards.
     """
     offers = dict(sorted(offers.items()))
+    if empty := [offer.empty for offer in offers.values() if offer.empty]:
+        cells, rows = sum(each.cells for each in empty), sum(each.rows for each in empty)
+        raise replace(empty[0], cells=cells, rows=rows).error()
     for site, offer in offers.items():
         _check_offer(site, offer, selection)
     _check_selection(offers)
@@ -118,8 +122,8 @@ def _line_up(offers: Mapping[str, Offer], base: int) -> _Places:
 
 def _by_name(named: Mapping[str, Offer], site: str) -> list[int]:
     first = next(iter(named))
-    wanted = {fold(column.name): column.name for column in named[first].columns}
-    held = {fold(column.name): column.name for column in named[site].columns}
+    wanted = {name_key(column.name): column.name for column in named[first].columns}
+    held = {name_key(column.name): column.name for column in named[site].columns}
     faults = [
         f"{lacker} lacks the column {listing(names)} that {holder} has"
         for lacker, holder, names in (

@@ -41,7 +41,7 @@ def _mixed_bases(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
 
 
 def _mixed_codings(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
-    pairs = {labels: site for labels, site in codings(offers).items() if len(labels) > 1}
+    pairs = codings(offers)
     if len(schema.classes) > 2 and len(pairs) == 2 and all(len(labels) == 2 for labels in pairs):
         held = " and ".join(f"{listing(sorted(pair))} at {site}" for pair, site in pairs.items())
         yield (

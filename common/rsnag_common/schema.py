@@ -6,6 +6,7 @@ These cross the wire: each class has a message of the same name and fields in sc
 from dataclasses import dataclass
 
 from rsnag_common.errors import InputError
+from rsnag_common.spelling import counted
 
 LOSSES = ("auto", "logistic", "squared", "softmax")
 MISSING_RULES = ("error", "drop", "mean")
@@ -45,6 +46,22 @@ class Column:
 
 
 @dataclass(frozen=True)
+class EmptyCells:
+    """Cells that stop a run under missing = "error": where the first is, and how many there are."""
+
+    first: str
+    cells: int
+    rows: int
+
+    def error(self) -> InputError:
+        return InputError(
+            f"{self.first}: the value is missing (empty, NA or NaN). In all, the data has "
+            f"{counted(self.cells, 'such cell')} in {counted(self.rows, 'row')}. Pass --missing "
+            "drop to leave those rows out, or --missing mean to fill the cells in"
+        )
+
+
+@dataclass(frozen=True)
 class Offer:
     """What one site says about its shard. schema.proto describes each field."""
 
@@ -59,6 +76,7 @@ class Offer:
     dropped_rows: int = 0
     ignored: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()
+    empty: EmptyCells | None = None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,11 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def name_key(name: str) -> str:
+    """What identifies a column. Databases write an underscore where people write a space."""
+    return fold(name).replace(" ", "_")
+
+
 def spell_number(value: float) -> str:
     """The one spelling of a number, so that 1, +1 and 1.0 are the same label."""
     return str(int(value)) if value.is_integer() and abs(value) < 2**63 else repr(value)
@@ -27,9 +32,9 @@ def is_number(label: str) -> bool:
 
 
 def value_key(text: str) -> str:
-    """What identifies a label or a category. True is 1 and false is 0."""
+    """What identifies a label or a category. True is 1, false is 0, and a full stop is noise."""
     folded = fold(text)
-    return spell_number(BOOLEANS[folded]) if folded in BOOLEANS else folded
+    return spell_number(BOOLEANS[folded]) if folded in BOOLEANS else folded.removesuffix(".")
 
 
 def distinct(spellings: Iterable[str]) -> list[str]:

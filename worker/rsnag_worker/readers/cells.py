@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
-EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?"})
+EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?", "."})
 UNKNOWN = -1
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’])\d{3}(\1\d{3})*(\.\d*)?"),

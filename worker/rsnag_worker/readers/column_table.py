@@ -8,13 +8,14 @@ import numpy as np
 
 from rsnag_common.errors import InputError
 from rsnag_common.schema import Column, Offer, Schema, Selection, are_named
-from rsnag_common.spelling import fold
+from rsnag_common.spelling import name_key
 from rsnag_worker.readers.categories import categories_of, stray_word_error
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
 from rsnag_worker.readers.labels import encode_labels, offer_labels
 from rsnag_worker.readers.matrix_table import csr
 from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.table import (
+    Gaps,
     Matrix,
     Origin,
     Query,
@@ -22,8 +23,6 @@ from rsnag_worker.readers.table import (
     Table,
     by_position_remarks,
     changed_data_error,
-    empty_cells_error,
-    rows_to_keep,
 )
 
 _DENSE_UP_TO = 2  # features per input column; beyond that, one-hot zeros are most of the matrix
@@ -43,7 +42,10 @@ class ColumnTable(Table):
     faults: dict[int, str] = field(default_factory=dict)
 
     def offer(self, selection: Selection) -> Offer:
-        roles, label, kept = self._training_rows(selection)
+        roles, label, empty = self._for_training(selection)
+        if refused := empty.refused(selection.missing):
+            return Offer(rows=len(self.numbers), empty=refused)
+        kept = empty.kept(selection.missing)
         origin = self.origin.take(kept)
         columns = tuple(self._describe(column, kept, origin) for column in roles.features)
         sums: tuple[float, ...] = ()
@@ -69,11 +71,12 @@ class ColumnTable(Table):
         )
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
-        roles, label, kept = self._training_rows(selection)
+        roles, label, empty = self._for_training(selection)
+        kept = empty.kept(selection.missing)
         features = roles.features
         if self._header.named:
-            by_name = {fold(self.names[column]): column for column in features}
-            features = [by_name.get(fold(column.name), UNKNOWN) for column in schema.columns]
+            by_name = {name_key(self.names[column]): column for column in features}
+            features = [by_name.get(name_key(column.name), UNKNOWN) for column in schema.columns]
         if UNKNOWN in features or not len(features) == len(roles.features) == schema.width:
             raise changed_data_error(self.origin.name, "its columns are not those")
         matrix, unseen = self._matrix(features, kept, schema)
@@ -84,7 +87,7 @@ class ColumnTable(Table):
 
     def query(self, schema: Schema, selection: Selection) -> Query:
         roles = self._header.for_prediction(schema, selection)
-        kept = self._kept(roles.features, None, selection.missing)
+        kept = self._gaps(roles.features).kept(selection.missing)
         matrix, unseen = self._matrix(roles.features, kept, schema)
         remarks = tuple(f"Left out {thing}." for thing in roles.ignored)
         if not self._header.named:
@@ -107,23 +110,19 @@ class ColumnTable(Table):
     def _cells(self, column: int) -> Cells:
         return Cells(self.numbers[:, column], *self.text.get(column, ((), None)))
 
-    def _training_rows(self, selection: Selection) -> tuple[Roles, int, Mask]:
+    def _for_training(self, selection: Selection) -> tuple[Roles, int, Gaps]:
         roles = self._header.for_training(selection)
         assert roles.label is not None
-        return roles, roles.label, self._kept(roles.features, roles.label, selection.missing)
+        self._check_values([roles.label])
+        return roles, roles.label, self._gaps(roles.features).with_labels(self._cells(roles.label))
 
-    def _kept(self, features: list[int], label: int | None, missing: str) -> Mask:
-        used = features if label is None else [*features, label]
-        self._check_values(used)
+    def _gaps(self, features: list[int]) -> Gaps:
+        self._check_values(features)
         empty = np.isnan(self.numbers)
         for column, (_, codes) in self.text.items():
             empty[:, column] &= codes < 0
-        gaps = empty[:, used].sum(axis=1)
-        if missing == "error" and gaps.any():
-            row = (gaps > 0).argmax()
-            first = min(column for column in used if empty[row, column])
-            raise empty_cells_error(self.origin, gaps, self._header.title(first))
-        return rows_to_keep(self.origin, gaps, None if label is None else empty[:, label], missing)
+        rows, columns = np.nonzero(empty[:, features])
+        return Gaps(self.origin, rows, np.array(features, np.intp)[columns], self._header.title)
 
     def _check_values(self, used: list[int]) -> None:
         infinite = set(np.nonzero(np.isinf(self.numbers))[1].tolist())

@@ -22,7 +22,8 @@ _BATCH_CELLS = 50_000
 
 
 def recognise(source: Source) -> bool:
-    return "\0" not in source.head.decode(source.encoding, "ignore")
+    named = source.plain_name.suffix.lower() in (".csv", ".tsv")
+    return named or "\0" not in source.head.decode(source.encoding, "ignore")
 
 
 def read(source: Source, part: Part | None) -> Table:

@@ -4,17 +4,16 @@ The answer comes from the top of the file, so it is the same for every part. Wha
 open is an error that names the option which settles it.
 """
 
-import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from itertools import pairwise
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import fold, listing, quote
+from rsnag_common.spelling import quote
 from rsnag_worker.readers.cells import parse_cell
+from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
 from rsnag_worker.readers.records import Record, lines, records
 from rsnag_worker.readers.source import Source
 from rsnag_worker.readers.table import no_rows_error
@@ -51,7 +50,7 @@ def detect_dialect(source: Source) -> Dialect:
             sample.append(record)
     if not sample:
         raise no_rows_error(source.name)
-    names, rows = _split_header(source, sample)
+    names, rows = split_header(source, sample)
     if not rows:
         raise no_rows_error(source.name)
     return Dialect(delimiter, names, rows[0][0])
@@ -72,7 +71,7 @@ def detect_decimal(source: Source, dialect: Dialect) -> str:
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
                     doubt = f"line {line}, column {column + 1}: {quote(either[0])}"
             elif "." in cell or "," in cell:
-                votes.update(mark for mark in ".," if _is_number(cell, mark))
+                votes.update(mark for mark in ".," if isinstance(parse_cell(cell, mark), float))
         if votes and seen >= _CELLS_TO_JUDGE:
             break
     if doubt and votes["."] == votes[","]:
@@ -109,96 +108,9 @@ def _score(text: list[str], delimiter: str) -> float:
     with suppress(InputError):  # the sample may end inside a quoted cell
         for _, cells in records("", text, delimiter):
             rows.append(cells)
-    if not rows or (width := _usual_width(rows)) == 1:
+    if not rows or (width := usual_width(rows)) == 1:
         return 0.0
     others = re.compile(f"[{_DELIMITERS}]")
     cells = [cell.strip() for row in rows[:30] for cell in row[:100]]
-    clean = sum(not others.search(cell) or _kind(cell) == "number" for cell in cells)
+    clean = sum(not others.search(cell) or kind_of(cell) == "number" for cell in cells)
     return (1 + clean / len(cells)) * sum(len(row) == width for row in rows) / len(rows)
-
-
-def _usual_width(rows: Iterable[list[str]]) -> int:
-    counts = Counter(map(len, rows))
-    return max(counts, key=lambda width: (counts[width], width))
-
-
-def _split_header(source: Source, sample: list[Record]) -> tuple[tuple[str, ...], list[Record]]:
-    """The column names and the rows of data, with any title above them left out."""
-    width = _usual_width(cells for _, cells in sample)
-    filled = max((_extent(cells) for _, cells in sample if len(cells) == width), default=width)
-    start = next((i for i, (_, cells) in enumerate(sample) if not _is_title(cells, filled)), 0)
-    header = source.options.header
-    if header is not False:
-        for index in range(start, min(start + 20, len(sample))):
-            cells = sample[index][1]
-            if 2 * sum(map(bool, map(str.strip, cells))) > filled or filled <= 2:
-                below = [cells for _, cells in sample[index + 1 :]]
-                names = _names(cells, filled)
-                if header or _is_header(source.name, sample[index][0], names, below):
-                    return names, sample[index + 1 :]
-                break
-    return ("",) * filled, sample[start:]
-
-
-def _extent(cells: list[str]) -> int:
-    """The number of cells up to the last that is not blank."""
-    return next((end for end in range(len(cells), 0, -1) if cells[end - 1].strip()), 0)
-
-
-def _is_title(cells: list[str], width: int) -> bool:
-    """A lone piece of text, or a comment that is not the header."""
-    if cells[0].startswith("#") and len(cells) != width:
-        return True
-    words = [cell for cell in cells if cell.strip()]
-    return width > 1 and len(words) == 1 and _extent(cells) < width and _kind(words[0]) == "word"
-
-
-def _names(cells: list[str], filled: int) -> tuple[str, ...]:
-    names = [" ".join(cell.split()) for cell in cells[: max(_extent(cells), filled)]]
-    if len(names) > 1:
-        names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
-    return tuple(names)
-
-
-def _is_header(name: str, line: int, first: tuple[str, ...], below: list[list[str]]) -> bool:
-    kinds = [_kind(cell) for cell in first]
-    numbers = [
-        parse_cell(cell) for cell, kind in zip(first, kinds, strict=True) if kind == "number"
-    ]
-    rows = [row for row in below[:200] if len(row) >= len(first)]
-    words = [column for column, kind in enumerate(kinds) if kind == "word"][:200]
-    over_numbers = any(_mostly_numbers([row[column] for row in rows]) for column in words)
-    recurs = any(fold(row[column]) == fold(first[column]) for row in rows for column in words)
-    if not numbers:
-        return bool(words) and (over_numbers or not recurs)
-    if over_numbers and len(words) > len(numbers) and not recurs:
-        return True
-    rising = len(numbers) >= 3 and all(
-        isinstance(a, float) and isinstance(b, float) and a < b for a, b in pairwise(numbers)
-    )
-    counting = len(numbers) >= 2 and numbers == list(range(len(numbers)))
-    if (rising or counting) and not recurs and (over_numbers or (counting and words)):
-        return True
-    if over_numbers or (rising and not recurs and (counting or words)):
-        raise InputError(
-            f"{name}, line {line}: cannot tell whether {listing(first)} are column names or data. "
-            "Pass --header or --no-header"
-        )
-    return False
-
-
-def _mostly_numbers(cells: Iterable[str]) -> bool:
-    kinds = Counter(map(_kind, cells))
-    return kinds["number"] > kinds["word"]
-
-
-def _kind(cell: str) -> str:
-    """number (under either decimal mark), empty or word."""
-    value = parse_cell(cell)
-    if isinstance(value, str):
-        return "number" if _is_number(cell, ",") else "word"
-    return "empty" if math.isnan(value) else "number"
-
-
-def _is_number(cell: str, decimal: str) -> bool:
-    return isinstance(parse_cell(cell, decimal), float)

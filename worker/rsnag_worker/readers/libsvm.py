@@ -32,7 +32,7 @@ def recognise(source: Source) -> bool:
     suffix = source.plain_name.suffix.lower()
     if suffix in (".svm", ".libsvm", ".svmlight"):
         return True
-    if suffix in (".csv", ".tsv"):
+    if suffix in (".csv", ".tsv") or source.options.delimiter is not None:
         return False
     return _SAMPLE.search(source.head.decode(source.encoding, "ignore")) is not None
 

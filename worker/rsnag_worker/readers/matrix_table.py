@@ -14,6 +14,7 @@ from rsnag_common.spelling import listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 from rsnag_worker.readers.labels import encode_labels, offer_labels
 from rsnag_worker.readers.table import (
+    Gaps,
     Matrix,
     Origin,
     Query,
@@ -21,8 +22,6 @@ from rsnag_worker.readers.table import (
     Table,
     by_position_remarks,
     changed_data_error,
-    empty_cells_error,
-    rows_to_keep,
 )
 
 
@@ -47,7 +46,10 @@ class MatrixTable(Table):
 
     def offer(self, selection: Selection) -> Offer:
         labels = self._required_labels()
-        kept = self._kept(labels, selection.missing)
+        empty = self._gaps().with_labels(labels)
+        if refused := empty.refused(selection.missing):
+            return Offer(rows=int(self.matrix.shape[0]), empty=refused)
+        kept = empty.kept(selection.missing)
         sums: tuple[float, ...] = ()
         gaps: tuple[int, ...] = ()
         if selection.missing == "mean":
@@ -69,7 +71,7 @@ class MatrixTable(Table):
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         labels = self._required_labels()
-        kept = self._kept(labels, selection.missing)
+        kept = self._gaps().with_labels(labels).kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         if unseen:
             raise changed_data_error(self.origin.name, "it has features beyond those")
@@ -77,7 +79,7 @@ class MatrixTable(Table):
         return Shard(matrix, targets, None if self.weights is None else self.weights[kept])
 
     def query(self, schema: Schema, selection: Selection) -> Query:
-        kept = self._kept(None, selection.missing)
+        kept = self._gaps().kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
         return Query(
@@ -103,15 +105,8 @@ class MatrixTable(Table):
             raise InputError(f"{self.origin.name} has no labels. {cure}")
         return self.labels
 
-    def _kept(self, labels: Cells | None, missing: str) -> Mask:
-        rows, columns = _find(self.matrix, np.isnan)
-        gaps = np.bincount(rows, minlength=self.matrix.shape[0])
-        unlabelled = None if labels is None else labels.is_empty
-        total = gaps if unlabelled is None else gaps + unlabelled
-        if missing == "error" and total.any():
-            column = self._title(columns[0]) if gaps[(total > 0).argmax()] else "label"
-            raise empty_cells_error(self.origin, total, column)
-        return rows_to_keep(self.origin, gaps, unlabelled, missing)
+    def _gaps(self) -> Gaps:
+        return Gaps(self.origin, *_find(self.matrix, np.isnan), self._title)
 
     def _features(self, kept: Mask, schema: Schema, selection: Selection) -> tuple[Matrix, int]:
         """The kept rows at the schema's width, and the number of features cut off to fit it."""

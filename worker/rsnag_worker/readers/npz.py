@@ -1,5 +1,6 @@
 """NumPy's .npz: a matrix X, dense or as the arrays of scipy.sparse.save_npz, and labels y."""
 
+import io
 from typing import IO, Any
 
 import numpy as np
@@ -46,7 +47,9 @@ def rows(source: Source) -> Rows:
             arrays |= {"shape": shard.shape, "format": "csr"}
         else:
             arrays["X"] = shard
-        np.savez_compressed(out, **arrays)
+        archive = io.BytesIO()  # a zip file is written with seeks, which a compressor refuses
+        np.savez_compressed(archive, **arrays)
+        out.write(archive.getbuffer())
 
     return matrix.shape[0], write
 

@@ -17,6 +17,11 @@ _SPACE_AFTER_QUOTE = re.compile(r'"[ ]+(?=[,;\t|\n]|$)')
 def lines(source: Source) -> Generator[str, None, None]:
     with source.text() as stream:
         for number, line in enumerate(stream, 1):
+            if "\0" in line:
+                raise InputError(
+                    f"{source.name}, line {number}: a NUL byte, which text does not have. If the "
+                    "file is UTF-16, pass --encoding utf-16-le; otherwise export it again"
+                )
             if not line.isascii():
                 if undecoded := _UNDECODED.search(line):
                     raise _encoding_error(source, number, undecoded[0])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from rsnag_common.errors import InputError
 from rsnag_common.schema import Schema, Selection, are_named
-from rsnag_common.spelling import fold, listing, quote
+from rsnag_common.spelling import listing, name_key, quote
 
 _USUAL_LABELS = ("label", "target", "class", "y")
-_SAVED_INDEX = re.compile(r"unnamed: 0(\.\d+)?")
+_SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?")
 _POSITION = re.compile(r"[-+]?[0-9]{1,9}")
 
 
@@ -29,10 +29,10 @@ class Header:
         self.file, self.names, self.named = file, names, any(names)
         self._keys: dict[str, list[int]] = {}
         for column, name in enumerate(names):
-            self._keys.setdefault(fold(name), []).append(column)
+            self._keys.setdefault(name_key(name), []).append(column)
         unnamed = set(self._keys.pop("", [])) if self.named else set()
         self._indexes = (unnamed & {0}) - empty | {
-            column for column, name in enumerate(names) if _SAVED_INDEX.fullmatch(fold(name))
+            column for column, name in enumerate(names) if _SAVED_INDEX.fullmatch(name_key(name))
         }
         self._fillers = self._indexes | (unnamed & empty)
 
@@ -84,6 +84,8 @@ class Header:
         if label is not None or len(features) != schema.width:
             if label is None:
                 label = self._find(schema.label)
+            if label in map(self._find, selection.drop):
+                label = None
             features = self._rest(label, selection)
         if len(features) != schema.width:
             raise InputError(
@@ -118,7 +120,7 @@ class Header:
 
     def _usual_label(self) -> int | None:
         found = [column for name in _USUAL_LABELS for column in self._keys.get(name, [])]
-        if len(found) != 1 or (fold(self.names[found[0]]) == "y" and "x" in self._keys):
+        if len(found) != 1 or (name_key(self.names[found[0]]) == "y" and "x" in self._keys):
             return None  # beside an x, y may be a coordinate
         return found[0]
 
@@ -133,7 +135,7 @@ class Header:
         return position - 1 if position > 0 else len(self.names) + position
 
     def _by_name(self, name: str) -> int | None:
-        columns = self._keys.get(fold(name), []) if name.strip() else []
+        columns = self._keys.get(name_key(name), []) if name.strip() else []
         if len(columns) > 1:
             raise self._duplicate(columns)
         return columns[0] if columns else None
@@ -144,7 +146,7 @@ class Header:
                 f"{self.file}: {self.title(column)} holds values but has no name. Name it, or "
                 f"pass --drop {column + 1}"
             )
-        alike = self._keys[fold(self.names[column])]
+        alike = self._keys[name_key(self.names[column])]
         if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
             raise self._duplicate(used)
 

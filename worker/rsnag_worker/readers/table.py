@@ -2,20 +2,21 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Offer, Schema, Selection, are_named
+from rsnag_common.schema import EmptyCells, Offer, Schema, Selection, are_named
 from rsnag_common.spelling import counted, listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 
 Part = tuple[int, int]
 Matrix = Any  # a float64 ndarray or a SciPy csr_array; SciPy ships no types
+LABEL = -1
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,10 @@ class Origin:
 
     @property
     def span(self) -> str:
-        """The rows that a count covers."""
+        """Which rows of the file these are, unless they are all."""
         if self.part is None or self.part[1] == 1:
-            return "the data"
-        return f"{self.unit}s {self.numbers[0]} to {self.numbers[-1]}"
+            return ""
+        return f" from {self.unit} {self.numbers[0]} to {self.numbers[-1]}"
 
 
 class Table(ABC):
@@ -116,27 +117,44 @@ def block(name: str, rows: int, part: Part | None) -> range:
     return range(start, start + size + (index < spare))
 
 
-def rows_to_keep(origin: Origin, gaps: Integers, unlabelled: Mask | None, missing: str) -> Mask:
-    """The rows that `--missing drop` or `mean` keeps, given each row's count of empty features."""
-    kept = np.ones(len(gaps), bool) if missing == "mean" else gaps == 0
-    if unlabelled is not None:
-        kept = kept & ~unlabelled
+@dataclass(frozen=True)
+class Gaps:
+    """The row and column of each empty cell that matters. A label's column is LABEL."""
+
+    origin: Origin
+    rows: Integers
+    columns: Integers
+    title: Callable[[int], str]
+
+    def with_labels(self, labels: Cells) -> "Gaps":
+        rows = np.flatnonzero(labels.is_empty)
+        columns = np.concatenate([self.columns, np.full(len(rows), LABEL)])
+        return replace(self, rows=np.concatenate([self.rows, rows]), columns=columns)
+
+    def refused(self, missing: str) -> EmptyCells | None:
+        if missing != "error" or len(self.rows) == 0:
+            return None
+        first = self.rows.argmin()
+        place = f"{self.origin.at(self.rows[first])}, {self._title(self.columns[first])}"
+        return EmptyCells(place, len(self.rows), len(np.unique(self.rows)))
+
+    def kept(self, missing: str) -> Mask:
+        """The rows to use. No rule fills in a label."""
+        if refused := self.refused(missing):
+            raise refused.error()
+        kept = np.ones(len(self.origin.numbers), bool)
+        kept[self.rows[self.columns == LABEL] if missing == "mean" else self.rows] = False
         if not kept.any():
+            columns, counts = np.unique(self.columns, return_counts=True)
             raise InputError(
-                f"{origin.name}: every row in {origin.span} has an empty cell or no label, so "
-                "none is left. Leave out the emptiest columns with --drop, or check the labels"
+                f"{self.origin.name}: no row{self.origin.span} is left once those with empty cells "
+                f"go. The emptiest is {self._title(columns[counts.argmax()])}: fill it in, or "
+                "leave it out with --drop"
             )
-    return kept
+        return kept
 
-
-def empty_cells_error(origin: Origin, gaps: Integers, column: str) -> InputError:
-    """Count the empty cells, given how many each row has and the column of the first."""
-    return InputError(
-        f"{origin.first(gaps > 0)}, {column}: the value is missing (empty, NA or NaN). "
-        f"There {'is' if gaps.sum() == 1 else 'are'} {counted(int(gaps.sum()), 'such cell')} in "
-        f"{counted(int(np.count_nonzero(gaps)), 'row')} of {origin.span}. Pass --missing drop to leave "
-        "those rows out, or --missing mean to fill the cells in"
-    )
+    def _title(self, column: int) -> str:
+        return "the label" if column == LABEL else self.title(column)
 
 
 def no_rows_error(name: str) -> InputError:
