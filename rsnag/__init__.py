@@ -1,1 +1,46 @@
-"""Fit a model on data that stays at several sites, for as few bytes as possible."""
+"""Fit a model on data that stays at several sites, for as few bytes as possible.
+
+The public interface is the names in `__all__`, `rsnag.torch`, and the command line. Every other
+module, here and in the `rsnag_*` packages, is internal and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rsnag_common.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from rsnag.api import Result, minimize
+    from rsnag_server.state import Progress
+    from rsnag_worker.objectives.custom import Objective, Smoothness
+
+__all__ = [
+    "InputError",
+    "Objective",
+    "Progress",
+    "Result",
+    "RunError",
+    "Smoothness",
+    "minimize",
+]
+
+# Imported on first use, so that the command line and the workers start quickly.
+_HOMES = {
+    "Objective": "rsnag_worker.objectives.custom",
+    "Progress": "rsnag_server.state",
+    "Result": "rsnag.api",
+    "Smoothness": "rsnag_worker.objectives.custom",
+    "minimize": "rsnag.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("rsnag")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rsnag' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -19,3 +19,8 @@ class RunError(RsnagError, RuntimeError):
 
 class ProtocolError(RunError):
     """The other end sent a message that breaks the protocol."""
+
+
+def printable(text: str, limit: int = 200) -> str:
+    """Words from the other end, without the control characters that could forge a log line."""
+    return "".join(c if c.isprintable() else " " for c in text[:limit])

@@ -1,0 +1,216 @@
+"""Every message of the protocol. `rsnag.proto` has the same names, and explains each field."""
+
+from dataclasses import dataclass
+
+from rsnag_common.arrays import State, Vector
+from rsnag_common.errors import InputError, RsnagError, RunError, printable
+from rsnag_common.problem import Task
+from rsnag_common.schema import Offer, Schema, Selection
+
+PROTOCOL_VERSION = 1
+
+
+@dataclass(slots=True)
+class Payload:
+    """What the halves of a method tell each other: `count` packed values, and a little more."""
+
+    values: bytes = b""
+    count: int = 0
+    numbers: tuple[float, ...] = ()
+    flags: int = 0
+
+
+# Membership
+
+
+@dataclass(frozen=True)
+class Hello:
+    version: int
+    name: str
+    fingerprint: bytes
+    instance: int
+    epoch: int
+    last_number: int
+    probe: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    state: State
+
+
+@dataclass(frozen=True)
+class Admit:
+    epoch: int
+    replay: tuple[bytes, ...] = ()
+    snapshot: Snapshot | None = None
+
+
+@dataclass(frozen=True)
+class Ping:
+    pass
+
+
+@dataclass(frozen=True)
+class Pong:
+    pass
+
+
+@dataclass(frozen=True)
+class Done:
+    pass
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    bad_input: bool
+
+    def error(self) -> RsnagError:
+        return (InputError if self.bad_input else RunError)(printable(self.message, 2000))
+
+
+@dataclass(frozen=True)
+class Stop:
+    outcome: str
+    """finished, paused, failed or refused."""
+    message: str = ""
+
+
+# Set-up
+
+
+@dataclass(frozen=True)
+class Survey:
+    selection: Selection
+    want_start: bool
+
+
+@dataclass(frozen=True)
+class Outline:
+    offer: Offer | None = None
+    dimension: int = 0
+    rows: int = 0
+    start: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Encode:
+    schema: Schema
+    want_moments: bool
+
+
+@dataclass(frozen=True)
+class Totals:
+    weight: float
+    mean_square_norm: float
+    loss_curvature: float
+    outputs: int
+    means: Vector | None = None
+    variances: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Define:
+    intercept_height: float = 0.0
+    shift: Vector | None = None
+    scale: Vector | None = None
+    start: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Curvature:
+    norm: float
+    trace: float
+    max_diagonal: float
+    mu: float
+    held: int
+    nonzeros: int
+
+
+@dataclass(frozen=True)
+class Multiply:
+    vector: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Product:
+    vector: Vector
+
+
+@dataclass(frozen=True)
+class Prepare:
+    task: Task
+
+
+@dataclass(frozen=True)
+class Introduction:
+    parts: tuple[Payload, ...]
+
+
+@dataclass(frozen=True)
+class Start:
+    task: Task
+    briefing: tuple[Payload, ...]
+
+
+# Rounds and monitoring
+
+
+@dataclass(slots=True)
+class Round:
+    seed: int
+    payload: Payload
+    want_loss: bool = False
+    closing: bool = False
+
+
+@dataclass(slots=True)
+class Answer:
+    payload: Payload
+    loss: float | None = None
+    overflow: bool = False
+
+
+@dataclass(frozen=True)
+class Audit:
+    seed: int
+    want_gradient: bool
+
+
+@dataclass(frozen=True)
+class Findings:
+    digest: Vector
+    loss: float
+    score: float | None = None
+    gradient: Vector | None = None
+    intercept_curvature: Vector | None = None
+
+
+Down = (
+    Round
+    | Admit
+    | Ping
+    | Stop
+    | Survey
+    | Encode
+    | Define
+    | Multiply
+    | Prepare
+    | Start
+    | Audit
+    | Snapshot
+)
+Up = (
+    Answer
+    | Hello
+    | Pong
+    | Done
+    | Failure
+    | Outline
+    | Totals
+    | Curvature
+    | Product
+    | Introduction
+    | Findings
+)

@@ -1,0 +1,12 @@
+"""The methods that users can name. To add one, write its file and list it here."""
+
+from rsnag_common.methods import lbfgs, paper
+from rsnag_common.methods.base import Method
+
+METHODS: dict[str, Method] = {
+    "rs-nag": paper.RS_NAG,
+    "rs-gd": paper.RS_GD,
+    "nag": paper.NAG,
+    "gd": paper.GD,
+    "lbfgs": lbfgs.LBFGS,
+}

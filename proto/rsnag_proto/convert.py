@@ -1,0 +1,89 @@
+"""Dataclasses to protobuf messages and back, by matching field names and reading type hints."""
+
+import dataclasses
+import functools
+import types
+import typing
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rsnag_common.arrays import State, Vector
+from rsnag_common.errors import ProtocolError
+
+T = TypeVar("T")
+
+
+class _Codec(NamedTuple):
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def to_fields(value: Any) -> dict[str, Any]:
+    """The keyword arguments that build the protobuf twin of a dataclass."""
+    return {
+        name: codec.write(item)
+        for name, (codec, _) in _layout(value.__class__).items()
+        if (item := getattr(value, name)) is not None
+    }
+
+
+def from_message(kind: type[T], message: Any) -> T:
+    fields = {
+        name: None
+        if optional and not message.HasField(name)
+        else codec.read(getattr(message, name))
+        for name, (codec, optional) in _layout(typing.cast(Any, kind)).items()
+    }
+    return kind(**fields)
+
+
+@functools.cache
+def _layout(kind: Any) -> dict[str, tuple[_Codec, bool]]:
+    hints = typing.get_type_hints(kind)
+    layout = {}
+    for field in dataclasses.fields(kind):
+        hint = hints[field.name]
+        optional = typing.get_origin(hint) in (types.UnionType, typing.Union)
+        layout[field.name] = _codec(typing.get_args(hint)[0] if optional else hint), optional
+    return layout
+
+
+def _codec(hint: Any) -> _Codec:
+    if hint == Vector:
+        return _Codec(lambda vector: vector.astype("<f8", copy=False).tobytes(), _read_vector)
+    if hint == State:
+        return _Codec(_write_state, _read_state)
+    if typing.get_origin(hint) is tuple:
+        write, read = _codec(typing.get_args(hint)[0])
+        return _Codec(lambda items: list(map(write, items)), lambda items: tuple(map(read, items)))
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return _Codec(to_fields, functools.partial(from_message, hint))
+    return _Codec(hint, hint)
+
+
+def _read_vector(data: bytes) -> Vector:
+    if len(data) % 8:
+        raise ProtocolError(f"a vector of the wrong size ({len(data)} bytes)")
+    return np.frombuffer(data, "<f8").astype(np.float64)
+
+
+def _write_state(state: State) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}
+        for name, array in state.items()
+    ]
+
+
+def _read_state(arrays: Any) -> State:
+    state = {}
+    for array in arrays:
+        try:
+            dtype = np.dtype(array.dtype)
+            if dtype.kind not in "biuf":
+                raise ValueError(f"{dtype} is not a number type")
+            state[array.name] = np.frombuffer(array.data, dtype).reshape(tuple(array.shape)).copy()
+        except (TypeError, ValueError) as error:
+            raise ProtocolError(f"a malformed array {array.name!r} ({error})") from None
+    return state

@@ -1,0 +1,344 @@
+from rsnag_proto import schema_pb2 as _schema_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Down(_message.Message):
+    __slots__ = ("number", "round", "admit", "ping", "stop", "survey", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    ADMIT_FIELD_NUMBER: _ClassVar[int]
+    PING_FIELD_NUMBER: _ClassVar[int]
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    SURVEY_FIELD_NUMBER: _ClassVar[int]
+    ENCODE_FIELD_NUMBER: _ClassVar[int]
+    DEFINE_FIELD_NUMBER: _ClassVar[int]
+    MULTIPLY_FIELD_NUMBER: _ClassVar[int]
+    PREPARE_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    AUDIT_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    round: Round
+    admit: Admit
+    ping: Ping
+    stop: Stop
+    survey: Survey
+    encode: Encode
+    define: Define
+    multiply: Multiply
+    prepare: Prepare
+    start: Start
+    audit: Audit
+    snapshot: Snapshot
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
+
+class Up(_message.Message):
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "outline", "totals", "curvature", "product", "introduction", "findings")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ANSWER_FIELD_NUMBER: _ClassVar[int]
+    HELLO_FIELD_NUMBER: _ClassVar[int]
+    PONG_FIELD_NUMBER: _ClassVar[int]
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    OUTLINE_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
+    CURVATURE_FIELD_NUMBER: _ClassVar[int]
+    PRODUCT_FIELD_NUMBER: _ClassVar[int]
+    INTRODUCTION_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    answer: Answer
+    hello: Hello
+    pong: Pong
+    done: Done
+    failure: Failure
+    outline: Outline
+    totals: Totals
+    curvature: Curvature
+    product: Product
+    introduction: Introduction
+    findings: Findings
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., outline: _Optional[_Union[Outline, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., introduction: _Optional[_Union[Introduction, _Mapping]] = ..., findings: _Optional[_Union[Findings, _Mapping]] = ...) -> None: ...
+
+class Payload(_message.Message):
+    __slots__ = ("values", "count", "numbers", "flags")
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    FLAGS_FIELD_NUMBER: _ClassVar[int]
+    values: bytes
+    count: int
+    numbers: _containers.RepeatedScalarFieldContainer[float]
+    flags: int
+    def __init__(self, values: _Optional[bytes] = ..., count: _Optional[int] = ..., numbers: _Optional[_Iterable[float]] = ..., flags: _Optional[int] = ...) -> None: ...
+
+class Round(_message.Message):
+    __slots__ = ("seed", "payload", "want_loss", "closing")
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_FIELD_NUMBER: _ClassVar[int]
+    WANT_LOSS_FIELD_NUMBER: _ClassVar[int]
+    CLOSING_FIELD_NUMBER: _ClassVar[int]
+    seed: int
+    payload: Payload
+    want_loss: bool
+    closing: bool
+    def __init__(self, seed: _Optional[int] = ..., payload: _Optional[_Union[Payload, _Mapping]] = ..., want_loss: _Optional[bool] = ..., closing: _Optional[bool] = ...) -> None: ...
+
+class Answer(_message.Message):
+    __slots__ = ("payload", "loss", "overflow")
+    PAYLOAD_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    OVERFLOW_FIELD_NUMBER: _ClassVar[int]
+    payload: Payload
+    loss: float
+    overflow: bool
+    def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: _Optional[bool] = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    LAST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    name: str
+    fingerprint: bytes
+    instance: int
+    epoch: int
+    last_number: int
+    probe: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Admit(_message.Message):
+    __slots__ = ("epoch", "replay", "snapshot")
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    REPLAY_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    epoch: int
+    replay: _containers.RepeatedScalarFieldContainer[bytes]
+    snapshot: Snapshot
+    def __init__(self, epoch: _Optional[int] = ..., replay: _Optional[_Iterable[bytes]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
+
+class Snapshot(_message.Message):
+    __slots__ = ("state",)
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    state: _containers.RepeatedCompositeFieldContainer[Array]
+    def __init__(self, state: _Optional[_Iterable[_Union[Array, _Mapping]]] = ...) -> None: ...
+
+class Array(_message.Message):
+    __slots__ = ("name", "dtype", "shape", "data")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DTYPE_FIELD_NUMBER: _ClassVar[int]
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    dtype: str
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    data: bytes
+    def __init__(self, name: _Optional[str] = ..., dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Ping(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Pong(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Done(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Failure(_message.Message):
+    __slots__ = ("message", "bad_input")
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    BAD_INPUT_FIELD_NUMBER: _ClassVar[int]
+    message: str
+    bad_input: bool
+    def __init__(self, message: _Optional[str] = ..., bad_input: _Optional[bool] = ...) -> None: ...
+
+class Stop(_message.Message):
+    __slots__ = ("outcome", "message")
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    outcome: str
+    message: str
+    def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+
+class Survey(_message.Message):
+    __slots__ = ("selection", "want_start")
+    SELECTION_FIELD_NUMBER: _ClassVar[int]
+    WANT_START_FIELD_NUMBER: _ClassVar[int]
+    selection: _schema_pb2.Selection
+    want_start: bool
+    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: _Optional[bool] = ...) -> None: ...
+
+class Outline(_message.Message):
+    __slots__ = ("offer", "dimension", "rows", "start")
+    OFFER_FIELD_NUMBER: _ClassVar[int]
+    DIMENSION_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    offer: _schema_pb2.Offer
+    dimension: int
+    rows: int
+    start: bytes
+    def __init__(self, offer: _Optional[_Union[_schema_pb2.Offer, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ...) -> None: ...
+
+class Encode(_message.Message):
+    __slots__ = ("schema", "want_moments")
+    SCHEMA_FIELD_NUMBER: _ClassVar[int]
+    WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
+    schema: _schema_pb2.Schema
+    want_moments: bool
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: _Optional[bool] = ...) -> None: ...
+
+class Totals(_message.Message):
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances")
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
+    LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    MEANS_FIELD_NUMBER: _ClassVar[int]
+    VARIANCES_FIELD_NUMBER: _ClassVar[int]
+    weight: float
+    mean_square_norm: float
+    loss_curvature: float
+    outputs: int
+    means: bytes
+    variances: bytes
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ...) -> None: ...
+
+class Define(_message.Message):
+    __slots__ = ("intercept_height", "shift", "scale", "start")
+    INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    SHIFT_FIELD_NUMBER: _ClassVar[int]
+    SCALE_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    intercept_height: float
+    shift: bytes
+    scale: bytes
+    start: bytes
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., start: _Optional[bytes] = ...) -> None: ...
+
+class Curvature(_message.Message):
+    __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
+    NORM_FIELD_NUMBER: _ClassVar[int]
+    TRACE_FIELD_NUMBER: _ClassVar[int]
+    MAX_DIAGONAL_FIELD_NUMBER: _ClassVar[int]
+    MU_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    norm: float
+    trace: float
+    max_diagonal: float
+    mu: float
+    held: int
+    nonzeros: int
+    def __init__(self, norm: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., mu: _Optional[float] = ..., held: _Optional[int] = ..., nonzeros: _Optional[int] = ...) -> None: ...
+
+class Multiply(_message.Message):
+    __slots__ = ("vector",)
+    VECTOR_FIELD_NUMBER: _ClassVar[int]
+    vector: bytes
+    def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
+
+class Product(_message.Message):
+    __slots__ = ("vector",)
+    VECTOR_FIELD_NUMBER: _ClassVar[int]
+    vector: bytes
+    def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
+
+class Problem(_message.Message):
+    __slots__ = ("dimension", "outputs", "free", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss")
+    DIMENSION_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    FREE_FIELD_NUMBER: _ClassVar[int]
+    L2_FIELD_NUMBER: _ClassVar[int]
+    MU_FIELD_NUMBER: _ClassVar[int]
+    SMOOTHNESS_FIELD_NUMBER: _ClassVar[int]
+    TRACE_FIELD_NUMBER: _ClassVar[int]
+    MAX_DIAGONAL_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    dimension: int
+    outputs: int
+    free: int
+    l2: float
+    mu: float
+    smoothness: float
+    trace: float
+    max_diagonal: float
+    loss: str
+    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., free: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ...) -> None: ...
+
+class Plan(_message.Message):
+    __slots__ = ("method", "sketch", "rank", "bits")
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    SKETCH_FIELD_NUMBER: _ClassVar[int]
+    RANK_FIELD_NUMBER: _ClassVar[int]
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    method: str
+    sketch: str
+    rank: int
+    bits: int
+    def __init__(self, method: _Optional[str] = ..., sketch: _Optional[str] = ..., rank: _Optional[int] = ..., bits: _Optional[int] = ...) -> None: ...
+
+class Task(_message.Message):
+    __slots__ = ("problem", "plan", "start")
+    PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    problem: Problem
+    plan: Plan
+    start: bytes
+    def __init__(self, problem: _Optional[_Union[Problem, _Mapping]] = ..., plan: _Optional[_Union[Plan, _Mapping]] = ..., start: _Optional[bytes] = ...) -> None: ...
+
+class Prepare(_message.Message):
+    __slots__ = ("task",)
+    TASK_FIELD_NUMBER: _ClassVar[int]
+    task: Task
+    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ...) -> None: ...
+
+class Introduction(_message.Message):
+    __slots__ = ("parts",)
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    parts: _containers.RepeatedCompositeFieldContainer[Payload]
+    def __init__(self, parts: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
+
+class Start(_message.Message):
+    __slots__ = ("task", "briefing")
+    TASK_FIELD_NUMBER: _ClassVar[int]
+    BRIEFING_FIELD_NUMBER: _ClassVar[int]
+    task: Task
+    briefing: _containers.RepeatedCompositeFieldContainer[Payload]
+    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., briefing: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
+
+class Audit(_message.Message):
+    __slots__ = ("seed", "want_gradient")
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    WANT_GRADIENT_FIELD_NUMBER: _ClassVar[int]
+    seed: int
+    want_gradient: bool
+    def __init__(self, seed: _Optional[int] = ..., want_gradient: _Optional[bool] = ...) -> None: ...
+
+class Findings(_message.Message):
+    __slots__ = ("digest", "loss", "score", "gradient", "intercept_curvature")
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    SCORE_FIELD_NUMBER: _ClassVar[int]
+    GRADIENT_FIELD_NUMBER: _ClassVar[int]
+    INTERCEPT_CURVATURE_FIELD_NUMBER: _ClassVar[int]
+    digest: bytes
+    loss: float
+    score: float
+    gradient: bytes
+    intercept_curvature: bytes
+    def __init__(self, digest: _Optional[bytes] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., gradient: _Optional[bytes] = ..., intercept_curvature: _Optional[bytes] = ...) -> None: ...

@@ -1,0 +1,121 @@
+"""Messages to the bytes that cross the wire, and back. Every transport carries these same bytes.
+
+Round and Answer are converted by hand, since they are most of a small round's time.
+"""
+
+import dataclasses
+import typing
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from rsnag_common import messages
+from rsnag_common.errors import ProtocolError
+from rsnag_common.messages import Answer, Down, Payload, Round, Up
+from rsnag_proto import rsnag_pb2 as pb
+from rsnag_proto.convert import from_message, to_fields
+
+_KINDS = {
+    kind.__name__.lower(): kind
+    for kind in typing.get_args(messages.Down) + typing.get_args(messages.Up)
+}
+
+
+def encode_down(number: int, message: Down) -> bytes:
+    frame = pb.Down()
+    frame.number = number
+    if not isinstance(message, Round):
+        return _encode(frame, message)
+    body = frame.round
+    body.seed = message.seed
+    if message.want_loss:
+        body.want_loss = True
+    if message.closing:
+        body.closing = True
+    _write_payload(body.payload, message.payload)
+    return frame.SerializeToString()
+
+
+def decode_down(data: bytes) -> tuple[int, Down]:
+    frame, name = _parse(pb.Down, data)
+    if name != "round":
+        return frame.number, from_message(_KINDS[name], getattr(frame, name))
+    body = frame.round
+    return frame.number, Round(body.seed, _read_payload(body.payload), body.want_loss, body.closing)
+
+
+def encode_up(number: int, message: Up) -> bytes:
+    frame = pb.Up()
+    frame.number = number
+    if not isinstance(message, Answer):
+        return _encode(frame, message)
+    body = frame.answer
+    if message.loss is not None:
+        body.loss = message.loss
+    if message.overflow:
+        body.overflow = True
+    _write_payload(body.payload, message.payload)
+    return frame.SerializeToString()
+
+
+def decode_up(data: bytes) -> tuple[int, Up]:
+    frame, name = _parse(pb.Up, data)
+    if name != "answer":
+        return frame.number, from_message(_KINDS[name], getattr(frame, name))
+    body = frame.answer
+    loss = body.loss if body.HasField("loss") else None
+    return frame.number, Answer(_read_payload(body.payload), loss, body.overflow)
+
+
+def scalars(value: Any) -> int:
+    """How many real numbers a message carries. Seeds, counts, flags and names are bytes only."""
+    if isinstance(value, Round):
+        return value.payload.count + len(value.payload.numbers)
+    if isinstance(value, Answer):
+        return value.payload.count + len(value.payload.numbers) + (value.loss is not None)
+    if isinstance(value, Payload):
+        return value.count + len(value.numbers)
+    if isinstance(value, float | np.ndarray):
+        return int(np.size(value))
+    if isinstance(value, dict):
+        return sum(map(scalars, value.values()))
+    if isinstance(value, tuple):
+        return sum(map(scalars, value))
+    if isinstance(value, messages.Admit):
+        replayed = sum(scalars(decode_down(frame)[1]) for frame in value.replay)
+        return replayed + scalars(value.snapshot)
+    if dataclasses.is_dataclass(value):
+        return sum(scalars(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return 0
+
+
+def _encode(frame: Any, message: Any) -> bytes:
+    body = getattr(frame, type(message).__name__.lower())
+    body.CopyFrom(type(body)(**to_fields(message)))
+    return bytes(frame.SerializeToString())
+
+
+def _parse(kind: Any, data: bytes) -> tuple[Any, str]:
+    try:
+        frame = kind.FromString(data)
+    except DecodeError:
+        raise ProtocolError("a malformed message") from None
+    name = frame.WhichOneof("body")
+    if name is None:
+        raise ProtocolError("a message of no known kind")
+    return frame, name
+
+
+def _write_payload(target: pb.Payload, payload: Payload) -> None:
+    target.values = payload.values
+    target.count = payload.count
+    if payload.numbers:
+        target.numbers.extend(payload.numbers)
+    if payload.flags:
+        target.flags = payload.flags
+
+
+def _read_payload(source: pb.Payload) -> Payload:
+    numbers = source.numbers
+    return Payload(source.values, source.count, tuple(numbers) if numbers else (), source.flags)

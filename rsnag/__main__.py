@@ -1,0 +1,3 @@
+from rsnag.cli import main
+
+main()

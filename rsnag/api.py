@@ -1,0 +1,74 @@
+"""Minimising the mean of the sites' own objectives, from Python."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsnag import session
+from rsnag.job import Job
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import InputError
+from rsnag_server.state import Progress
+from rsnag_worker.objectives.custom import Objective
+from rsnag_worker.sources import ObjectiveSource
+
+_FOR_TABLES = ("loss", "label", "drop", "missing", "index_base", "intercept", "standardize")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `minimize` returns. `report` has the content of report.json."""
+
+    x: Vector
+    loss: float
+    status: str
+    """converged, target, max_rounds or interrupted."""
+    rounds: int
+    history: list[Progress] = field(repr=False)
+    traffic: dict[str, Any] = field(repr=False)
+    """Scalars and bytes each way: in all, `by_phase` and `by_worker`."""
+    report: dict[str, Any] = field(repr=False)
+
+
+def minimize(
+    objectives: Iterable[Objective],
+    x0: ArrayLike | None = None,
+    *,
+    callback: Callable[[Progress], object] | None = None,
+    backend: str = "inprocess",
+    **options: Any,
+) -> Result:
+    """Minimise the mean of the objectives, each on a worker of its own, plus (l2/2)‖x‖².
+
+    `options` are the flags of `rsnag fit`: l2, method, sketch, rank, bits, seed, tol, target_loss,
+    max_rounds, link, simulate_link, ray_address, worker_timeout, out, resume and so on.
+    `callback` is given each new `Progress`, and stops the run by returning True.
+    An objective with a method `finish(x)` is handed the result, here in the caller's process.
+
+    The methods' guarantees hold for convex objectives. Raises InputError or RunError.
+    """
+    if unusable := [name for name in _FOR_TABLES if name in options]:
+        raise InputError(f"{unusable[0]!r} is an option for data files, not for objectives.")
+    job = Job.of(backend=backend, **options)
+    sites = list(objectives) if isinstance(objectives, Iterable) else [objectives]
+    if not sites:
+        raise InputError("There is nothing to minimise. Pass a list with an objective a site.")
+    sources = [ObjectiveSource(f"objective {k}", site) for k, site in enumerate(sites)]
+    start = None if x0 is None else np.array(x0, np.float64)
+    outcome = session.fit(job, sources, start, callback)
+    for site in sites:
+        if finish := getattr(site, "finish", None):
+            finish(outcome.x.copy())
+    report = outcome.report
+    return Result(
+        outcome.x,
+        report["loss"],
+        report["status"],
+        report["rounds"],
+        outcome.history,
+        report["communication"],
+        report,
+    )

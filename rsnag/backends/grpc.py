@@ -1,0 +1,110 @@
+"""Workers as child processes that dial a private gRPC server on loopback."""
+
+import contextlib
+import os
+import pickle
+import secrets
+import subprocess
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import cloudpickle
+
+from rsnag.backends import Placement, thread_limits
+from rsnag.proxy import LinkProxy
+from rsnag_common.errors import InputError, RunError
+from rsnag_proto.channel import Address, Credentials
+from rsnag_server.options import Options
+from rsnag_server.transports.base import Event, Transport
+from rsnag_server.transports.grpc import GrpcTransport
+from rsnag_worker.sources import Source
+
+_MAX_STILLBIRTHS = 5
+_SIMULATED_SILENCE = 3600.0
+"""Loopback buffers hold minutes of a thin link's traffic, and a ping would wait behind it all."""
+
+
+def start(sources: Sequence[Source], placement: Placement, options: Options) -> Transport:
+    cluster = LocalCluster(sources, placement, options)
+    try:
+        for source in sources:
+            cluster.revive(source.name)
+    except BaseException:
+        cluster.close()
+        raise
+    return cluster
+
+
+class LocalCluster(GrpcTransport):
+    owns_workers = True
+
+    def __init__(self, sources: Sequence[Source], placement: Placement, options: Options) -> None:
+        self._credentials = Credentials(token=secrets.token_urlsafe(32))
+        link = options.link if placement.simulate_link else None
+        silence = _SIMULATED_SILENCE if link else options.timing.silence
+        super().__init__(Address("127.0.0.1", 0), self._credentials, silence)
+        self._proxy = None if link is None else LinkProxy(self.address, link)
+        self._sources = {source.name: source for source in sources}
+        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._stillbirths = dict.fromkeys(self._sources, 0)
+
+    def receive(self, timeout: float) -> Event | None:
+        event = super().receive(timeout)
+        if event is None:
+            self._replace_stillborn()
+        return event
+
+    def revive(self, name: str) -> None:
+        """Children are started afresh, never forked: gRPC does not survive a fork."""
+        if name in self._children:
+            _end(self._children[name])
+        address = self.address if self._proxy is None else self._proxy.address
+        try:
+            job = cloudpickle.dumps((self._sources[name], address, self._credentials))
+        except Exception as error:
+            raise InputError(
+                f"{name} cannot be sent to a worker process ({error}). Open files and locks "
+                "inside its methods, or use the backend 'inprocess'."
+            ) from error
+        self._children[name] = child = subprocess.Popen(
+            [sys.executable, "-P", "-m", "rsnag_worker.child"],
+            stdin=subprocess.PIPE,
+            env={"GRPC_VERBOSITY": "NONE", **os.environ, **thread_limits(len(self._sources))},
+            start_new_session=True,  # Ctrl-C goes to the coordinator alone, which saves the run
+        )
+        assert child.stdin is not None
+        with contextlib.suppress(BrokenPipeError):
+            pickle.dump((sys.path, job), child.stdin)
+            child.stdin.flush()
+
+    def measurements(self) -> dict[str, Any]:
+        return {} if self._proxy is None else {"link": self._proxy.measurements()}
+
+    def close(self) -> None:
+        for child in self._children.values():
+            _end(child)
+        if self._proxy is not None:
+            self._proxy.close()
+        super().close()
+
+    def _replace_stillborn(self) -> None:
+        """A child that dies before it connects closes no link, so only its exit status tells."""
+        for name, child in list(self._children.items()):
+            if child.poll() is None:
+                continue
+            self._stillbirths[name] += 1
+            if self._stillbirths[name] > (_MAX_STILLBIRTHS if child.returncode > 0 else 50):
+                raise RunError(
+                    f"The process for {name} keeps dying (exit status {child.returncode}). "
+                    "It may be out of memory; --backend inprocess shows other errors directly."
+                )
+            self.revive(name)
+
+
+def _end(child: subprocess.Popen[bytes]) -> None:
+    child.kill()
+    child.wait()
+    with contextlib.suppress(BrokenPipeError):
+        assert child.stdin is not None
+        child.stdin.close()

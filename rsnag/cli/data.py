@@ -1,0 +1,62 @@
+"""The commands that work on files alone: predict and split."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rsnag.cli.flags import ColumnFlags, FileFlags, GapFlags, flag, grouped
+
+log = logging.getLogger("rsnag")
+
+
+@grouped
+def predict(
+    *,
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A model.npz, or the folder that holds one.")
+    ],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="Rows, with or without labels.")],
+    out: Annotated[
+        Path | None, flag("Write the CSV here. Default: standard output.", "FILE")
+    ] = None,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """Apply a model to a file, and score it if the file has labels."""
+    from rsnag.predict import predict_file
+
+    path = model / "model.npz" if model.is_dir() else model
+    result = predict_file(
+        path, data, out, file_format=files.file_format(), **columns.keywords(), **vars(gaps)
+    )
+    for remark in result.remarks:
+        log.warning("%s", remark)
+    scores = "".join(f", {name} {value:.6g}" for name, value in result.scores.items())
+    log.info("Predicted %s rows%s.", f"{result.rows:,}", scores)
+
+
+@grouped
+def split(
+    *,
+    data: Annotated[
+        Path | None,
+        typer.Argument(metavar="[DATA]", help="The file to cut. None for the demo's data."),
+    ] = None,
+    workers: Annotated[int, flag("How many shards to write. Default: 4.", "N")] = 4,
+    out: Annotated[Path, flag("The folder for them. Default: shards.", "DIR")] = Path("shards"),
+    seed: Annotated[int | None, flag("Shuffle the rows first, with this seed.", "S")] = None,
+    files: FileFlags,
+) -> None:
+    """Cut a file into one shard for each worker."""
+    from rsnag import demo
+    from rsnag.split import split_file
+
+    if data is None:
+        result = demo.write_shards(workers, out)
+    else:
+        result = split_file(data, workers, out, file_format=files.file_format(), shuffle_seed=seed)
+    for path, rows in zip(result.files, result.rows, strict=True):
+        print(f"{path}  {rows:,} rows")

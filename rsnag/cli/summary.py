@@ -1,0 +1,80 @@
+"""A run's report, for a person to read."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+log = logging.getLogger("rsnag")
+Report = Mapping[str, Any]
+
+
+def size(count: float) -> str:
+    for unit, step in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= 0.9995 * step:
+            return f"{count / step:.3g} {unit}"
+    return f"{count:.0f} B"
+
+
+def show(report: Report, folder: Path) -> None:
+    traffic = report["communication"]
+    headline = {
+        "converged": f"Converged to a tolerance of {report['tol']:g}",
+        "target": "Reached the target loss",
+        "max_rounds": "Stopped before converging",
+        "interrupted": "Interrupted",
+    }[report["status"]]
+    rows = {
+        "data": f"{report['rows']:,} rows, {report['features']:,} features, "
+        f"{report['workers']} worker{'s' * (report['workers'] > 1)}",
+        "method": _method(report) + "".join(map(_fallback, report["fallbacks"][-1:])),
+        "loss": f"{report['loss']:.10g} ({report['objective']})",
+    }
+    if "accuracy" in report:
+        rows["accuracy"] = f"{report['accuracy']:.2%} on the training rows"
+    if "mean_squared_error" in report:
+        rows["error"] = f"{report['mean_squared_error'] ** 0.5:.6g} (RMS) on the training rows"
+    rows["traffic"] = (
+        f"{size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down, "
+        f"{_total(traffic, 'scalars'):,} scalars"
+    )
+    phases = {phase: _total(tally, "bytes") for phase, tally in traffic["by_phase"].items()}
+    rows["by phase"] = ", ".join(f"{name} {size(count)}" for name, count in phases.items() if count)
+    if link := report.get("link"):
+        rows["sockets"] = (
+            f"{size(link['socket_bytes_up'])} up, {size(link['socket_bytes_down'])} down"
+        )
+    rows["results"] = str(folder)
+    print(f"{headline} after {report['rounds']:,} rounds and {report['seconds']:.1f} s.")
+    for name, text in rows.items():
+        print(f"  {name:<9} {text}", flush=True)
+    for warning in report["warnings"]:
+        log.warning("%s", warning)
+    if report["status"] == "interrupted":
+        log.info("The model so far is saved. Repeat the command with --resume to go on.")
+
+
+def compare(ours: Report, baseline: Report) -> None:
+    print(f"\n  {'method':<10}{'bits':>5}{'rounds':>8}{'loss':>14}{'scalars':>13}{'bytes':>10}")
+    for report in (ours, baseline):
+        traffic = report["communication"]
+        print(
+            f"  {report['method']:<10}{report['bits']:>5}{report['rounds']:>8,}"
+            f"{report['loss']:>14.8f}{_total(traffic, 'scalars'):>13,}"
+            f"{size(_total(traffic, 'bytes')):>10}"
+        )
+    ratio = _total(baseline["communication"], "bytes") / _total(ours["communication"], "bytes")
+    print(f"  L-BFGS sent {ratio:.3g} times the bytes.")
+
+
+def _method(report: Report) -> str:
+    sketch = f", {report['sketch']} sketch of rank {report['rank']:,}" if report["sketch"] else ""
+    return f"{report['method']}{sketch}, {report['bits']} bits"
+
+
+def _fallback(change: Report) -> str:
+    return f" (after {change['from']} until round {change['round']:,}: {change['reason']})"
+
+
+def _total(traffic: Report, what: str) -> int:
+    return int(traffic[f"{what}_up"] + traffic[f"{what}_down"])

@@ -1,0 +1,68 @@
+"""A run as a user asks for it: the options, where the workers go, and where the results go."""
+
+import difflib
+import os
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rsnag.backends import Placement
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Selection
+from rsnag_server.link import Link
+from rsnag_server.options import Model, Options, Solver, Stopping, Timing
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Destination:
+    """With no `out`, nothing is written."""
+
+    out: str | os.PathLike[str] | None = None
+    resume: bool = False
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if self.resume and self.overwrite:
+            raise InputError("--resume goes on with a run and --overwrite discards it. Give one.")
+        if self.resume and self.out is None:
+            raise InputError("--resume needs --out, the folder that holds the checkpoint.")
+
+    @property
+    def folder(self) -> Path | None:
+        return None if self.out is None else Path(self.out)
+
+
+@dataclass(frozen=True)
+class Job:
+    options: Options = field(default_factory=Options)
+    placement: Placement = field(default_factory=Placement)
+    destination: Destination = field(default_factory=Destination)
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Job":
+        """From flat keywords named as the command line's flags. None means not given."""
+        left = dict(keywords)
+        known = ["link"]
+
+        def take(kind: type[T], **fixed: Any) -> T:
+            names = [f.name for f in fields(kind) if f.name not in fixed]  # type: ignore[arg-type]
+            known.extend(names)
+            given = {name: left.pop(name, None) for name in names}
+            return kind(**{k: v for k, v in given.items() if v is not None}, **fixed)
+
+        if left.get("bits") == "auto":
+            left["bits"] = None
+        link = None if (text := left.pop("link", None)) is None else Link.parse(text)
+        model = take(Model, selection=take(Selection))
+        options = Options(model, take(Solver), take(Stopping), take(Timing), link)
+        job = cls(options, take(Placement), take(Destination))
+        for name in left:
+            close = "".join(
+                f" Did you mean {k!r}?" for k in difflib.get_close_matches(name, known, 1)
+            )
+            raise InputError(f"There is no option {name!r}.{close}")
+        if job.placement.simulate_link and link is None:
+            raise InputError("--simulate-link needs a link to impose, such as --link 2mbit,20ms.")
+        return job

@@ -1,0 +1,70 @@
+"""Carries out a job: claims its folder, connects its workers, runs it and writes the results."""
+
+import functools
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+
+from threadpoolctl import threadpool_limits
+
+from rsnag import outputs
+from rsnag.backends import launch
+from rsnag.job import Job
+from rsnag_common.arrays import Vector
+from rsnag_server.run import Outcome, Run
+from rsnag_server.state import Progress
+from rsnag_server.survey import Study
+from rsnag_server.transports.base import Transport
+from rsnag_worker.sources import Source
+
+Watch = Callable[[Run], AbstractContextManager[object]]
+"""Given the run before it starts, to show its progress or to stop it."""
+
+
+def fit(
+    job: Job,
+    sources: Sequence[Source],
+    start: Vector | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    watch: Watch = nullcontext,
+) -> Outcome:
+    """Run a job on workers of our own. Raises KeyboardInterrupt if stopped before round one."""
+    connect = functools.partial(launch, sources, job.placement, job.options)
+    return coordinate(job, len(sources), connect, start, callback, watch)
+
+
+def survey(job: Job, sources: Sequence[Source]) -> Study:
+    """Set-up alone: what the planner would be told."""
+    run = Run(len(sources), job.options, None, resume=False)
+    with closing(launch(sources, job.placement, job.options)) as transport:
+        return run.survey(transport)
+
+
+def coordinate(
+    job: Job,
+    workers: int,
+    connect: Callable[[], Transport],
+    start: Vector | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    watch: Watch = nullcontext,
+) -> Outcome:
+    """Run a job on whatever workers the transport brings. A true `callback` result stops it."""
+    with outputs.claim(job.destination) as store:
+        run = Run(workers, job.options, store, job.destination.resume)
+
+        def on_progress(progress: Progress) -> None:
+            if callback is not None and callback(progress):
+                run.stop.set()
+
+        try:
+            with watch(run), closing(connect()) as transport, threadpool_limits(1, "blas"):
+                run.execute(transport, start, on_progress)
+                if run.outcome is not None:
+                    run.outcome.report.update(transport.measurements())
+        finally:
+            if run.outcome is not None and (folder := job.destination.folder) is not None:
+                outputs.write(folder, run.outcome, job.options.model.selection)
+        if run.outcome is None:
+            raise KeyboardInterrupt
+        if store is not None and run.outcome.report["status"] != "interrupted":
+            store.finish()
+        return run.outcome

@@ -1,0 +1,136 @@
+"""What a user may choose about a run, checked once, whichever interface it came through."""
+
+import math
+import numbers
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_WORKERS
+from rsnag_common.methods import METHODS
+from rsnag_common.methods.base import Wishes
+from rsnag_common.schema import Selection
+from rsnag_common.sketches import SKETCHES
+from rsnag_server.link import Link
+
+
+@dataclass(frozen=True)
+class Model:
+    """Which function is minimised."""
+
+    C: float | None = None
+    l2: float | None = None
+    intercept: bool = True
+    standardize: bool = False
+    selection: Selection = field(default_factory=Selection)
+
+    def __post_init__(self) -> None:
+        if self.C is not None and self.l2 is not None:
+            raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
+        if math.inf != self.C:
+            _check_number("C", self.C, above=0)
+        _check_number("l2", self.l2, at_least=0)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How it is minimised. None and "auto" leave a choice to the planner."""
+
+    method: str = "auto"
+    sketch: str = "auto"
+    rank: int | None = None
+    bits: int | None = None
+    constants: str = "bound"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ["auto", *METHODS])
+        check_choice("sketch", self.sketch, ["auto", *SKETCHES])
+        check_choice("constants", self.constants, ["bound", "exact"])
+        check_choice("bits", "auto" if self.bits is None else self.bits, ["auto", 64, 32, 8, 4])
+        _check_number("rank", self.rank, at_least=1, whole=True)
+        _check_number("seed", self.seed, at_least=0, whole=True)
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When it ends. These may change when a run is resumed."""
+
+    tol: float = 1e-6
+    target_loss: float | None = None
+    max_rounds: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        _check_number("tol", self.tol, at_least=0)
+        _check_number("target-loss", self.target_loss)
+        _check_number("max-rounds", self.max_rounds, at_least=1, whole=True)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In seconds. A `join_timeout` of None waits for ever for the workers to turn up."""
+
+    worker_timeout: float = 60.0
+    join_timeout: float | None = None
+    checkpoint_every: float = 3.0
+
+    def __post_init__(self) -> None:
+        _check_number("worker-timeout", self.worker_timeout, above=0)
+        _check_number("join-timeout", self.join_timeout, above=0)
+        _check_number("checkpoint-every", self.checkpoint_every, at_least=0)
+
+    @property
+    def silence(self) -> float:
+        """How long a worker may leave pings unanswered before it counts as lost."""
+        return min(max(self.worker_timeout / 2, 2.0), 120.0)
+
+
+@dataclass(frozen=True)
+class Options:
+    model: Model = field(default_factory=Model)
+    solver: Solver = field(default_factory=Solver)
+    stopping: Stopping = field(default_factory=Stopping)
+    timing: Timing = field(default_factory=Timing)
+    link: Link | None = None
+
+    @property
+    def wishes(self) -> Wishes:
+        solver = self.solver
+        sketch = None if solver.sketch == "auto" else solver.sketch
+        return Wishes(sketch, solver.rank, solver.bits, min(max(self.stopping.tol, 1e-15), 0.1))
+
+    def identity(self) -> dict[str, Any]:
+        """The options that a resumed run must repeat, as flat JSON values."""
+        model = asdict(self.model)
+        selection = model.pop("selection")
+        if model["l2"] is None and model["C"] is None:
+            model["C"] = 1.0
+        return {**model, **selection, "drop": list(selection["drop"]), **asdict(self.solver)}
+
+
+def check_workers(count: int) -> None:
+    _check_number("workers", count, at_least=1, whole=True)
+    if count > MAX_WORKERS:
+        raise InputError(f"--workers {count} is above the limit of {MAX_WORKERS}.")
+
+
+def check_choice(name: str, value: object, choices: list[Any]) -> None:
+    if value not in choices:
+        raise InputError(f"--{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
+
+
+def _check_number(
+    name: str,
+    value: Any,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    whole: bool = False,
+) -> None:
+    if value is None:
+        return
+    is_number: bool = isinstance(value, numbers.Integral if whole else numbers.Real)
+    if not (is_number and above < value < math.inf and value >= at_least):
+        bound = f" above {above:g}" if above > -math.inf else ""
+        bound += f" of at least {at_least:g}" if at_least > -math.inf else ""
+        kind = "whole" if whole else "finite"
+        raise InputError(f"--{name} must be a {kind} number{bound}, not {value!r}.")

@@ -1,0 +1,50 @@
+"""Where a run stands between two rounds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rsnag_common.arrays import Vector
+from rsnag_common.messages import Introduction
+from rsnag_common.methods.base import Leader
+from rsnag_common.problem import Task
+from rsnag_server.auditor import Schedule
+from rsnag_server.survey import Study
+
+
+class Progress(NamedTuple):
+    """The loss after `round` rounds, and the traffic and time that it took to learn it."""
+
+    round: int
+    loss: float
+    scalars: int
+    bytes: int
+    seconds: float
+
+
+@dataclass
+class Position:
+    """The plain values of a run's state."""
+
+    seed: int
+    """The seed of the last round."""
+    rounds: int = 0
+    seconds: float = 0.0
+    next_loss: int = 0
+    best_loss: float = math.inf
+    reason: str = ""
+    """Why the plan was chosen."""
+    handovers: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass
+class RunState:
+    study: Study
+    task: Task
+    introductions: list[Introduction]
+    leader: Leader
+    position: Position
+    best: Vector
+    """The iterate whose loss is `position.best_loss`."""
+    schedule: Schedule = field(default_factory=Schedule)
+    history: list[Progress] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""The ways that bytes reach workers. `base.Transport` is all that the coordinator knows of them."""

@@ -1,0 +1,49 @@
+"""The interface that every transport meets."""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+
+class Kind(Enum):
+    OPENED = auto()
+    """A new link; the data is the worker's first message."""
+    MESSAGE = auto()
+    CLOSED = auto()
+    """The worker died, froze or was cut off."""
+
+
+class Event(NamedTuple):
+    kind: Kind
+    link: int
+    data: bytes = b""
+
+
+class Transport(ABC):
+    """Carries whole messages, in order, over numbered links. A number is never used twice."""
+
+    owns_workers = True
+    """Whether it starts its workers, so that none can be expected from elsewhere."""
+
+    @abstractmethod
+    def receive(self, timeout: float) -> Event | None:
+        """The next event, or None after `timeout` seconds."""
+
+    @abstractmethod
+    def send(self, link: int, data: bytes) -> None:
+        """Queue a message without waiting for the worker. A dead link swallows it."""
+
+    @abstractmethod
+    def drop(self, link: int) -> None:
+        """End a link, after whatever was queued on it."""
+
+    def revive(self, name: str) -> None:  # noqa: B027
+        """Start the named worker afresh, if this transport can. It will open a new link."""
+
+    def measurements(self) -> dict[str, Any]:
+        """Entries for the report about what this transport saw for itself."""
+        return {}
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release everything, and leave no process behind."""

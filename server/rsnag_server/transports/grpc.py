@@ -1,0 +1,131 @@
+"""The gRPC server that workers dial. Each keeps one stream, which is one link."""
+
+import hmac
+import itertools
+import logging
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_WORKERS
+from rsnag_proto.channel import METHOD, SERVICE, TOKEN_HEADER, Address, Credentials, channel_options
+from rsnag_server.transports.base import Event, Kind, Transport
+
+log = logging.getLogger("rsnag")
+
+_HELLO_SECONDS = 10.0
+_GOODBYE_SECONDS = 2.0
+_COMPLAINT_SECONDS = 10.0
+
+
+class GrpcTransport(Transport):
+    owns_workers = False
+
+    def __init__(self, address: Address, credentials: Credentials, silence: float) -> None:
+        """Listen at `address`. A worker that is mute for about `silence` seconds is lost."""
+        self._bearer = credentials.bearer
+        self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        self._outboxes: dict[int, queue.SimpleQueue[bytes | None]] = {}
+        self._links = itertools.count(1)
+        self._last_complaint = -_COMPLAINT_SECONDS
+        self._health = health.HealthServicer()
+        # Anyone may call the health service, so it gets threads of its own to exhaust.
+        self._pools = ThreadPoolExecutor(4), ThreadPoolExecutor(2 * MAX_WORKERS)
+        # With so_reuseport on, two coordinators would share a port without a word.
+        options = [*channel_options(silence), ("grpc.so_reuseport", 0)]
+        self._server = grpc.server(self._pools[0], [self._handler()], options=options)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        self.address = Address(address.host, self._bind(address, credentials))
+        self._server.start()
+
+    def receive(self, timeout: float) -> Event | None:
+        try:
+            return self._events.get(timeout=timeout)
+        except queue.Empty:
+            return None
+
+    def send(self, link: int, data: bytes) -> None:
+        if (outbox := self._outboxes.get(link)) is not None:
+            outbox.put(data)
+
+    def drop(self, link: int) -> None:
+        if (outbox := self._outboxes.pop(link, None)) is not None:
+            outbox.put(None)
+
+    def close(self) -> None:
+        self._health.enter_graceful_shutdown()
+        for link in list(self._outboxes):
+            self.drop(link)
+        self._server.stop(_GOODBYE_SECONDS).wait()
+        for pool in self._pools:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _bind(self, address: Address, credentials: Credentials) -> int:
+        try:
+            if credentials.certificate is None or credentials.key is None:
+                return self._server.add_insecure_port(str(address))
+            tls = grpc.ssl_server_credentials(
+                [(credentials.key, credentials.certificate)],
+                credentials.authority,
+                require_client_auth=credentials.authority is not None,
+            )
+            return self._server.add_secure_port(str(address), tls)
+        except RuntimeError:
+            raise InputError(
+                f"Cannot listen on {address}: the port is in use, or the address is not this "
+                "machine's. Stop what holds the port, or choose another with --listen."
+            ) from None
+
+    def _handler(self) -> grpc.GenericRpcHandler:
+        def join(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+            return self._join(requests, context)
+
+        vars(join)["experimental_thread_pool"] = self._pools[1]
+        handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(join)
+        return grpc.method_handlers_generic_handler(SERVICE, {METHOD: handler})
+
+    def _join(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        self._authenticate(context)
+        link, greeted = next(self._links), threading.Event()
+        self._outboxes[link] = outbox = queue.SimpleQueue[bytes | None]()
+        threading.Thread(target=self._read, args=(link, requests, greeted), daemon=True).start()
+        if not greeted.wait(_HELLO_SECONDS):
+            self.drop(link)
+        yield from iter(outbox.get, None)
+
+    def _authenticate(self, context: grpc.ServicerContext) -> None:
+        """Turn a stranger away before any of its messages is read."""
+        if self._bearer is None:
+            return
+        offered = str(dict(context.invocation_metadata()).get(TOKEN_HEADER, ""))
+        if hmac.compare_digest(offered.encode(), self._bearer.encode()):
+            return
+        if time.monotonic() - self._last_complaint >= _COMPLAINT_SECONDS:
+            self._last_complaint = time.monotonic()
+            log.warning("Refused %s: its token is wrong or missing.", context.peer())
+        context.abort(
+            grpc.StatusCode.UNAUTHENTICATED,
+            "its token is wrong or missing. Give it the run's token with --token-file or "
+            "RSNAG_TOKEN.",
+        )
+
+    def _read(self, link: int, requests: Iterator[bytes], greeted: threading.Event) -> None:
+        try:
+            self._events.put(Event(Kind.OPENED, link, next(requests)))
+            greeted.set()
+            for data in requests:
+                self._events.put(Event(Kind.MESSAGE, link, data))
+        except (grpc.RpcError, StopIteration):
+            pass
+        finally:
+            if greeted.is_set():
+                self._events.put(Event(Kind.CLOSED, link))
+            greeted.set()
+            self.drop(link)

@@ -1,0 +1,139 @@
+"""A user's own objective: the protocol that it follows, and the oracle that wraps it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from rsnag_common import audit, rng
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import InputError
+from rsnag_common.lanczos import operator_norm
+from rsnag_common.messages import Curvature
+from rsnag_common.oracle import FullPassView, Oracle, View
+from rsnag_common.sketches.base import Sketch
+
+_SAFETY = 1.5
+_TRACE_PROBES = 8
+
+
+class Objective(Protocol):
+    """One site's function of a flat float64 vector. The run minimises their weighted mean.
+
+    These optional members are used when present and not None:
+
+    - `rows`: the site's weight in the mean (1).
+    - `start()`: the first iterate; the first site's is used (zero).
+    - `smoothness`: a `Smoothness`. Otherwise it is estimated at the first iterate.
+    - `value(x)`: the value alone, where that is cheaper.
+    - `hessian_vector(x, v)`: for that estimate, in place of differences of gradients.
+    - `directional_derivatives(x, directions)`: one derivative for each vector of an iterable.
+      The paper's sketched methods then never ask for a whole gradient.
+    - `fingerprint`: bytes that identify the site's data, by which a replacement is recognised.
+    """
+
+    @property
+    def dimension(self) -> int: ...
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector]: ...
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """Known constants of a matrix 𝕃 that bounds the Hessian. Give what you know.
+
+    `L` bounds its norm, `trace` its trace and `max_diagonal` its largest diagonal entry.
+    `mu` is the objective's strong convexity.
+    """
+
+    L: float
+    trace: float | None = None
+    max_diagonal: float | None = None
+    mu: float = 0.0
+
+    def __post_init__(self) -> None:
+        bounds = [bound for bound in (self.L, self.trace, self.max_diagonal) if bound is not None]
+        if not (all(0 < bound < np.inf for bound in bounds) and 0 <= self.mu <= self.L):
+            raise InputError(f"{self} is impossible: bounds are positive, and 0 <= mu <= L.")
+
+
+class CustomOracle(Oracle):
+    def __init__(self, objective: Objective) -> None:
+        self.dimension = objective.dimension
+        self._objective = objective
+        self._directional = getattr(objective, "directional_derivatives", None)
+        self._last: tuple[Vector, float] | None = None
+
+    def loss(self, point: Vector) -> float:
+        if self._last is not None and self._last[0] is point:
+            return self._last[1]
+        if value := getattr(self._objective, "value", None):
+            return float(value(point.copy()))
+        return float(self._objective.value_and_gradient(point.copy())[0])
+
+    def gradient(self, point: Vector) -> Vector:
+        value, gradient = self._objective.value_and_gradient(point.copy())
+        self._last = point, float(value)
+        return self.checked(gradient, "a gradient")
+
+    def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
+        if self._directional is None or rank == self.dimension:
+            return super().view(kind, rank, seed)
+        return _ForwardView(self, kind(self.dimension, rank, seed))
+
+    def summarise(self, point: Vector, free: int, seed: int) -> Vector:
+        if self._directional is None:
+            return super().summarise(point, free, seed)
+        return audit.norm_sketch(lambda p: self.along(point, p.columns()), self.dimension, seed)
+
+    def along(self, point: Vector, directions: Iterable[Vector]) -> Vector:
+        assert self._directional is not None
+        return np.asarray(self._directional(point.copy(), directions), np.float64)
+
+    def checked(self, vector: Any, what: str) -> Vector:
+        array = np.array(vector, np.float64)
+        if array.shape != (self.dimension,):
+            raise InputError(
+                f"the objective returned {what} of shape {array.shape}, but its dimension is "
+                f"{self.dimension}. Return a flat vector of that length."
+            )
+        return array
+
+    def curvature(self, start: Vector) -> Curvature:
+        known = getattr(self._objective, "smoothness", None) or self._estimate(start)
+        d, norm = self.dimension, float(known.L)
+        trace = min(known.trace or np.inf, d * norm)
+        largest = min(known.max_diagonal or np.inf, norm)
+        return Curvature(norm, float(trace), float(largest), float(known.mu), held=d, nonzeros=0)
+
+    def _estimate(self, x: Vector) -> Smoothness:
+        """Lanczos and Hutchinson on the Hessian at x. Elsewhere it may be steeper: see _SAFETY."""
+        exact = getattr(self._objective, "hessian_vector", None)
+        reach = 1e-3 * max(1.0, float(np.linalg.norm(x)))
+
+        def multiply(v: Vector) -> Vector:
+            if exact is not None:
+                return self.checked(exact(x.copy(), v.copy()), "a Hessian-vector product")
+            h = reach / float(np.linalg.norm(v))
+            return (self.gradient(x + h * v) - self.gradient(x - h * v)) / (2 * h)
+
+        norm = operator_norm(multiply, self.dimension, tolerance=1e-2, max_products=30)
+        probes = (rng.signs(k, self.dimension) for k in range(_TRACE_PROBES))
+        trace = float(np.mean([abs(probe @ multiply(probe)) for probe in probes]))
+        if not np.isfinite(norm + trace):
+            raise InputError(
+                "the objective's gradient is not finite near the first iterate. "
+                "Check its data for NaN, or start elsewhere."
+            )
+        norm = norm or 1.0
+        return Smoothness(_SAFETY * norm, _SAFETY * max(trace, norm))
+
+
+class _ForwardView(FullPassView):
+    """Pᵀ∇f as r directional derivatives, the paper's oracle."""
+
+    _oracle: CustomOracle
+
+    def project(self, point: Vector) -> Vector:
+        return self._oracle.along(point, self._sketch.columns())

@@ -1,0 +1,182 @@
+"""A linear model on one shard: f_i(x) = Σ_k weight_k·loss(a_k·x, target_k), weights summing to one.
+
+A lifted point is x followed by the margins Ax. Its smoothness matrix is
+curvature × AᵀWA, once for each output.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from rsnag_common import rng
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.lanczos import operator_norm
+from rsnag_common.messages import Curvature
+from rsnag_common.oracle import LinearOracle, View
+from rsnag_common.sketches.base import DenseSketch, Sketch
+from rsnag_common.sketches.coordinate import Coordinate
+from rsnag_worker.objectives import design
+from rsnag_worker.objectives.losses import Loss
+
+_NORM_TOLERANCE = 1e-4
+_BATCH_COLUMNS = 32
+_BATCH_ENTRIES = 2**21
+
+
+class LinearObjective(LinearOracle):
+    def __init__(
+        self, matrix: design.Matrix, targets: Vector, weights: Vector, loss: Loss, outputs: int
+    ) -> None:
+        self.matrix = matrix
+        self.targets = targets
+        self.weights = weights
+        self.function = loss
+        self.outputs = outputs
+        self.dimension = matrix.shape[1] * outputs
+        self.lifted_size = self.dimension + len(targets) * outputs
+        self._transposed = matrix.T
+        self._sparse = bool(sp.issparse(matrix))
+        self._row_weights = weights if outputs == 1 else weights[:, None]
+        self._prepared: dict[int, View] = {}
+
+    def lift(self, x: Vector) -> Vector:
+        return np.concatenate([x, (self.matrix @ self.by_output(x)).ravel()])
+
+    def loss(self, point: Vector) -> float:
+        return float(self.weights @ self.function.values(self.margins(point), self.targets))
+
+    def gradient(self, point: Vector) -> Vector:
+        return np.ravel(self._transposed @ self.residuals(point))
+
+    def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
+        if kind is Coordinate:
+            sketch = Coordinate(self.dimension, rank, seed)
+            return self.columns(sketch.indices, sketch.scale)
+        batch = min(_BATCH_COLUMNS, _BATCH_ENTRIES // self.lifted_size) // rank
+        if issubclass(kind, DenseSketch) and self.outputs == 1 and batch >= 8:
+            if seed not in self._prepared:
+                self._prepare(kind, rank, seed, batch)
+            return self._prepared.pop(seed)
+        return super().view(kind, rank, seed)
+
+    def columns(self, indices: Indices, scale: float = 1.0) -> View:
+        if len(indices) == 1 and self._sparse and self.outputs == 1:
+            return _SparseColumnView(self, int(indices[0]), scale)
+        return _ColumnsView(self, indices, scale)
+
+    def diagonal(self) -> Vector:
+        squares = design.mean_squares(self.matrix, self.weights)
+        return np.repeat(self.function.curvature * squares, self.outputs)
+
+    def multiply(self, vector: Vector) -> Vector:
+        margins = self.matrix @ self.by_output(vector)
+        return self.function.curvature * np.ravel(self._transposed @ (self._row_weights * margins))
+
+    def held(self) -> NDArray[np.bool_]:
+        used = np.diff(self.matrix.indptr) > 0 if self._sparse else self.matrix.any(axis=0)
+        return np.repeat(used, self.outputs)
+
+    def score(self, point: Vector) -> float:
+        return float(self.weights @ self.function.scores(self.margins(point), self.targets))
+
+    def intercept_curvature(self, point: Vector) -> Vector:
+        height = float(self.matrix[0, -1])
+        return np.atleast_1d(height**2 * self.weights @ self.function.bends(self.margins(point)))
+
+    def curvature(self) -> Curvature:
+        diagonal = self.diagonal()
+        norm = operator_norm(self.multiply, self.dimension, _NORM_TOLERANCE)
+        return Curvature(
+            norm=norm * (1 + _NORM_TOLERANCE),
+            trace=float(diagonal.sum()),
+            max_diagonal=float(diagonal.max()),
+            mu=0.0,
+            held=int(self.held().sum()),
+            nonzeros=design.nonzeros(self.matrix),
+        )
+
+    def by_output(self, flat: Vector) -> Vector:
+        """Coefficients or margins with a column for each output, if there are several."""
+        return flat if self.outputs == 1 else flat.reshape(-1, self.outputs)
+
+    def margins(self, point: Vector) -> Vector:
+        return self.by_output(point[self.dimension :])
+
+    def residuals(self, point: Vector) -> Vector:
+        """The gradient in the margins."""
+        return self._row_weights * self.function.slopes(self.margins(point), self.targets)
+
+    def _prepare(self, kind: type[DenseSketch], rank: int, seed: int, rounds: int) -> None:
+        """P does not depend on the iterate, so the coming rounds' A·P are one matrix product."""
+        seeds = [seed]
+        while len(seeds) < rounds:
+            seeds.append(rng.next_seed(seeds[-1]))
+        rows = np.vstack([kind(self.dimension, rank, each).rows for each in seeds])
+        lifted = np.hstack([rows, (self.matrix @ rows.T).T])
+        blocks = zip(seeds, np.split(lifted, rounds), strict=True)
+        self._prepared = {each: _LiftedView(self, block) for each, block in blocks}
+
+
+class _LiftedView:
+    """A sketch whose columns are already lifted."""
+
+    def __init__(self, objective: LinearObjective, lifted: Vector) -> None:
+        self._objective = objective
+        self._lifted = lifted
+
+    def project(self, point: Vector) -> Vector:
+        return self._lifted[:, self._objective.dimension :] @ self._objective.residuals(point)
+
+    def lift(self, values: Vector) -> Vector:
+        return np.asarray(values.dot(self._lifted))
+
+
+class _ColumnsView:
+    """Some coordinates, at a cost of O(n + d + the nonzeros in their columns)."""
+
+    def __init__(self, objective: LinearObjective, indices: Indices, scale: float) -> None:
+        self._objective = objective
+        self._indices = indices
+        self._scale = scale
+        features = indices
+        self._places: Indices | slice = slice(None)
+        if objective.outputs > 1:
+            features, slots = np.unique(indices // objective.outputs, return_inverse=True)
+            self._places = slots * objective.outputs + indices % objective.outputs
+        self._block = objective.matrix[:, features]
+
+    def project(self, point: Vector) -> Vector:
+        gradient = np.ravel(self._block.T @ self._objective.residuals(point))
+        return self._scale * gradient[self._places]
+
+    def lift(self, values: Vector) -> Vector:
+        objective = self._objective
+        lifted = np.zeros(objective.lifted_size)
+        step = np.zeros(self._block.shape[1] * objective.outputs)
+        lifted[self._indices] = step[self._places] = self._scale * values
+        lifted[objective.dimension :] = np.ravel(self._block @ objective.by_output(step))
+        return lifted
+
+
+class _SparseColumnView:
+    """One coordinate. SciPy's indexing would cost more than all the rest of such a round."""
+
+    def __init__(self, objective: LinearObjective, index: int, scale: float) -> None:
+        matrix = objective.matrix
+        run = slice(matrix.indptr[index], matrix.indptr[index + 1])
+        self._objective = objective
+        self._index = index
+        self._scale = scale
+        self._rows = matrix.indices[run].astype(np.intp)
+        self._entries = matrix.data[run]
+
+    def project(self, point: Vector) -> Vector:
+        objective, rows = self._objective, self._rows
+        slopes = objective.function.slopes(objective.margins(point)[rows], objective.targets[rows])
+        return np.array([self._scale * self._entries.dot(objective.weights[rows] * slopes)])
+
+    def lift(self, values: Vector) -> Vector:
+        lifted = np.zeros(self._objective.lifted_size)
+        lifted[self._index] = step = self._scale * float(values[0])
+        self._objective.margins(lifted)[self._rows] = step * self._entries
+        return lifted

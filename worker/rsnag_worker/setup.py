@@ -1,0 +1,122 @@
+"""A site's side of set-up: from a table or a user's objective to the oracle that methods use."""
+
+import hashlib
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from rsnag_common import rng
+from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.messages import Curvature, Define, Encode, Outline, Survey, Totals
+from rsnag_common.oracle import Oracle
+from rsnag_common.schema import Selection
+from rsnag_worker.objectives import design
+from rsnag_worker.objectives.custom import CustomOracle, Objective
+from rsnag_worker.objectives.linear import LinearObjective
+from rsnag_worker.objectives.losses import LOSSES
+from rsnag_worker.readers import Table
+
+
+class Setup(ABC):
+    """Each step is taken once and in order. `spent` says that starting over needs a new one."""
+
+    fingerprint: bytes
+    spent = False
+
+    @abstractmethod
+    def survey(self, request: Survey) -> Outline: ...
+
+    @abstractmethod
+    def encode(self, request: Encode) -> Totals: ...
+
+    @abstractmethod
+    def define(self, request: Define) -> tuple[Oracle, Curvature]: ...
+
+
+class TableSetup(Setup):
+    """Each step lets go of the last one's copy of the data, which bounds a worker's memory."""
+
+    def __init__(
+        self,
+        table: Table,
+        identity: bytes,
+        localise: Callable[[Selection], Selection] = lambda selection: selection,
+    ) -> None:
+        self.fingerprint = _hash(identity)
+        self._table = table
+        self._localise = localise
+
+    def survey(self, request: Survey) -> Outline:
+        self._selection = self._localise(request.selection)
+        return Outline(offer=self._table.offer(self._selection))
+
+    def encode(self, request: Encode) -> Totals:
+        self.spent = True
+        shard = self._table.encode(request.schema, self._selection)
+        del self._table
+        self._matrix, self._targets = design.by_column(shard.matrix), shard.targets
+        weights = np.ones(len(shard.targets)) if shard.weights is None else shard.weights
+        del shard
+        total = float(weights.sum())
+        self._weights = weights / (total or 1.0)
+        self._loss = LOSSES[request.schema.loss]
+        self._outputs = self._loss.outputs(len(request.schema.classes))
+        moments = design.moments(self._matrix, self._weights) if request.want_moments else ()
+        energy = float(design.mean_squares(self._matrix, self._weights).sum())
+        return Totals(total, energy, self._loss.curvature, self._outputs, *moments)
+
+    def define(self, request: Define) -> tuple[Oracle, Curvature]:
+        if request.scale is not None:
+            self._matrix = design.standardise(self._matrix, request.shift, request.scale)
+        if request.intercept_height:
+            self._matrix = design.with_constant(self._matrix, request.intercept_height)
+        oracle = LinearObjective(
+            self._matrix, self._targets, self._weights, self._loss, self._outputs
+        )
+        return oracle, oracle.curvature()
+
+
+class ObjectiveSetup(Setup):
+    def __init__(self, objective: Objective, name: str) -> None:
+        dimension = getattr(objective, "dimension", None)
+        self._rows = getattr(objective, "rows", None)
+        if not (hasattr(objective, "value_and_gradient") and _is_count(dimension)):
+            raise InputError(
+                f"{type(objective).__name__} is not an objective. Give it a positive integer "
+                "`dimension` and a method `value_and_gradient(x)`."
+            )
+        if self._rows is not None and not _is_count(self._rows):
+            raise InputError(f"an objective's `rows` is a positive integer, not {self._rows!r}.")
+        self._objective = objective
+        self._oracle = CustomOracle(objective)
+        identity = getattr(objective, "fingerprint", None)
+        if identity is None:
+            # Its value at a fixed point stands in for its data.
+            sample = self._oracle.loss(rng.normals(0, objective.dimension) / 16)
+            identity = f"{dimension} {self._rows} {sample:.6e}".encode()
+        self.fingerprint = _hash(bytes(identity) + name.encode())
+
+    def survey(self, request: Survey) -> Outline:
+        start = getattr(self._objective, "start", None) if request.want_start else None
+        return Outline(
+            dimension=int(self._oracle.dimension),
+            rows=int(self._rows or 1),
+            start=self._oracle.checked(start(), "a start") if start else None,
+        )
+
+    def encode(self, request: Encode) -> Totals:
+        raise ProtocolError("a request to encode a table, but this site runs its own objective")
+
+    def define(self, request: Define) -> tuple[Oracle, Curvature]:
+        start = np.zeros(self._oracle.dimension) if request.start is None else request.start
+        return self._oracle, self._oracle.curvature(start)
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and int(value) > 0
+
+
+def _hash(identity: bytes) -> bytes:
+    return hashlib.sha256(identity).digest()[:16]

@@ -1,0 +1,185 @@
+"""The one worker: bytes in, bytes out, whatever the method and the transport."""
+
+import logging
+import math
+import secrets
+
+import numpy as np
+
+from rsnag_common import audit, rng
+from rsnag_common import messages as m
+from rsnag_common.codecs import Overflow
+from rsnag_common.errors import InputError, ProtocolError, RsnagError
+from rsnag_common.methods import METHODS
+from rsnag_common.methods.base import Follower, Method
+from rsnag_common.oracle import LinearOracle, Oracle
+from rsnag_common.problem import Task
+from rsnag_proto import wire
+from rsnag_worker.setup import Setup
+from rsnag_worker.sources import Source
+
+log = logging.getLogger("rsnag")
+
+
+class Worker:
+    """A deterministic function of its shard and the requests so far, so replay rebuilds it."""
+
+    _setup: Setup
+    _oracle: Oracle
+    _follower: Follower
+
+    def __init__(self, source: Source) -> None:
+        self.name = source.name
+        self.stop: m.Stop | None = None
+        """The coordinator's last word on the current stream."""
+        self.failure: Exception | None = None
+        """What kept this worker from doing as it was asked."""
+        self.bytes_up = self.bytes_down = 0
+        self._source = source
+        self._instance = secrets.randbits(64)
+        self._epoch = self._last_number = 0
+        self._last_reply = b""
+        try:
+            self._setup = source.open()
+        except Exception as error:
+            self.failure = error
+
+    def hello(self) -> bytes:
+        """The first message of a stream: who this is, or why it cannot take part."""
+        self.stop = None
+        if self.failure is not None:
+            return self._counted(wire.encode_up(0, self._describe(self.failure)))
+        hello = m.Hello(
+            m.PROTOCOL_VERSION,
+            self.name,
+            self._setup.fingerprint,
+            self._instance,
+            self._epoch,
+            self._last_number,
+            rng.probe(),
+        )
+        return self._counted(wire.encode_up(0, hello))
+
+    def raise_failure(self) -> None:
+        """Raise here what the coordinator is told, if anything has gone wrong."""
+        if self.failure is not None:
+            raise self._describe(self.failure).error() from self.failure
+
+    @np.errstate(all="ignore")  # what is not finite is caught before it is sent
+    def handle(self, frame: bytes) -> bytes | None:
+        """Act on one request, and return the reply if it has one."""
+        self.bytes_down += len(frame)
+        try:
+            number, request = wire.decode_down(frame)
+            if not number:
+                return self._membership(request)
+            if number < self._last_number:
+                log.warning("Ignored a stale request (number %d) from the coordinator.", number)
+                return None
+            if number > self._last_number:  # else the reply was lost, and goes again
+                self._obey(number, request)
+            return self._counted(self._last_reply)
+        except Exception as error:
+            self.failure = self.failure or error
+            return self._counted(wire.encode_up(0, self._describe(self.failure)))
+
+    def _membership(self, request: m.Down) -> bytes | None:
+        match request:
+            case m.Ping():
+                return self._counted(wire.encode_up(0, m.Pong()))
+            case m.Stop():
+                self.stop = request
+            case m.Admit():
+                self._start_over(request)
+            case _:
+                raise ProtocolError(f"a {type(request).__name__} with no number")
+        return None
+
+    def _start_over(self, admit: m.Admit) -> None:
+        self._epoch = self._last_number = 0
+        if self._setup.spent:
+            fingerprint = self._setup.fingerprint
+            for name in ("_follower", "_oracle", "_setup"):  # free the old copy before reading
+                vars(self).pop(name, None)
+            self._setup = self._source.open()
+            if self._setup.fingerprint != fingerprint:
+                raise InputError("the data changed during the run. Put the original back.")
+        for frame in admit.replay:
+            self._obey(*wire.decode_down(frame))
+        if admit.snapshot is not None:
+            self._follower.restore(admit.snapshot.state)
+        self._epoch = admit.epoch
+
+    def _obey(self, number: int, request: m.Down) -> None:
+        reply = self._play(request) if isinstance(request, m.Round) else self._serve(request)
+        self._last_number, self._last_reply = number, wire.encode_up(number, reply)
+
+    def _play(self, request: m.Round) -> m.Answer:
+        follower = self._follower
+        follower.follow(request.payload)
+        if request.closing:
+            return m.Answer(m.Payload())
+        try:
+            payload = follower.answer(request.seed)
+        except Overflow:
+            return m.Answer(m.Payload(), overflow=True)
+        if not request.want_loss:
+            return m.Answer(payload)
+        loss = self._oracle.loss(follower.point)
+        return m.Answer(payload, loss) if math.isfinite(loss) else m.Answer(payload, overflow=True)
+
+    def _serve(self, request: m.Down) -> m.Up:
+        match request:
+            case m.Survey():
+                return self._setup.survey(request)
+            case m.Encode():
+                return self._setup.encode(request)
+            case m.Define():
+                self._oracle, curvature = self._setup.define(request)
+                return curvature
+            case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
+                return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
+            case m.Prepare(task):
+                return m.Introduction(_method(task).follower.introduce(task, self._oracle))
+            case m.Start(task, briefing):
+                self._follower = _method(task).follower(task, self._oracle, briefing)
+                return m.Done()
+            case m.Snapshot(state):
+                self._follower.restore(state)
+                return m.Done()
+            case m.Audit():
+                return self._audit(request)
+        raise ProtocolError(f"an unexpected {type(request).__name__}")
+
+    def _audit(self, request: m.Audit) -> m.Findings:
+        oracle, free = self._oracle, self._follower.problem.free
+        point = oracle.lift(self._follower.point[: oracle.dimension])
+        gradient = bends = None
+        if request.want_gradient:
+            gradient = oracle.summarise(point, free, request.seed)
+            bends = oracle.intercept_curvature(point) if free else None
+        digest = audit.digest(self._follower.state(), request.seed)
+        return m.Findings(digest, oracle.loss(point), oracle.score(point), gradient, bends)
+
+    def _describe(self, error: Exception) -> m.Failure:
+        if isinstance(error, ProtocolError):
+            return m.Failure(f"{self.name} was sent {error}.", bad_input=False)
+        if not isinstance(error, RsnagError):
+            log.debug("%s failed.", self.name, exc_info=error)
+            return m.Failure(f"{self.name} failed: {type(error).__name__}: {error}", False)
+        file_name = self.name.partition("[")[0]
+        text = str(error) if file_name in str(error) else f"{self.name}: {error}"
+        return m.Failure(text, isinstance(error, InputError))
+
+    def _counted(self, frame: bytes) -> bytes:
+        self.bytes_up += len(frame)
+        return frame
+
+
+def _method(task: Task) -> Method:
+    if task.plan.method not in METHODS:
+        raise InputError(
+            f"this worker does not know the method {task.plan.method!r}. "
+            "Install the coordinator's release of rsnag here."
+        )
+    return METHODS[task.plan.method]
