@@ -38,6 +38,7 @@ SAME_DATA = {
     "decomposed accent": TEXT.replace("ü", "u\u0308"),
     "empty rows": "\n" + TEXT.replace("\n", "\n,,,\n\n"),
     "title": "Survey\n\n" + TEXT,
+    "long title": "Survey\nof towns\nMay\nfinal\nchecked\n" + TEXT,
     "padded title": "Survey,,,\nExported,2024-05-01,,\n,,,\n" + TEXT,
     "title with commas": "Survey, May, final\n" + TEXT,
     "header as a comment": "# " + TEXT,

@@ -32,8 +32,9 @@ def split_header(source: Source, sample: list[Record]) -> tuple[tuple[str, ...],
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
+    """The width that covers the most cells, so that a long title does not outvote a short table."""
     counts = Counter(map(len, rows))
-    return max(counts, key=lambda width: (counts[width], width))
+    return max(counts, key=lambda width: (counts[width] * width, counts[width]))
 
 
 def kind_of(cell: str) -> str:

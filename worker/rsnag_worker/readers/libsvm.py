@@ -158,7 +158,10 @@ def _line_fault(line: bytes) -> str:
     for pair in _QID.sub(b"", b" " + body).split():
         index, colon, value = pair.partition(b":")
         if not colon or not index.isdigit():
-            return f"{_show(pair)} is not index:value with a whole index from 0 up. Correct it"
+            return (
+                f"{_show(pair)} is not index:value with a whole index from 0 up. Correct it, or "
+                "for a table pass --format csv"
+            )
         if len(index) > _MAX_DIGITS or int(index) > MAX_FEATURES:
             return (
                 f"index {_show(index)} is above the limit of {MAX_FEATURES:,} features. "

@@ -31,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DAMAGE = (OSError, EOFError, NotImplementedError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _HEAD = 1 << 16
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -107,7 +108,7 @@ class Source:
             self._check_path()
             with ExitStack() as stack:
                 yield self._unpack(stack.enter_context(self.path.open("rb")), stack)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             if isinstance(error, OSError) and error.strerror:
                 raise InputError(f"cannot read {self.name}: {error.strerror}") from None
             raise InputError(
