@@ -66,11 +66,20 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
         for name, text in texts.items():
             with replacing(folder / name) as stream:
                 stream.write(text.encode())
+        _write_page(folder / "report.html", outcome)
     except OSError as error:
         raise RunError(
             f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
             "then repeat the command with --resume: the last good checkpoint stays."
         ) from None
+
+
+def _write_page(path: Path, outcome: Outcome) -> None:
+    """Comes last, so that neither Matplotlib's slow import nor its failure can cost the model."""
+    from rsnag.pages import report
+
+    with replacing(path) as stream:
+        stream.write(report.render(outcome.report, outcome.history))
 
 
 @contextmanager

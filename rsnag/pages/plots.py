@@ -1,0 +1,57 @@
+"""Figures made without pyplot, so that a caller's own plots and settings are left alone."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+)
+"""Okabe and Ito's colours, which stay apart for colour-blind readers."""
+INK, GREY = "#1c2430", "#8a93a0"
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], layout: str = "constrained", **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `size` inches and its axes, row by row."""
+    figure = Figure(figsize=size, layout=layout, facecolor="white")
+    every = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axes in every:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e3e7ec", linewidth=0.7)
+        axes.set_axisbelow(True)
+    return figure, every
+
+
+def logarithmic(axis: Axis) -> None:
+    """A log scale with plain labels: typesetting powers of ten would double a report's time."""
+    axes: Any = axis.axes
+    (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("e-0", "e-")))
+
+
+def in_units(axis: Axis, unit: str = "") -> None:
+    """Labels such as 20 kB."""
+    axis.set_major_formatter(EngFormatter(unit, sep=" " if unit else ""))
+
+
+def literal(text: str) -> str:
+    """A user's words for a plot, where two dollar signs would otherwise enclose a formula."""
+    return "".join(c if c.isprintable() else "?" for c in text).replace("$", r"\$")
+
+
+def png(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=120, metadata={"Software": None})
+    return stream.getvalue()
