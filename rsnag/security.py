@@ -3,6 +3,7 @@
 import os
 import ssl
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from rsnag_common.errors import InputError
@@ -35,6 +36,23 @@ class Secrets:
         self._insist(f"Connecting to {address}", address, credentials, "--tls-ca")
         return credentials
 
+    def tls_context(self) -> ssl.SSLContext:
+        """The same settings for a server that is not gRPC. Raises InputError for a bad file."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            if self.tls_cert:
+                culprit = f"{self.tls_cert} and {self.tls_key} are not a certificate and its key"
+                context.load_cert_chain(self.tls_cert, self.tls_key, password="")
+            if self.tls_ca:
+                culprit = f"{self.tls_ca} is not a certificate"
+                context.load_verify_locations(self.tls_ca)
+                context.verify_mode = ssl.CERT_REQUIRED
+        except OSError:
+            raise InputError(
+                f"{culprit} in unencrypted PEM form. `rsnag certs` writes files that work."
+            ) from None
+        return context
+
     def _insist(self, action: str, address: Address, found: Credentials, tls_flags: str) -> None:
         needs = {
             f"TLS ({tls_flags})": found.certificate or found.authority,
@@ -53,18 +71,9 @@ class Secrets:
         certificate, key = _read("--tls-cert", self.tls_cert), _read("--tls-key", self.tls_key)
         authority = _read("--tls-ca", self.tls_ca)
         # gRPC would report bad files as a port that cannot be bound or a peer that is not there.
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        try:
-            if self.tls_cert:
-                culprit = f"{self.tls_cert} and {self.tls_key} are not a certificate and its key"
-                context.load_cert_chain(self.tls_cert, self.tls_key, password="")
-            if self.tls_ca:
-                culprit = f"{self.tls_ca} is not a certificate"
-                context.load_verify_locations(self.tls_ca)
-        except ssl.SSLError:
-            raise InputError(
-                f"{culprit} in unencrypted PEM form. `rsnag certs` writes files that work."
-            ) from None
+        self.tls_context()
+        if self.tls_cert and certificate:
+            _check_dates(self.tls_cert, certificate)
         return Credentials(self._token(), certificate, key, authority)
 
     def _token(self) -> str | None:
@@ -85,8 +94,31 @@ class Secrets:
         return token
 
 
-def _read(flag: str, path: Path | None) -> bytes | None:
+def _check_dates(path: Path, pem: bytes) -> None:
+    """Only the other end would notice otherwise, and it cannot say which file is at fault."""
+    from cryptography import x509
+
     try:
-        return None if path is None else path.read_bytes()
+        certificate = x509.load_pem_x509_certificates(pem)[0]
+    except ValueError:  # OpenSSL has accepted it, and is the more lenient
+        return
+    first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    if not first <= (now := datetime.now(UTC)) <= last:
+        raise InputError(
+            f"{path} is valid from {first:%F %R} to {last:%F %R}, and it is now {now:%F %R} UTC. "
+            "Check this machine's clock, or write new secrets with `rsnag certs`."
+        )
+
+
+def _read(flag: str, path: Path | None) -> bytes | None:
+    if path is None:
+        return None
+    try:
+        return path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {flag} {path}: {error.strerror}. Check the path.") from None
+        # A token that was given in place of its file's name must not be echoed into a log.
+        shown = "" if flag == "--token-file" and len(path.parts) == 1 else f" {path}"
+        raise InputError(
+            f"Cannot read {flag}{shown}: {error.strerror}. Give the path of a file that this user "
+            "may read."
+        ) from None

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import data, training
+from rsnag.cli import data, operations, training
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ app.command()(training.serve)
 app.command()(training.work)
 app.command()(data.predict)
 app.command()(data.split)
+app.command()(operations.certs)
+app.command()(operations.health)
 
 
 def _show_version(asked: bool) -> None:

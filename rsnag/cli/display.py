@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from rsnag.cli.summary import size
 
 if TYPE_CHECKING:
+    from rsnag.security import Secrets
     from rsnag_server.run import Run
 
 log = logging.getLogger("rsnag")
@@ -37,8 +38,9 @@ def log_to_stderr(level: int) -> None:
 class Watcher:
     """Shows a run's progress, and turns the first Ctrl-C or SIGTERM into an orderly stop."""
 
-    def __init__(self, metrics_address: str | None) -> None:
+    def __init__(self, metrics_address: str | None, secrets: "Secrets | None" = None) -> None:
         self._metrics_address = metrics_address
+        self._secrets = secrets
         self._signal: int | None = None
 
     @contextmanager
@@ -55,7 +57,7 @@ class Watcher:
             if self._metrics_address is not None:
                 from rsnag.metrics import serving_metrics
 
-                stack.enter_context(serving_metrics(self._metrics_address, run))
+                stack.enter_context(serving_metrics(self._metrics_address, run, self._secrets))
             done = threading.Event()
             show = _draw_bar if sys.stderr.isatty() else _log_lines
             thread = threading.Thread(target=show, args=(run, done), daemon=True)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("rsnag")
 
-_DEFAULT_ADDRESS = "127.0.0.1:7070"
+DEFAULT_ADDRESS = "127.0.0.1:7070"
 Metrics = Annotated[str | None, flag("Serve Prometheus metrics here.", "HOST:PORT")]
 
 
@@ -97,7 +97,7 @@ def fit(
 def serve(
     *,
     workers: Annotated[int, flag("How many workers make up the run.", "N")],
-    listen: Annotated[str, flag(f"Default: {_DEFAULT_ADDRESS}.", "HOST:PORT")] = _DEFAULT_ADDRESS,
+    listen: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
     join_timeout: Annotated[
         float | None, flag("How long to wait for all to join. Default: for ever.", "SECONDS")
     ] = None,
@@ -127,7 +127,7 @@ def serve(
         log.info("Listening on %s, waiting for %d workers.", transport.address, workers)
         return transport
 
-    watcher = display.Watcher(metrics)
+    watcher = display.Watcher(metrics, Secrets(**vars(secrets)))
     summary.show(session.coordinate(job, workers, connect, watch=watcher).report, run.out)
     watcher.exit_if_signalled()
 
@@ -138,7 +138,7 @@ def work(
     data: Annotated[
         Path | None, typer.Argument(metavar="[DATA]", help="This site's shard.", show_default=False)
     ] = None,
-    connect: Annotated[str, flag(f"Default: {_DEFAULT_ADDRESS}.", "HOST:PORT")] = _DEFAULT_ADDRESS,
+    connect: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
     objective: Annotated[
         str | None, flag("Run this site's own objective in place of DATA.", "MODULE:FACTORY")
     ] = None,

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
 from rsnag_proto.channel import METHOD, SERVICE, TOKEN_HEADER, Address, Credentials, channel_options
 from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.doorstep import connection_limits, health_handler
 
 log = logging.getLogger("rsnag")
 
@@ -34,14 +34,10 @@ class GrpcTransport(Transport):
         self._outboxes: dict[int, queue.SimpleQueue[bytes | None]] = {}
         self._links = itertools.count(1)
         self._last_complaint = -_COMPLAINT_SECONDS
-        self._health = health.HealthServicer()
-        # Anyone may call the health service, so it gets threads of its own to exhaust.
-        self._pools = ThreadPoolExecutor(4), ThreadPoolExecutor(2 * MAX_WORKERS)
+        self._pool = ThreadPoolExecutor(2 * MAX_WORKERS)
         # With so_reuseport on, two coordinators would share a port without a word.
-        options = [*channel_options(silence), ("grpc.so_reuseport", 0)]
-        self._server = grpc.server(self._pools[0], [self._handler()], options=options)
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        options = [*channel_options(silence), *connection_limits(), ("grpc.so_reuseport", 0)]
+        self._server = grpc.server(self._pool, [self._handler(), health_handler()], options=options)
         self.address = Address(address.host, self._bind(address, credentials))
         self._server.start()
 
@@ -60,12 +56,10 @@ class GrpcTransport(Transport):
             outbox.put(None)
 
     def close(self) -> None:
-        self._health.enter_graceful_shutdown()
         for link in list(self._outboxes):
             self.drop(link)
         self._server.stop(_GOODBYE_SECONDS).wait()
-        for pool in self._pools:
-            pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _bind(self, address: Address, credentials: Credentials) -> int:
         try:
@@ -84,12 +78,10 @@ class GrpcTransport(Transport):
             ) from None
 
     def _handler(self) -> grpc.GenericRpcHandler:
-        def join(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-            return self._join(requests, context)
-
-        vars(join)["experimental_thread_pool"] = self._pools[1]
-        handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(join)
-        return grpc.method_handlers_generic_handler(SERVICE, {METHOD: handler})
+        join: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(
+            self._join
+        )
+        return grpc.method_handlers_generic_handler(SERVICE, {METHOD: join})
 
     def _join(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         self._authenticate(context)
