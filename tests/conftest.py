@@ -29,3 +29,20 @@ def data_dir():
 @pytest.fixture(scope="session")
 def reference(data_dir):
     return json.loads((data_dir / "reference.json").read_text())
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts background commands, and kills whichever are left when the test ends."""
+    from support import Process
+
+    started = []
+
+    def start(*command):
+        started.append(Process(command, tmp_path / f"process-{len(started)}.log"))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
