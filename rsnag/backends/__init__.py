@@ -16,6 +16,7 @@ from rsnag_worker.sources import Source
 BACKENDS = {
     "grpc": "rsnag.backends.grpc",
     "inprocess": "rsnag.backends.inprocess",
+    "ray": "rsnag.backends.ray",
 }
 
 
@@ -37,6 +38,20 @@ def launch(sources: Sequence[Source], placement: Placement, options: Options) ->
     module = importlib.import_module(BACKENDS[placement.backend])
     transport: Transport = module.start(sources, placement, options)
     return transport
+
+
+def packed(name: str, job: object) -> bytes:
+    """A worker's job, pickled for a process that this one starts."""
+    import cloudpickle
+
+    try:
+        pickled: bytes = cloudpickle.dumps(job)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be sent to a worker process ({error}). Open files and locks "
+            "inside its methods, or use the backend 'inprocess'."
+        ) from error
+    return pickled
 
 
 def thread_limits(workers: int) -> dict[str, str]:

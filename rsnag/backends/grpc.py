@@ -9,11 +9,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import cloudpickle
-
-from rsnag.backends import Placement, thread_limits
+from rsnag.backends import Placement, packed, thread_limits
 from rsnag.proxy import LinkProxy
-from rsnag_common.errors import InputError, RunError
+from rsnag_common.errors import RunError
 from rsnag_proto.channel import Address, Credentials
 from rsnag_server.options import Options
 from rsnag_server.transports.base import Event, Transport
@@ -60,13 +58,7 @@ class LocalCluster(GrpcTransport):
         if name in self._children:
             _end(self._children[name])
         address = self.address if self._proxy is None else self._proxy.address
-        try:
-            job = cloudpickle.dumps((self._sources[name], address, self._credentials))
-        except Exception as error:
-            raise InputError(
-                f"{name} cannot be sent to a worker process ({error}). Open files and locks "
-                "inside its methods, or use the backend 'inprocess'."
-            ) from error
+        job = packed(name, (self._sources[name], address, self._credentials))
         self._children[name] = child = subprocess.Popen(
             [sys.executable, "-P", "-m", "rsnag_worker.child"],
             stdin=subprocess.PIPE,
