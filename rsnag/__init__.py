@@ -11,14 +11,17 @@ from rsnag_common.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from rsnag.api import Result, minimize
+    from rsnag.estimators import LogisticRegression, Ridge
     from rsnag_server.state import Progress
     from rsnag_worker.objectives.custom import Objective, Smoothness
 
 __all__ = [
     "InputError",
+    "LogisticRegression",
     "Objective",
     "Progress",
     "Result",
+    "Ridge",
     "RunError",
     "Smoothness",
     "minimize",
@@ -26,9 +29,11 @@ __all__ = [
 
 # Imported on first use, so that the command line and the workers start quickly.
 _HOMES = {
+    "LogisticRegression": "rsnag.estimators",
     "Objective": "rsnag_worker.objectives.custom",
     "Progress": "rsnag_server.state",
     "Result": "rsnag.api",
+    "Ridge": "rsnag.estimators",
     "Smoothness": "rsnag_worker.objectives.custom",
     "minimize": "rsnag.api",
 }
@@ -37,6 +42,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("rsnag")
+    if name == "torch":
+        return importlib.import_module("rsnag.torch")
     if name not in _HOMES:
         raise AttributeError(f"module 'rsnag' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

@@ -35,6 +35,8 @@ class Model:
     intercept: _Floats
     schema: Schema | None
     selection: Selection = field(default_factory=Selection)
+    labels: NDArray[Any] | None = None
+    """The classes in their own type, where spelling would lose it: True, or the text "1"."""
 
     def __post_init__(self) -> None:
         expected = (1, self.coef.size)
@@ -50,6 +52,8 @@ class Model:
     @property
     def classes(self) -> NDArray[Any]:
         """The classes in order: numbers if they all are, else text. Empty for regression."""
+        if self.labels is not None:
+            return self.labels
         names = self.schema.classes if self.schema else ()
         if not all(map(is_number, names)):
             return np.array(names)
@@ -136,7 +140,10 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     if schema is not None:
         columns = tuple(Column(**column) for column in schema["columns"])
         schema = Schema(**{**schema, "columns": columns})
-    return Model(coef, intercept, schema, Selection(**selection))
+    labels = arrays["classes"]
+    if labels.shape != (len(schema.classes) if schema else 0,):
+        raise ValueError("its classes do not match its schema")
+    return Model(coef, intercept, schema, Selection(**selection), labels)
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
