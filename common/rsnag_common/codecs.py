@@ -8,7 +8,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Payload
 
-_FLOATS = {64: np.dtype("<f8"), 32: np.dtype("<f4")}
+_FLOATS: dict[int, np.dtype[np.floating]] = {64: np.dtype("<f8"), 32: np.dtype("<f4")}
 
 
 class Overflow(ArithmeticError):

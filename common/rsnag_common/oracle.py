@@ -76,6 +76,14 @@ class LinearOracle(Oracle):
     def multiply(self, vector: Vector) -> Vector:
         """𝕃_i·vector."""
 
+    @abstractmethod
+    def mean_bend(self, point: Vector) -> float:
+        """The loss's mean second derivative in a margin, as a fraction of the bound in 𝕃_i."""
+
+    @abstractmethod
+    def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
+        """The gradient and Hessian of f_i along lifted directions (rows), with no full pass."""
+
 
 class FullPassView:
     """The view that works for any oracle and sketch: a whole gradient, then a projection."""

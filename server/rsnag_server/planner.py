@@ -1,10 +1,10 @@
 """Chooses the method, sketch, rank and bits from the set-up statistics."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from rsnag_common.methods import METHODS
-from rsnag_common.methods.base import Forecast
+from rsnag_common.methods.base import Forecast, Wishes
 from rsnag_common.problem import Plan, Problem, Site
 from rsnag_server.link import Link
 from rsnag_server.options import Options
@@ -22,20 +22,56 @@ class Estimate:
     bytes: float
     seconds: float | None
 
+    @property
+    def cost(self) -> float:
+        """What the planner minimises."""
+        return self.bytes if self.seconds is None else self.seconds
+
 
 def estimates(problem: Problem, sites: Sequence[Site], options: Options) -> list[Estimate]:
     """Every plan that the options allow, best first."""
-    wishes, name = options.wishes, options.solver.method
-    if name == "auto":
-        name = "rs-nag" if wishes.sketch or wishes.rank else "lbfgs"
-    found = [_price(f, options.link) for f in METHODS[name].forecast(problem, sites, wishes)]
-    return sorted(found, key=lambda estimate: estimate.seconds or estimate.bytes)
+    found = [
+        _price(forecast, options.link)
+        for name, wishes in _candidates(problem, options)
+        for forecast in METHODS[name].forecast(problem, sites, wishes)
+    ]
+    return sorted(found, key=lambda estimate: estimate.cost)
 
 
 def choose(problem: Problem, sites: Sequence[Site], options: Options) -> tuple[Plan, str]:
     """The best plan, and why, in a few words."""
-    best = estimates(problem, sites, options)[0]
-    return best.plan, "the least estimated " + ("time" if options.link else "traffic")
+    best, *others = estimates(problem, sites, options)
+    if not others:
+        return best.plan, "as the options ask"
+    measure = "time on the link" if options.link else "traffic"
+    rival = next((other for other in others if other.plan.method != best.plan.method), None)
+    if rival is None:
+        return best.plan, f"the least estimated {measure} that the options allow"
+    cause = (
+        "blocks of coordinates save more than their extra rounds cost"
+        if best.plan.sketch
+        else "whole gradients cost less than the extra rounds of a sketch"
+    )
+    share = f"{best.cost / rival.cost:.0%} of {rival.plan.method}'s"
+    return (
+        best.plan,
+        f"with {problem.dimension:,} parameters, {cause} (estimated {measure}: {share})",
+    )
+
+
+def _candidates(problem: Problem, options: Options) -> Iterator[tuple[str, Wishes]]:
+    """The methods to weigh. As published, RS-NAG is dearer than L-BFGS, so it must be asked for."""
+    wishes, method = options.wishes, options.solver.method
+    adaptable = bool(problem.loss) and wishes.sketch in (None, "coordinate")
+    if method != "auto":
+        yield method, wishes
+    elif wishes.sketch or wishes.rank:
+        yield "adaptive" if adaptable else "rs-nag", wishes
+    else:
+        for bits in [wishes.bits] if wishes.bits else [8, 4]:
+            yield "lbfgs", replace(wishes, bits=bits)
+        if adaptable:
+            yield "adaptive", wishes
 
 
 def _price(forecast: Forecast, link: Link | None) -> Estimate:

@@ -1,16 +1,21 @@
-"""Distributed L-BFGS: a trial point down and a whole gradient up. The baseline to beat.
+"""Distributed L-BFGS: a move down and a whole gradient up. The baseline to beat.
 
-It has the memory, first step and scaling of SciPy's L-BFGS-B. SciPy's driver keeps its state to
-itself and trusts that f was evaluated exactly where it asked, which rules out checkpoints and
-rounded points, so only its inverse-Hessian product is used.
+At 64 and 32 bits it has the memory, first step and scaling of SciPy's L-BFGS-B. SciPy's driver
+keeps its state to itself and trusts that f was evaluated exactly where it asked, which rules out
+checkpoints and rounded points, so only its inverse-Hessian product is used.
+
+A quantised or ill-conditioned run remembers more steps, and the latter also works in coordinates
+of equal curvature. Rounding errors that are small in norm can still swamp the flat directions, so
+a quantised run that loses its way goes on with wider values.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from rsnag_common import codecs
+from rsnag_common import coding, holdings
 from rsnag_common.arrays import State, Vector
 from rsnag_common.errors import InputError
 from rsnag_common.messages import Payload
@@ -29,8 +34,30 @@ from rsnag_common.oracle import Oracle
 from rsnag_common.problem import Plan, Problem, Site, Task
 
 _MEMORY = 10
+_LONGEST_MEMORY = 100
+_MEMORY_ENTRIES = 2_000_000
+_HARD = 1e6
+"""The L/μ above which a problem counts as ill-conditioned."""
+_ROUNDS_PER_GRADIENT = {4: 1.05, 8: 0.7, 32: 1.0, 64: 1.0}
 _SUFFICIENT_DECREASE = 1e-3
 _MAX_REJECTIONS = 30
+_WIDER = {4: 8, 8: 32}
+_PATIENCE = {4: 30, 8: 80}
+"""Rounds that a quantised run may go without halving its gradient."""
+
+
+@dataclass
+class _Search:
+    bits: float
+    loss: float = math.inf
+    """At the last point accepted."""
+    rejections: float = 0
+    retreat: float = 0.0
+    """The fraction of the last move that the next order takes back."""
+    forget: float = 0
+    """1 after an overflow, when some sites' last gradients were never read."""
+    milestone: float = math.inf
+    waited: float = 0
 
 
 class LbfgsLeader(Leader):
@@ -38,118 +65,207 @@ class LbfgsLeader(Leader):
 
     def __init__(self, task: Task, sites: Sequence[Site], introductions: Sequence[Parts]) -> None:
         super().__init__(task, sites, introductions)
-        d = self.problem.dimension
-        self._x = self._anchor = self._wanted = first_iterate(task)
+        problem, d = self.problem, self.problem.dimension
+        self._held = holdings.read_held(introductions, problem)
+        self._diagonal = np.zeros(d)
+        if _is_scaled(problem):
+            self._diagonal = holdings.read_diagonal(introductions, self.shares, problem)
+        self._scales = _scales(self._diagonal, problem)
+        self._x = first_iterate(task)
+        self._moved = self._wanted = self._gradient = np.zeros(d)
         self._site_gradients = np.zeros((len(sites), d))
-        self._gradient = np.zeros(d)
         self._steps = self._changes = np.zeros((0, d))
-        self._loss = math.inf
-        self._rejections = 0
+        self._search = _Search(self.plan.bits)
+        self._memory = _memory(problem, self.plan.bits)
 
     @property
     def x(self) -> Vector:
         return self._x
 
+    def briefing(self, site: int) -> Parts:
+        if not _is_scaled(self.problem):
+            return ()
+        return (holdings.pack_diagonal(self._diagonal, self._held[site], self.problem),)
+
     def orders(self, seed: int) -> Sequence[Payload]:
-        move = self._wanted - self._x
-        self._order = codecs.pack(move, self.plan.bits) if move.any() else Payload()
-        return [self._order] * len(self.shares)
+        search = self._search
+        flags = int(search.bits + search.forget)
+        if not self._wanted.any():
+            numbers = (search.retreat,) if search.retreat else ()
+            return [Payload(numbers=numbers, flags=flags)] * len(self._held)
+        self._move = coding.Rounded(self._wanted, int(search.bits))
+        if all(held.all() for held in self._held):
+            return [replace(self._move.pack(), flags=flags)] * len(self._held)
+        return [replace(self._move.pack(np.flatnonzero(held)), flags=flags) for held in self._held]
 
     def read(self, site: int, answer: Payload) -> Vector:
-        return codecs.unpack(answer, self.problem.dimension, self.plan.bits)
+        last = self._site_gradients[site, self._held[site]] * (1 - self._search.forget)
+        return coding.unpack_change(answer, last, int(self._search.bits))
 
     def follow(self, seed: int) -> None:
-        if self._order.count:
-            self._x = self._x + self.read(0, self._order)
+        if self._wanted.any():
+            self._moved = self._move.values
+            self._x = self._x + self._moved / self._scales
+        else:
+            self._x = self._x - self._search.retreat * self._moved / self._scales
+            self._moved = (1 - self._search.retreat) * self._moved
+        self._wanted, self._search.retreat, self._search.forget = np.zeros_like(self._x), 0.0, 0
 
     def digest(self, readings: Sequence[Vector], loss: float | None) -> Verdict:
         assert loss is not None
-        self._site_gradients = self._site_gradients + readings
+        for site, values in enumerate(readings):
+            self._site_gradients[site, self._held[site]] = values
         gradient = weighted_sum(self.shares, list(self._site_gradients))
-        gradient += self.problem.penalty_gradient(self._x)
-        step = self._x - self._anchor
-        before, after = float(self._gradient @ step), float(gradient @ step)
-        change = loss - self._loss
+        gradient += self.problem.penalty_gradient(self._x) / self._scales
+        before, after = float(self._gradient @ self._moved), float(gradient @ self._moved)
+        change = loss - self._search.loss
         if abs(change) <= 1e-13 * abs(loss):
             change = (before + after) / 2  # lost in round-off, which the slopes are not
-        if change < _SUFFICIENT_DECREASE * before:
-            self._accept(step, gradient, loss)
+        if change < _SUFFICIENT_DECREASE * min(before, 0.0):
+            self._accept(gradient, loss)
         else:
             self._reject(-before / (2 * (change - before)) if change > before else 0.5)
-        return Verdict(float(gradient @ gradient), stalled=self._rejections > _MAX_REJECTIONS)
+        if self._search.bits in _WIDER:
+            self._watch_rounding(float(gradient @ gradient))
+        norm2 = float(np.square(gradient * self._scales).sum())
+        return Verdict(norm2, stalled=self._search.rejections > _MAX_REJECTIONS)
 
     def overflow(self) -> Verdict:
         self._reject(0.0)
-        return Verdict(stalled=self._rejections > _MAX_REJECTIONS)
+        self._search.forget = 1
+        return Verdict(stalled=self._search.rejections > _MAX_REJECTIONS)
 
     def settle(self) -> None:
-        self._wanted = self._anchor
+        self._wanted = np.zeros_like(self._x)
+        self._search.retreat = float(math.ceil(self._search.retreat))
+        self._search.loss = math.inf
 
     def site_state(self, site: int) -> State:
-        return {"x": self._x, "gradient": self._site_gradients[site]}
+        held, sent = self._held[site], self._site_gradients[site].copy()
+        return {"x": self._x * held, "moved": self._moved * held, "gradient": sent}
 
     def state(self) -> State:
         return {
-            "points": np.array([self._x, self._anchor, self._wanted, self._gradient]),
-            "site_gradients": self._site_gradients,
+            "points": np.array([self._x, self._moved, self._wanted, self._gradient]),
+            "site_gradients": self._site_gradients.copy(),
             "steps": self._steps,
             "changes": self._changes,
-            "search": np.array([self._loss, self._rejections]),
+            "search": np.array(astuple(self._search), dtype=np.float64),
         }
 
     def restore(self, state: State) -> None:
-        self._x, self._anchor, self._wanted, self._gradient = state["points"]
-        self._site_gradients = state["site_gradients"]
+        self._x, self._moved, self._wanted, self._gradient = state["points"]
+        self._site_gradients = state["site_gradients"].copy()
         self._steps, self._changes = state["steps"], state["changes"]
-        self._loss, self._rejections = float(state["search"][0]), int(state["search"][1])
+        self._search = _Search(*state["search"].tolist())
 
-    def _accept(self, step: Vector, gradient: Vector, loss: float) -> None:
+    def _accept(self, gradient: Vector, loss: float) -> None:
         from scipy.optimize import LbfgsInvHessProduct
 
-        change = gradient - self._gradient
-        if step @ change > 1e-12 * np.linalg.norm(step) * np.linalg.norm(change):
-            self._steps = np.vstack([self._steps[1 - _MEMORY :], step])
-            self._changes = np.vstack([self._changes[1 - _MEMORY :], change])
+        step, change = self._moved, gradient - self._gradient
+        bends = step @ change > 1e-12 * np.linalg.norm(step) * np.linalg.norm(change)
+        if bends and self._search.loss < math.inf:
+            self._steps = np.vstack([self._steps[1 - self._memory :], step])
+            self._changes = np.vstack([self._changes[1 - self._memory :], change])
         if len(self._steps):
             scale = (self._steps[-1] @ self._changes[-1]) / (self._changes[-1] @ self._changes[-1])
             move = scale * LbfgsInvHessProduct(self._steps, scale * self._changes).matvec(gradient)
         else:
             length = max(1.0, 4 * float(np.linalg.norm(step)))
             move = length * gradient / (np.linalg.norm(gradient) or 1.0)
-        self._anchor, self._gradient, self._loss, self._rejections = self._x, gradient, loss, 0
-        self._wanted = self._x - move
+        self._gradient, self._wanted = gradient, -move
+        self._search.loss, self._search.rejections = loss, 0
 
-    def _reject(self, fraction: float) -> None:
-        self._wanted = self._anchor + min(max(fraction, 0.1), 0.5) * (self._x - self._anchor)
-        self._rejections += 1
+    def _reject(self, kept: float) -> None:
+        self._search.retreat = 1 - min(max(kept, 0.1), 0.5)
+        self._search.rejections += 1
+
+    def _watch_rounding(self, norm2: float) -> None:
+        search = self._search
+        search.waited += 1
+        if norm2 < search.milestone / 4:
+            search.milestone, search.waited = norm2, 0
+        lost = search.rejections >= 3 and len(self._steps)
+        if lost or search.waited > _PATIENCE[int(search.bits)]:
+            self.settle()
+            search.bits, search.waited, search.rejections = _WIDER[int(search.bits)], 0, 0
 
 
 class LbfgsFollower(Follower):
+    _point: Vector
+    _moved: Vector
+    _sent: Vector
+
     def __init__(self, task: Task, oracle: Oracle, briefing: Parts) -> None:
         super().__init__(task, oracle, briefing)
-        self.restore({"x": first_iterate(task), "gradient": np.zeros(task.problem.dimension)})
+        self._held = held = holdings.own(oracle)
+        diagonal = np.zeros(task.problem.dimension)
+        if _is_scaled(task.problem):
+            diagonal = holdings.unpack_diagonal(briefing[0], held, task.problem)
+        self._scales = _scales(diagonal, task.problem)
+        self._bits = task.plan.bits
+        zeros = np.zeros(task.problem.dimension)
+        self.restore({"x": first_iterate(task) * held, "moved": zeros, "gradient": zeros})
+
+    @staticmethod
+    def introduce(task: Task, oracle: Oracle) -> Parts:
+        return holdings.introduce(oracle, task.problem, _is_scaled(task.problem))
 
     @property
     def point(self) -> Vector:
         return self._point
 
     def follow(self, order: Payload) -> None:
+        x, forget = self._point[: self.problem.dimension], order.flags % 2
+        self._bits = order.flags - forget
+        if forget:
+            self._sent[:] = 0.0
         if order.count:
-            d = self.problem.dimension
-            move = codecs.unpack(order, d, self.plan.bits)
-            self._point = self.oracle.lift(self._point[:d] + move)
+            self._moved = np.zeros_like(x)
+            self._moved[self._held] = coding.unpack(order, int(self._held.sum()), self._bits)
+            self._point = self.oracle.lift(x + self._moved / self._scales)
+        elif order.numbers:
+            self._point = self.oracle.lift(x - order.numbers[0] * self._moved / self._scales)
+            self._moved = (1 - order.numbers[0]) * self._moved
 
     def answer(self, seed: int) -> Payload:
-        payload = codecs.pack(self.oracle.gradient(self._point) - self._sent, self.plan.bits)
-        self._sent = self._sent + codecs.unpack(payload, payload.count, self.plan.bits)
+        held, gradient = self._held, self.oracle.gradient(self._point) / self._scales
+        payload, self._sent[held] = coding.pack_change(gradient[held], self._sent[held], self._bits)
         return payload
 
     def state(self) -> State:
-        return {"x": self._point[: self.problem.dimension], "gradient": self._sent}
+        x = self._point[: self.problem.dimension]
+        return {"x": x, "moved": self._moved, "gradient": self._sent.copy()}
 
     def restore(self, state: State) -> None:
-        self._point: Vector = self.oracle.lift(state["x"])
-        self._sent: Vector = state["gradient"]
+        self._point = self.oracle.lift(state["x"])
+        self._moved = state["moved"]
+        self._sent = state["gradient"].copy()
+
+
+def gradients(problem: Problem, tolerance: float) -> float:
+    """A rule of thumb for the gradients that plain L-BFGS needs; often out by a factor of three."""
+    condition = min(problem.smoothness / problem.mu, _HARD) if problem.mu else _HARD
+    return float(1 + 0.4 * condition**0.25 * math.log(2 / tolerance))
+
+
+def _is_hard(problem: Problem) -> bool:
+    return problem.smoothness > _HARD * problem.mu
+
+
+def _is_scaled(problem: Problem) -> bool:
+    return bool(problem.loss) and _is_hard(problem)
+
+
+def _scales(diagonal: Vector, problem: Problem) -> Vector:
+    """Moves travel times these, and gradients divided by them."""
+    return np.where(diagonal > 0, np.sqrt(diagonal + problem.l2), 1.0)
+
+
+def _memory(problem: Problem, bits: int) -> int:
+    if bits not in _WIDER and not _is_hard(problem):
+        return _MEMORY
+    return min(max(_MEMORY_ENTRIES // problem.dimension, _MEMORY), _LONGEST_MEMORY)
 
 
 def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterator[Forecast]:
@@ -158,10 +274,10 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
             "--method lbfgs sends whole gradients and takes no --sketch or --rank. "
             "Leave them out, or use --method adaptive or rs-nag."
         )
-    bits, d = wishes.bits or 64, problem.dimension
-    condition = problem.smoothness / problem.mu if problem.mu else 1e6
-    rounds = condition**0.25 * math.log(2 / wishes.tolerance) / 2
-    yield Forecast(Plan("lbfgs", "", d, bits), rounds, 2 * d * bits / 8)
+    bits, held = wishes.bits or 64, sum(site.held for site in sites) / len(sites)
+    rounds = gradients(problem, wishes.tolerance) * _ROUNDS_PER_GRADIENT[bits]
+    plan = Plan("lbfgs", "", problem.dimension, bits)
+    yield Forecast(plan, rounds, 2 * held * coding.expected_bits(bits) / 8)
 
 
 LBFGS = Method(LbfgsLeader, LbfgsFollower, _forecast)

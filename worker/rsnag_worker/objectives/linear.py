@@ -72,6 +72,16 @@ class LinearObjective(LinearOracle):
         margins = self.matrix @ self.by_output(vector)
         return self.function.curvature * np.ravel(self._transposed @ (self._row_weights * margins))
 
+    def mean_bend(self, point: Vector) -> float:
+        bends = self.weights @ self.function.bends(self.margins(point))
+        return float(np.mean(bends)) / self.function.curvature
+
+    def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
+        margins, changes = self.margins(point), directions[:, self.dimension :]
+        whitened = self.function.whiten(margins, changes.reshape(len(changes), *margins.shape))
+        roots = (whitened * np.sqrt(self._row_weights)).reshape(changes.shape)
+        return changes @ self.residuals(point).ravel(), roots @ roots.T
+
     def held(self) -> NDArray[np.bool_]:
         used = np.diff(self.matrix.indptr) > 0 if self._sparse else self.matrix.any(axis=0)
         return np.repeat(used, self.outputs)

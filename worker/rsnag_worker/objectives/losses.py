@@ -28,6 +28,10 @@ class Loss(ABC):
     def bends(self, margins: Vector) -> Vector:
         """The second derivative in each margin."""
 
+    def whiten(self, margins: Vector, changes: Vector) -> Vector:
+        """Each of several changes of the margins, times a square root of the Hessian."""
+        return changes * np.sqrt(self.bends(margins))
+
     @abstractmethod
     def scores(self, margins: Vector, targets: Vector) -> Vector:
         """For each row, 1 for a right prediction and 0 for a wrong one, or the squared error."""
@@ -89,6 +93,11 @@ class Softmax(Loss):
     def bends(self, margins: Vector) -> Vector:
         probabilities = self._probabilities(margins)
         return probabilities * (1 - probabilities)
+
+    def whiten(self, margins: Vector, changes: Vector) -> Vector:
+        probabilities = self._probabilities(margins)
+        means = (changes * probabilities).sum(axis=-1, keepdims=True)
+        return np.asarray((changes - means) * np.sqrt(probabilities))
 
     def scores(self, margins: Vector, targets: Vector) -> Vector:
         return np.asarray(margins.argmax(axis=1) == targets, np.float64)

@@ -1,0 +1,74 @@
+"""RS-NAG with its constants measured instead of bounded. A step takes two rounds:
+
+1. Sites send the gradient on a seeded block of coordinates, sampled by curvature (`schedule`).
+2. Its average goes down, and joins a few directions that everyone keeps (`replica`). Sites send
+   the slopes and curvature along them, which cached margins make cheap, and the coordinator takes
+   the Newton step in their span (`newton`).
+
+A step that raises the loss is shortened, and a run that makes no headway is handed to L-BFGS
+(`watch`).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from rsnag_common import coding
+from rsnag_common.errors import InputError
+from rsnag_common.methods import lbfgs
+from rsnag_common.methods.adaptive.follower import AdaptiveFollower
+from rsnag_common.methods.adaptive.leader import AdaptiveLeader
+from rsnag_common.methods.base import Forecast, Method, Wishes
+from rsnag_common.problem import Plan, Problem, Site
+
+_NARROW = 1000
+"""Below this many coordinates, a block of an eighth of them weighs less than its overheads."""
+_STEP_BYTES = 330
+"""The slopes, Hessian and amounts of one step."""
+_STEPS_PER_GRADIENT = 0.4
+"""With every coordinate in each block, against the gradients that plain L-BFGS needs."""
+_DIAGONAL_WEIGHT = 20
+
+
+def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterator[Forecast]:
+    _check(problem, wishes)
+    held = sum(site.held for site in sites) / len(sites)
+    sampled = max(1, min(problem.dimension, sum(site.held for site in sites)))
+    bits = wishes.bits or 4
+    sweeps = (1, 2, 4) if sampled < _NARROW else (8, 12, 16)
+    for rank in [wishes.rank] if wishes.rank else sorted({-(-sampled // s) for s in sweeps}):
+        sweep = max(1.0, sampled / rank)
+        steps = _STEPS_PER_GRADIENT * lbfgs.gradients(problem, wishes.tolerance)
+        per_step = 2 * held / sweep * coding.expected_bits(bits) / 8 + _STEP_BYTES
+        plan = Plan("adaptive", "coordinate", rank, bits)
+        yield Forecast(plan, 2 * steps * _slowdown(problem, sweep), per_step / 2, 0.8 * held)
+
+
+def _slowdown(problem: Problem, sweep: float) -> float:
+    """The steps that blocks need for each that whole gradients do.
+
+    A block's smoothness is about L/sweep plus the mean diagonal. Where the first dominates, steps
+    grow as √sweep and the traffic falls; where the second does, blocks save nothing.
+    """
+    diagonal = _DIAGONAL_WEIGHT * problem.r_eff / problem.dimension
+    return sweep * math.sqrt((1 / sweep + diagonal) / (1 + diagonal))
+
+
+def _check(problem: Problem, wishes: Wishes) -> None:
+    if not problem.loss:
+        raise InputError(
+            "--method adaptive needs a linear model, whose curvature it measures. "
+            "For an objective of your own, use --method lbfgs or rs-nag."
+        )
+    if wishes.sketch not in (None, "coordinate"):
+        raise InputError(
+            f"--method adaptive samples coordinates and cannot use --sketch {wishes.sketch}. "
+            "Leave --sketch out, or use --method rs-nag."
+        )
+    if wishes.rank and wishes.rank > problem.dimension:
+        raise InputError(
+            f"--rank {wishes.rank} is above the model's {problem.dimension} parameters. "
+            "Give a smaller rank, or leave it out."
+        )
+
+
+ADAPTIVE = Method(AdaptiveLeader, AdaptiveFollower, _forecast)

@@ -1,0 +1,116 @@
+"""The state that the coordinator and every site keep in step: x, and the directions to move in.
+
+RS-NAG moves x along the sampled gradient and towards z, a sum of all past sampled gradients, by
+amounts that follow from L and μ. Here the same ingredients are kept apart, the sums at several
+rates of forgetting, and the amounts are measured instead.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+import numpy as np
+
+from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.methods.adaptive.schedule import Schedule
+from rsnag_common.problem import Problem
+
+
+class Order(IntEnum):
+    """What a round tells a site to do. All but the last ask for a block of its gradient."""
+
+    STAY = 0
+    STEP = 1
+    RETREAT = 2
+    AIM = 3
+
+
+_X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
+_SUMS = ((0.5, 0), (2, 0), (8, 0))
+"""For each sum of past gradients: the sweeps it remembers, and whether it is preconditioned."""
+_BEND_MARGIN = 2.0
+"""Rows that still bend tend to be those with large entries, so the mean bend is too low."""
+
+
+def direction_count(problem: Problem) -> int:
+    return _FIRST_SUM + len(_SUMS) + bool(problem.free)
+
+
+class Replica:
+    """Vectors are lifted at a site and plain on the coordinator. Each entry is computed from its
+    own coordinate alone, so a site's held coordinates match the coordinator's bit for bit.
+    """
+
+    def __init__(self, problem: Problem, schedule: Schedule, start: Vector) -> None:
+        self._problem = problem
+        self.schedule = schedule
+        self.directions = np.zeros((direction_count(problem), len(start)))
+        self.directions[_X] = start
+        self.steps = 0
+        self.bend = 1.0
+        """The loss's mean second derivative, as a fraction of its bound."""
+        self.block: Indices = np.zeros(0, np.intp)
+        self._key = 0
+
+    @property
+    def x(self) -> Vector:
+        return np.asarray(self.directions[_X])
+
+    def block_at(self, seed: int, step: int) -> Indices:
+        """The first round's seed fixes the schedule for the whole run."""
+        return self.schedule.block(self._key or seed, step)
+
+    def draw(self, seed: int) -> None:
+        """Take up this step's block."""
+        self.block = self.block_at(seed, self.steps)
+        self._key = self._key or seed
+
+    def scales(self, block: Indices, bend: float) -> Vector:
+        """√curvature for a block. Gradients travel divided by it, so that equal rounding
+        errors do equal harm."""
+        data = min(1.0, _BEND_MARGIN * bend) * self.schedule.diagonal[block]
+        return np.sqrt(data + self._problem.l2)
+
+    def aim(
+        self, scaled: Vector, intercept: Vector, bend: float, lift: Callable[[Vector], Vector]
+    ) -> None:
+        """Work in a block's gradient. `lift` takes the block's values, then the intercept's."""
+        self.bend = bend
+        scales, padding = self.scales(self.block, bend), np.zeros_like(intercept)
+        periods = self.schedule.periods(self.block)
+        self.directions[_BLOCK] = lift(np.append(scaled / scales, padding))
+        estimates = [lift(np.append(scaled * s * periods, padding)) for s in (scales, 1 / scales)]
+        for row, (sweeps, kind) in enumerate(_SUMS, _FIRST_SUM):
+            self._accumulate(row, sweeps, estimates[kind])
+        if len(intercept):
+            self.directions[-1] = lift(np.append(np.zeros_like(scaled), intercept))
+
+    def step(self, amounts: Vector) -> None:
+        move = np.zeros_like(self.x)
+        for amount, direction in zip(amounts, self.directions, strict=True):
+            move += amount * direction  # BLAS would round differently on each machine
+        self.directions[_X] += move
+        self.directions[_LAST_STEP] = move
+        self._accumulate(_RECENT_STEPS, 1, move)
+        self.steps += 1
+
+    def retreat(self, fraction: float) -> None:
+        """Take back this fraction of the last step."""
+        self.directions[[_X, _LAST_STEP, _RECENT_STEPS]] -= fraction * self.directions[_LAST_STEP]
+
+    def state(self) -> State:
+        return {
+            "directions": self.directions[:, : self._problem.dimension].copy(),
+            "key": np.array([self._key], np.uint64),
+            "clock": np.array([self.steps, self.bend]),
+        }
+
+    def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
+        self.directions = np.array([lift(row) for row in state["directions"]])
+        self.steps, self.bend = int(state["clock"][0]), float(state["clock"][1])
+        self._key = int(state["key"][0])
+        self.draw(self._key)
+
+    def _accumulate(self, row: int, sweeps: float, term: Vector) -> None:
+        memory = sweeps * self.schedule.sweep
+        self.directions[row] *= memory / (memory + 1)
+        self.directions[row] += term

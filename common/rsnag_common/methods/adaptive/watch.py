@@ -1,0 +1,50 @@
+"""Deciding whether a step may stand, and whether the method as a whole still makes headway."""
+
+import math
+from dataclasses import dataclass
+
+_ROUND_OFF = 1e-10
+_MAX_RETREATS = 12
+_STRETCH_SWEEPS = 30
+_STRETCH_STEPS = 100
+_LEAST_HEADWAY = 3.0
+"""By how much ‖∇f‖² must fall from one stretch to the next."""
+
+
+@dataclass
+class Watch:
+    loss: float = math.inf
+    """At the last point accepted."""
+    slope: float = 0.0
+    """Along the step on trial, where it began."""
+    retreats: float = 0
+    steps: float = 0
+    """In the current stretch."""
+    energy: float = 0.0
+    """The sum of ‖∇f‖² over the current stretch."""
+    last_energy: float = math.inf
+
+    def retreat(self, loss: float) -> float:
+        """The fraction of the step on trial to take back; 0 if it may stand."""
+        if loss <= self.loss + _ROUND_OFF * abs(self.loss):
+            self.loss, self.retreats = loss, 0
+            return 0.0
+        parabola = self.slope / (2 * (self.slope + self.loss - loss))
+        kept = min(max(parabola, 0.01), 0.5)
+        self.slope *= kept
+        self.retreats += 1
+        return 1 - kept
+
+    @property
+    def cornered(self) -> bool:
+        return self.retreats > _MAX_RETREATS
+
+    def is_slow(self, gradient_norm2: float, sweep: float) -> bool:
+        """Count a step. True if it ends a stretch in which the gradient hardly fell."""
+        self.steps += 1
+        self.energy += gradient_norm2
+        if self.steps < max(_STRETCH_SWEEPS * sweep, _STRETCH_STEPS):
+            return False
+        slow = _LEAST_HEADWAY * self.energy >= self.last_energy
+        self.last_energy, self.energy, self.steps = self.energy, 0.0, 0
+        return slow
