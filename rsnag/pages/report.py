@@ -49,7 +49,7 @@ def render(report: Report, history: Sequence[Progress]) -> bytes:
 
 def _summary(report: Report) -> dict[str, str]:
     traffic, link = report["communication"], report.get("link")
-    settings = ("sketch", "rank", "bits") if report["sketch"] else ("bits",)
+    settings = [name for name in ("sketch", "rank", "bits", "seed") if report[name] is not None]
     accuracy, error = report.get("accuracy"), report.get("mean_squared_error")
     entries = {
         "status": _STATUSES[report["status"]].format(tol=report["tol"]),
@@ -58,7 +58,7 @@ def _summary(report: Report) -> dict[str, str]:
         "training accuracy": "" if accuracy is None else f"{accuracy:.2%}",
         "training error": "" if error is None else f"{error**0.5:.6g} (root mean square)",
         "data": ", ".join(f"{name} {report[name]:,}" for name in ("rows", "features", "workers")),
-        "method": ", ".join([report["method"], *(f"{k} {report[k]}" for k in (*settings, "seed"))]),
+        "method": ", ".join([report["method"], *(f"{k} {report[k]}" for k in settings)]),
         "why": report["reason"],
         "restarts": "; ".join(
             "round {round:,}, {from} to {to}: {reason}".format_map(each)

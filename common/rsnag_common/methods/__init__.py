@@ -1,6 +1,6 @@
 """The methods that users can name. To add one, write its file and list it here."""
 
-from rsnag_common.methods import adaptive, lbfgs, paper
+from rsnag_common.methods import adaptive, diana, lbfgs, paper, topk
 from rsnag_common.methods.base import Method
 
 METHODS: dict[str, Method] = {
@@ -10,4 +10,6 @@ METHODS: dict[str, Method] = {
     "nag": paper.NAG,
     "gd": paper.GD,
     "lbfgs": lbfgs.LBFGS,
+    "topk": topk.TOPK,
+    "diana": diana.DIANA,
 }
