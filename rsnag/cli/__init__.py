@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import data, operations, training
+from rsnag.cli import bench, data, operations, training
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ app.command()(data.predict)
 app.command()(data.split)
 app.command()(operations.certs)
 app.command()(operations.health)
+app.add_typer(bench.app, name="bench")
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,147 @@
+"""The data that benchmarks run on, and its optimum as found by someone else's solver."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from rsnag.sharding import part_name
+from rsnag_common.agreement import agree
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import InputError
+from rsnag_common.schema import Selection
+from rsnag_worker.readers import DETECT, FileFormat, array_table, read_table
+from rsnag_worker.readers.table import block
+from rsnag_worker.sources import TableSource
+
+_FORMATS = {".svm", ".libsvm", ".svmlight", ".csv", ".tsv", ".parquet", ".npz"}
+_COMPRESSIONS = {".gz", ".bz2", ".xz", ".zst"}
+_AUTOMATIC = Selection()
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    matrix: Any
+    targets: Vector
+    loss: str = "logistic"
+    C: float = 1.0
+    known_optimum: float | None = None
+    """With an intercept, from the reference.json beside the file."""
+
+    @property
+    def shape(self) -> str:
+        return "{:,} × {:,}".format(*self.matrix.shape)
+
+    def sources(self, workers: int) -> list[TableSource]:
+        """Runs of rows, cut as `rsnag fit` cuts a file."""
+        sources = []
+        for k in range(workers):
+            rows = block(self.name, len(self.targets), (k, workers))
+            run = slice(rows.start, rows.stop)
+            table = array_table(self.matrix[run], self.targets[run])
+            sources.append(TableSource(part_name(self.name, k, workers), table))
+        return sources
+
+
+def files_in(path: Path | None) -> dict[str, Path]:
+    """A folder's data files, or the one file named, each by its name without its suffixes."""
+    if path is None:
+        return {}
+    if not path.exists():
+        raise InputError(f"--data {path} does not exist. Name a data file, or a folder of them.")
+    found: dict[str, Path] = {}
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        plain = file.with_suffix("") if file.suffix.lower() in _COMPRESSIONS else file
+        if file == path or (plain.suffix.lower() in _FORMATS and not file.name.startswith(".")):
+            found[file.name if plain.stem in found else plain.stem] = file
+    if not found:
+        raise InputError(
+            f"--data {path} holds no file that ends in {', '.join(sorted(_FORMATS))}. "
+            "Name the file itself."
+        )
+    return found
+
+
+def choose(files: dict[str, Path], only: Sequence[str], usual: Sequence[str]) -> dict[str, Path]:
+    """The files asked for; failing that the usual public sets, if all are there; or else all."""
+    if unknown := [name for name in only if name not in files]:
+        raise InputError(
+            f"--only {unknown[0]} is not among the sets in --data: {', '.join(files) or 'none'}."
+        )
+    return {name: files[name] for name in only or (usual if set(usual) <= set(files) else files)}
+
+
+def load(
+    name: str,
+    path: Path,
+    selection: Selection = _AUTOMATIC,
+    file_format: FileFormat = DETECT,
+    C: float | None = None,
+) -> Dataset:
+    """Read a file as a worker would. Its entry in reference.json gives C and the optimum."""
+    table = read_table(path, file_format)
+    schema = agree({path.name: table.offer(selection)}, selection)
+    shard = table.encode(schema, selection)
+    data = Dataset(name, shard.matrix, shard.targets, schema.loss, 1.0 if C is None else C)
+    reference = path.with_name("reference.json")
+    if not reference.exists() or selection != _AUTOMATIC:
+        return data
+    try:
+        entry = json.loads(reference.read_bytes()).get(name)
+        if entry and (entry["rows"], entry["features"]) == shard.matrix.shape:
+            known = float(entry["C"]), float(entry["optimum_with_intercept"])
+            if C in (None, known[0]):
+                return replace(data, C=known[0], known_optimum=known[1])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"Cannot use {reference} ({error!r}). Give each data set's rows, features, C and "
+            "optimum_with_intercept there, or remove the file to have the optimum computed."
+        ) from None
+    return data
+
+
+def synthetic(rows: int, features: int, draws: int, skewed: bool = True) -> Dataset:
+    """Unit rows of about `draws` nonzeros, with labels from a noisy linear rule.
+
+    Skewed columns are drawn by Zipf's law, as words are in text; the others evenly.
+    """
+    rng, count = np.random.default_rng(0), rows * draws
+    spread = rng.random(count)
+    columns = ((features + 1.0) ** spread - 1 if skewed else features * spread).astype(np.int32)
+    starts = np.arange(0, count + 1, draws, dtype=np.int32)
+    matrix = sp.csr_array((np.ones(count), columns, starts), shape=(rows, features))
+    matrix.sum_duplicates()
+    lengths = np.diff(matrix.indptr)
+    matrix.data = np.repeat(lengths**-0.5, lengths)
+    scores = matrix @ rng.normal(size=features) + 0.3 * rng.normal(size=rows)
+    return Dataset("synthetic", matrix, (scores > np.median(scores)).astype(np.float64), C=10.0)
+
+
+def solve(data: Dataset, intercept: bool) -> tuple[float, Vector]:
+    """The least loss and its coefficients, from scikit-learn on the pooled rows."""
+    from scipy.special import log_softmax
+    from sklearn.linear_model import LogisticRegression, Ridge
+
+    X, y, C = data.matrix, data.targets, data.C
+    if data.loss == "squared":
+        model = Ridge(1 / C, fit_intercept=intercept, solver="lsqr", tol=1e-15, max_iter=100_000)
+        misfit = np.mean((model.fit(X, y).predict(X) - y) ** 2) / 2
+    else:
+        binary = y.max() == 1
+        if binary and data.loss == "softmax":
+            C *= 2  # two opposite rows, each half of the logistic model's one
+        model = LogisticRegression(
+            C=C, fit_intercept=intercept, solver="newton-cg", tol=1e-12, max_iter=1000
+        )
+        with warnings.catch_warnings():  # its line search complains once only round-off is left
+            warnings.filterwarnings("ignore", ".*line search", append=False)
+            scores = model.fit(X, y).decision_function(X)
+        scores = np.column_stack([np.zeros(len(y)), scores]) if binary else scores
+        misfit = -log_softmax(scores, axis=1)[np.arange(len(y)), y.astype(int)].mean()
+    return float(misfit + np.sum(model.coef_**2) / (2 * C * len(y))), np.ravel(model.coef_)

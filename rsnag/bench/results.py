@@ -1,0 +1,117 @@
+"""What a benchmark is given, and what it leaves: CSV files, PNG files and one page."""
+
+import csv
+import io
+import os
+import platform
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from rsnag.pages import markup, plots
+from rsnag_common.errors import InputError, RunError
+from rsnag_server.storage import replacing
+
+Row = Mapping[str, Any]
+"""A table's row, by column. None stands for a figure that was not measured."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: Path | None = None
+    quick: bool = False
+    only: tuple[str, ...] = ()
+
+
+class Results:
+    """Each part goes to its file and to the page at once, so a run cut short keeps what it has."""
+
+    def __init__(self, title: str, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+            ) from None
+        self.page = folder / "index.html"
+        self._title = title
+        self._blocks: list[str] = []
+
+    def heading(self, text: str) -> None:
+        self._add(markup.heading(text), f"### {text}")
+
+    def say(self, text: str) -> None:
+        self._add(markup.paragraph(text), text)
+
+    def warn(self, text: str) -> None:
+        self._add(markup.warning(text), text)
+
+    def table(self, name: str, rows: Sequence[Row], printed: bool = True) -> None:
+        """Rounded for the page and the terminal, and in full in NAME.csv."""
+        self.record(name, rows)
+        columns, cells = list(rows[0]), [[_shown(value) for value in row.values()] for row in rows]
+        self._add(markup.table(columns, cells), _markdown(columns, cells) if printed else "")
+
+    def record(self, name: str, rows: Sequence[Row]) -> None:
+        """NAME.csv alone, for the points behind a plot."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows([rows[0], *(map(_inert, row.values()) for row in rows)])
+        self._save(f"{name}.csv", text.getvalue().encode(errors="replace"))
+
+    def figure(self, name: str, figure: Figure, caption: str) -> None:
+        with warnings.catch_warnings():  # the caption has the name that a font may not draw
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            png = plots.png(figure)
+        self._save(re.sub(r"[^\w-]", "_", name) + ".png", png)
+        self._add(markup.image(png, caption) + markup.paragraph(caption), "")
+
+    def _add(self, block: str, markdown: str) -> None:
+        self._blocks.append(block)
+        self._save(self.page.name, markup.page(self._title, self._blocks))
+        if markdown:
+            print(markdown, end="\n\n", flush=True)
+
+    def _save(self, name: str, content: bytes) -> None:
+        path = self.page.with_name(name)
+        try:
+            with replacing(path) as stream:
+                stream.write(content)
+        except OSError as error:
+            raise RunError(
+                f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
+            ) from None
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return (
+        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
+        f"{platform.system()}, Python {platform.python_version()}"
+    )
+
+
+def _shown(value: Any) -> str:
+    if value is None:
+        return "–"
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if isinstance(value, int) or 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet will not run."""
+    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if risky else value
+
+
+def _markdown(columns: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
+    rule = ["---:" if right else "---" for right in markup.numeric_columns(len(columns), cells)]
+    lines = ([text.replace("|", r"\|") for text in row] for row in (columns, rule, *cells))
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,84 @@
+"""The benchmarks' commands. Each prints its tables as Markdown, and leaves files in --out."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rsnag.cli.flags import flag, grouped
+
+if TYPE_CHECKING:
+    from rsnag.bench.results import Results, Settings
+
+app = typer.Typer(
+    help="Measure traffic and speed. Each benchmark writes CSV, PNG and one HTML page.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+
+@dataclass
+class BenchFlags:
+    data: Annotated[
+        Path | None, flag("A folder of data sets, or one file. Default: synthetic data.", "DIR")
+    ] = None
+    quick: Annotated[bool, flag("Small sizes, to see that it works.", None, "--quick")] = False
+    out: Annotated[Path | None, flag("The folder for results. Default: bench-out/NAME.", "DIR")] = (
+        None
+    )
+
+    @contextmanager
+    def running(self, name: str, only: list[str] | None) -> Iterator[tuple["Settings", "Results"]]:
+        from rsnag.bench.results import Results, Settings
+
+        logging.getLogger("rsnag").setLevel(logging.ERROR)  # or each of many fits would speak
+        results = Results(f"rsnag bench {name}", self.out or Path("bench-out", name))
+        if self.quick:
+            results.warn(
+                "This is the quick setting: its sizes are too small to quote figures from."
+            )
+        yield Settings(self.data, self.quick, tuple(dict.fromkeys(only or ()))), results
+        print(f"The plots and tables are in {results.page}", file=sys.stderr)
+
+
+@app.command()
+@grouped
+def speed(
+    *,
+    common: BenchFlags,
+    only: Annotated[
+        list[str] | None,
+        flag(
+            "One measure: coordinate, haar, grpc, ray, sockets, growth, memory, million, workers "
+            "or help. Repeatable.",
+            "NAME",
+        ),
+    ] = None,
+) -> None:
+    """Time and memory of a round, against yardsticks from the same run."""
+    from rsnag.bench import speed
+
+    with common.running("speed", only) as (settings, results):
+        speed.run(settings, results)
+
+
+@app.command()
+@grouped
+def paper(
+    *,
+    common: BenchFlags,
+    only: Annotated[list[str] | None, flag("One data set of --data. Repeatable.", "NAME")] = None,
+    calls: Annotated[
+        int | None, flag("Oracle calls for each logistic run. Default: 10000.", "N")
+    ] = None,
+) -> None:
+    """The paper's experiments, its bounds, and which of its claims hold."""
+    from rsnag.bench import paper
+
+    with common.running("paper", only) as (settings, results):
+        paper.run(settings, results, calls)
