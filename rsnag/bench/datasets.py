@@ -3,25 +3,46 @@
 import json
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from rsnag.bench.progress import tracked
+from rsnag.bench.results import Results, Settings
 from rsnag.sharding import part_name
 from rsnag_common.agreement import agree
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema import Selection
+from rsnag_server.options import check_workers
 from rsnag_worker.readers import DETECT, FileFormat, array_table, read_table
 from rsnag_worker.readers.table import block
 from rsnag_worker.sources import TableSource
 
 _FORMATS = {".svm", ".libsvm", ".svmlight", ".csv", ".tsv", ".parquet", ".npz"}
 _COMPRESSIONS = {".gz", ".bz2", ".xz", ".zst"}
-_AUTOMATIC = Selection()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the user wants files read, penalised and shared out. None leaves it to the benchmark."""
+
+    selection: Selection = field(default_factory=Selection)
+    file_format: FileFormat = DETECT
+    C: float | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.C is not None and not 0 < self.C < np.inf:
+            raise InputError(f"--C must be a finite number above 0, not {self.C}.")
+        if self.workers is not None:
+            check_workers(self.workers)
+
+
+_PLAINLY = Reading()
 
 
 @dataclass(frozen=True)
@@ -77,20 +98,34 @@ def choose(files: dict[str, Path], only: Sequence[str], usual: Sequence[str]) ->
     return {name: files[name] for name in only or (usual if set(usual) <= set(files) else files)}
 
 
-def load(
-    name: str,
-    path: Path,
-    selection: Selection = _AUTOMATIC,
-    file_format: FileFormat = DETECT,
-    C: float | None = None,
-) -> Dataset:
+def for_race(
+    settings: Settings, results: Results, reading: Reading, usual: Sequence[str]
+) -> list[Dataset]:
+    """The sets to race methods on. The quick setting takes a folder's smallest file alone."""
+    files = files_in(settings.data)
+    files = choose(files, settings.only, smallest(files) if settings.quick else usual)
+    if files:
+        return [load(*entry, reading) for entry in tracked("Reading", files.items(), len(files))]
+    results.warn(
+        "No --data was given, so the data is synthetic: sparse rows, like those of a text."
+    )
+    data = synthetic(200, 1500, 30) if settings.quick else synthetic(4000, 30_000, 60)
+    return [data if reading.C is None else replace(data, C=reading.C)]
+
+
+def smallest(files: dict[str, Path]) -> list[str]:
+    return sorted(files, key=lambda name: files[name].stat().st_size)[:1]
+
+
+def load(name: str, path: Path, reading: Reading = _PLAINLY) -> Dataset:
     """Read a file as a worker would. Its entry in reference.json gives C and the optimum."""
-    table = read_table(path, file_format)
+    selection, C = reading.selection, reading.C
+    table = read_table(path, reading.file_format)
     schema = agree({path.name: table.offer(selection)}, selection)
     shard = table.encode(schema, selection)
-    data = Dataset(name, shard.matrix, shard.targets, schema.loss, 1.0 if C is None else C)
+    data = Dataset(name, shard.matrix, shard.targets, schema.loss, C or 1.0)
     reference = path.with_name("reference.json")
-    if not reference.exists() or selection != _AUTOMATIC:
+    if not reference.exists() or selection != _PLAINLY.selection:
         return data
     try:
         entry = json.loads(reference.read_bytes()).get(name)
@@ -140,7 +175,7 @@ def solve(data: Dataset, intercept: bool) -> tuple[float, Vector]:
             C=C, fit_intercept=intercept, solver="newton-cg", tol=1e-12, max_iter=1000
         )
         with warnings.catch_warnings():  # its line search complains once only round-off is left
-            warnings.filterwarnings("ignore", ".*line search", append=False)
+            warnings.filterwarnings("ignore", ".*line search")
             scores = model.fit(X, y).decision_function(X)
         scores = np.column_stack([np.zeros(len(y)), scores]) if binary else scores
         misfit = -log_softmax(scores, axis=1)[np.arange(len(y)), y.astype(int)].mean()

@@ -68,7 +68,7 @@ class Results:
         with warnings.catch_warnings():  # the caption has the name that a font may not draw
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             png = plots.png(figure)
-        self._save(re.sub(r"[^\w-]", "_", name) + ".png", png)
+        self._save(f"{name}.png", png)
         self._add(markup.image(png, caption) + markup.paragraph(caption), "")
 
     def _add(self, block: str, markdown: str) -> None:

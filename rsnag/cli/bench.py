@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rsnag.cli.flags import flag, grouped
+from rsnag.cli.flags import ColumnFlags, FileFlags, GapFlags, LocalWorkers, flag, grouped
 
 if TYPE_CHECKING:
+    from rsnag.bench.datasets import Reading
     from rsnag.bench.results import Results, Settings
 
 app = typer.Typer(
@@ -20,6 +21,25 @@ app = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
+OnlySets = Annotated[list[str] | None, flag("One data set of --data. Repeatable.", "NAME")]
+
+
+@dataclass
+class RaceFlags:
+    workers: LocalWorkers = None
+    loss: Annotated[
+        str | None, flag("Default: auto, from the labels.", "auto|logistic|squared|softmax")
+    ] = None
+    C: Annotated[
+        float | None, flag("Inverse penalty. Default: reference.json's, or 1.", "X", "--C")
+    ] = None
+
+    def reading(self, columns: ColumnFlags, gaps: GapFlags, files: FileFlags) -> "Reading":
+        from rsnag.bench.datasets import Reading
+        from rsnag.job import Job
+
+        model = Job.of(loss=self.loss, **columns.keywords(), **vars(gaps)).options.model
+        return Reading(model.selection, files.file_format(), self.C, self.workers)
 
 
 @dataclass
@@ -72,7 +92,7 @@ def speed(
 def paper(
     *,
     common: BenchFlags,
-    only: Annotated[list[str] | None, flag("One data set of --data. Repeatable.", "NAME")] = None,
+    only: OnlySets = None,
     calls: Annotated[
         int | None, flag("Oracle calls for each logistic run. Default: 10000.", "N")
     ] = None,
@@ -82,3 +102,46 @@ def paper(
 
     with common.running("paper", only) as (settings, results):
         paper.run(settings, results, calls)
+
+
+@app.command()
+@grouped
+def wire(
+    *,
+    common: BenchFlags,
+    only: OnlySets = None,
+    max_rounds: Annotated[int | None, flag("Each run's budget. Default: 3000.", "K")] = None,
+    race: RaceFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """Scalars, bytes and rounds to a target loss, for every method and two tuned baselines."""
+    from rsnag.bench import wire
+
+    with common.running("wire", only) as (settings, results):
+        wire.run(settings, results, race.reading(columns, gaps, files), max_rounds)
+
+
+@app.command()
+@grouped
+def link(
+    *,
+    common: BenchFlags,
+    only: OnlySets = None,
+    rate: Annotated[list[str] | None, flag("Such as 2mbit. Repeatable.", "RATE")] = None,
+    delay: Annotated[
+        list[str] | None, flag("A round trip, such as 20ms. Repeatable.", "RTT")
+    ] = None,
+    budget: Annotated[float | None, flag("Each run's limit. Default: 20.", "SECONDS")] = None,
+    race: RaceFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """Time to a target loss over a grid of links, beside the planner's estimate."""
+    from rsnag.bench import link
+
+    grid = link.Grid.of(common.quick, rate, delay, budget)
+    with common.running("link", only) as (settings, results):
+        link.run(settings, results, race.reading(columns, gaps, files), grid)

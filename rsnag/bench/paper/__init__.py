@@ -56,9 +56,8 @@ def run(settings: Settings, results: Results, calls: int | None = None) -> None:
 def _logistic_cases(settings: Settings, results: Results) -> list[cases.Case]:
     files = datasets.files_in(settings.data)
     files = {name: files[name] for name in cases.PUBLISHED if name in files}
-    if settings.quick and files and not settings.only:
-        files = dict([min(files.items(), key=lambda entry: entry[1].stat().st_size)])
-    files = datasets.choose(files, settings.only, usual=list(files))
+    usual = datasets.smallest(files) if settings.quick else list(files)
+    files = datasets.choose(files, settings.only, usual)
     found = [datasets.load(*entry) for entry in tracked("Reading", files.items(), len(files))]
     if not found:
         results.warn(
