@@ -1,4 +1,4 @@
-"""The commands that work on files alone: predict and split."""
+"""The commands that train nothing: plan, predict and split."""
 
 import logging
 from pathlib import Path
@@ -6,9 +6,42 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli.flags import ColumnFlags, FileFlags, GapFlags, flag, grouped
+from rsnag.cli.flags import (
+    ColumnFlags,
+    DataFiles,
+    FileFlags,
+    GapFlags,
+    LocalWorkers,
+    ModelFlags,
+    SolverFlags,
+    flag,
+    grouped,
+)
+from rsnag.cli.training import local_sources, problem_keywords
 
 log = logging.getLogger("rsnag")
+
+
+@grouped
+def plan(
+    *,
+    data: DataFiles = None,
+    workers: LocalWorkers = None,
+    model: ModelFlags,
+    solver: SolverFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """Show a problem's constants, and what each method is expected to cost."""
+    from rsnag import session
+    from rsnag.job import Job
+    from rsnag.plan import render
+
+    keywords = problem_keywords(model, solver, columns, gaps)
+    sources = local_sources(data, workers, files, keywords)
+    job = Job.of(**keywords, backend="inprocess")
+    print(render(session.survey(job, sources), job.options))
 
 
 @grouped
@@ -28,9 +61,8 @@ def predict(
     """Apply a model to a file, and score it if the file has labels."""
     from rsnag.predict import predict_file
 
-    path = model / "model.npz" if model.is_dir() else model
     result = predict_file(
-        path, data, out, file_format=files.file_format(), **columns.keywords(), **vars(gaps)
+        model, data, out, file_format=files.file_format(), **columns.keywords(), **vars(gaps)
     )
     for remark in result.remarks:
         log.warning("%s", remark)

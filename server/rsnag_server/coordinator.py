@@ -25,7 +25,7 @@ from rsnag_server.survey import Study, study
 
 log = logging.getLogger("rsnag")
 
-_MAX_HANDOVERS = 30
+_MAX_HANDOVERS = 15
 _ABSURD_LOSS = 1e150
 _LOSS_BYTES = 9
 """A tag and a double: what of an answer is monitoring, if the method has no use for the loss."""

@@ -16,6 +16,7 @@ from rsnag_common.lanczos import operator_norm
 from rsnag_common.limits import MAX_PARAMETERS
 from rsnag_common.methods.base import weighted_sum
 from rsnag_common.problem import Problem, Site
+from rsnag_common.remarks import remarks
 from rsnag_common.schema import Schema
 from rsnag_server.cluster import Cluster
 from rsnag_server.meter import SETUP
@@ -58,7 +59,10 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     outlines: list[m.Outline] = _step(cluster, surveys, m.Outline)
     offers = {seat.name: o.offer for seat, o in zip(seats, outlines, strict=True) if o.offer}
     if len(offers) == len(seats):
-        found = _study_tables(cluster, model, agree(offers, model.selection), outlines)
+        schema = agree(offers, model.selection)
+        for remark in remarks(offers, schema):
+            log.warning("%s", remark)
+        found = _study_tables(cluster, model, schema, [offer.rows for offer in offers.values()])
     elif offers:
         raise InputError(
             f"Some workers hold data files ({', '.join(offers)}) and the others run their own "
@@ -73,9 +77,7 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     return found, start
 
 
-def _study_tables(
-    cluster: Cluster, model: Model, schema: Schema, outlines: Sequence[m.Outline]
-) -> Study:
+def _study_tables(cluster: Cluster, model: Model, schema: Schema, rows: list[int]) -> Study:
     def check(site: int, totals: m.Totals) -> m.Totals:
         if not (0 <= totals.weight < math.inf and totals.loss_curvature > 0 and totals.outputs):
             raise ProtocolError("totals that are impossible")
@@ -84,9 +86,6 @@ def _study_tables(
             sized(vector, schema.features)
         return totals
 
-    offers = [outline.offer for outline in outlines if outline.offer]
-    if dropped := sum(offer.dropped_rows for offer in offers):
-        log.info("Left out %d rows with missing values.", dropped)
     totals: list[m.Totals] = _step(cluster, m.Encode(schema, model.standardize), m.Totals, check)
     weight, outputs = sum(total.weight for total in totals), totals[0].outputs
     if not weight:
@@ -97,7 +96,7 @@ def _study_tables(
     free = outputs * model.intercept
     shape = _shape(schema.features * outputs + free, outputs, free, l2, schema.loss)
     define = m.Define(units.intercept_height, units.shift, units.scale)
-    problem, sites = _bound_constants(cluster, define, shape, [o.rows for o in offers], shares)
+    problem, sites = _bound_constants(cluster, define, shape, rows, shares)
     return Study(problem, sites, schema, units)
 
 

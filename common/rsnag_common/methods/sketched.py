@@ -32,6 +32,8 @@ MakeRule = Callable[[Vector, Constants], Rule]
 _REFRESH_ROUNDS = 4096
 """How often a site recomputes its cached margins, against the build-up of round-off."""
 _BACK_OFF = 3.0
+_PATIENCE = 30
+"""How many sightings of a high loss in a row are put down to chance."""
 
 
 def sketch_kind(plan: Plan) -> type[Sketch]:
@@ -56,7 +58,7 @@ class SketchedLeader(Leader):
         self._average = np.zeros(0)
         # A window that holds some hundred values and, for a coordinate sketch, covers them all.
         self._decay = 1 - min(1.0, self.plan.rank / max(self.problem.dimension, 100))
-        self._energy = self._mass = 0.0
+        self._energy = self._mass = self._high_for = 0.0
         self._first_loss = self._best_loss = math.inf
 
     @property
@@ -113,14 +115,16 @@ class SketchedLeader(Leader):
     def state(self) -> State:
         return self.site_state(0) | {
             "average": self._average[: self._pending.count],
-            "watch": np.array([self._energy, self._mass, self._first_loss, self._best_loss]),
+            "energy": np.array([self._energy, self._mass]),
+            "watch": np.array([self._first_loss, self._best_loss, self._high_for]),
         }
 
     def restore(self, state: State) -> None:
         self._rule.restore(state, np.copy)
         self._draw(int(state["seed"][0]))
         self._queue(state["average"])
-        self._energy, self._mass, self._first_loss, self._best_loss = state["watch"].tolist()
+        self._energy, self._mass = state["energy"].tolist()
+        self._first_loss, self._best_loss, self._high_for = state["watch"].tolist()
 
     def _draw(self, seed: int) -> None:
         self._seed = seed
@@ -133,11 +137,15 @@ class SketchedLeader(Leader):
         self._average = average if bits == 64 else codecs.unpack(self._pending, len(average), bits)
 
     def _has_risen(self, loss: float) -> bool:
-        """Whether the loss has climbed by more than momentum's ordinary ripples explain."""
+        """Whether the loss has soared, or stayed high for longer than momentum's ripples last."""
         if self._first_loss == math.inf:
             self._first_loss = loss
+        first = self._first_loss
         self._best_loss = best = min(self._best_loss, loss)
-        return loss - best > max(abs(best), (self._first_loss - best) / 4)
+        ripple = max(abs(best), (first - best) / 4)
+        is_high = loss > min(best + ripple, first + 1e-6 * abs(first))
+        self._high_for = self._high_for + 1 if is_high else 0
+        return self._high_for > _PATIENCE or loss - best > 100 * max(ripple, abs(first)) > 0
 
     def _back_off(self) -> Verdict:
         old = self.problem
