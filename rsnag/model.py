@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from rsnag_common.errors import InputError
 from rsnag_common.schema import Column, Schema, Selection
 from rsnag_common.spelling import is_number
+from rsnag_server.storage import replacing
 
 FORMAT_VERSION = 1
 
@@ -77,24 +77,16 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model. After a crash the path holds the old file or the new one, whole."""
-        path = Path(path)
-        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-        try:
-            with draft.open("xb") as stream:
-                np.savez(
-                    stream,
-                    format_version=FORMAT_VERSION,
-                    coef=self.coef,
-                    intercept=self.intercept,
-                    classes=self.classes,
-                    schema=json.dumps(self.schema and asdict(self.schema)),
-                    selection=json.dumps(asdict(self.selection)),
-                )
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(Path(path)) as stream:
+            np.savez(
+                stream,
+                format_version=FORMAT_VERSION,
+                coef=self.coef,
+                intercept=self.intercept,
+                classes=self.classes,
+                schema=json.dumps(self.schema and asdict(self.schema)),
+                selection=json.dumps(asdict(self.selection)),
+            )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":

@@ -10,6 +10,7 @@ from rsnag import outputs
 from rsnag.backends import launch
 from rsnag.job import Job
 from rsnag_common.arrays import Vector
+from rsnag_server.cluster import WorkerLost
 from rsnag_server.run import Outcome, Run
 from rsnag_server.state import Progress
 from rsnag_server.survey import Study
@@ -58,13 +59,19 @@ def coordinate(
         try:
             with watch(run), closing(connect()) as transport, threadpool_limits(1, "blas"):
                 run.execute(transport, start, on_progress)
-                if run.outcome is not None:
-                    run.outcome.report.update(transport.measurements())
+                if run.outcome is None:
+                    raise KeyboardInterrupt
+                run.outcome.report.update(transport.measurements())
+        except WorkerLost as error:
+            if store is None or not store.has_unfinished_run:
+                raise
+            raise WorkerLost(
+                f"{error} The run is saved in {job.destination.out}: once that is mended, repeat "
+                "the command with --resume."
+            ) from None
         finally:
             if run.outcome is not None and (folder := job.destination.folder) is not None:
                 outputs.write(folder, run.outcome, job.options.model.selection)
-        if run.outcome is None:
-            raise KeyboardInterrupt
         if store is not None and run.outcome.report["status"] != "interrupted":
             store.finish()
         return run.outcome

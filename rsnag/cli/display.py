@@ -64,7 +64,12 @@ class Watcher:
             thread.start()
             stack.callback(thread.join)
             stack.callback(done.set)
-            yield
+            try:
+                yield
+            except KeyboardInterrupt:
+                log.info("Stopped. Any checkpoint that was already taken stays.")
+                self.exit_if_signalled()
+                raise
 
     def exit_if_signalled(self) -> None:
         if self._signal is not None:

@@ -20,10 +20,9 @@ from rsnag_worker.readers import Table
 
 
 class Setup(ABC):
-    """Each step is taken once and in order. `spent` says that starting over needs a new one."""
+    """Each step is taken once and in order."""
 
     fingerprint: bytes
-    spent = False
 
     @abstractmethod
     def survey(self, request: Survey) -> Outline: ...
@@ -53,7 +52,6 @@ class TableSetup(Setup):
         return Outline(offer=self._table.offer(self._selection))
 
     def encode(self, request: Encode) -> Totals:
-        self.spent = True
         shard = self._table.encode(request.schema, self._selection)
         del self._table
         self._matrix, self._targets = design.by_column(shard.matrix), shard.targets

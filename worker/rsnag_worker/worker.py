@@ -39,6 +39,7 @@ class Worker:
         self._instance = secrets.randbits(64)
         self._epoch = self._last_number = 0
         self._last_reply = b""
+        self._built_by: tuple[bytes, ...] = ()
         try:
             self._setup = source.open()
         except Exception as error:
@@ -77,7 +78,7 @@ class Worker:
                 log.warning("Ignored a stale request (number %d) from the coordinator.", number)
                 return None
             if number > self._last_number:  # else the reply was lost, and goes again
-                self._obey(number, request)
+                self._obey(frame, number, request)
             return self._counted(self._last_reply)
         except Exception as error:
             self.failure = self.failure or error
@@ -97,21 +98,30 @@ class Worker:
 
     def _start_over(self, admit: m.Admit) -> None:
         self._epoch = self._last_number = 0
-        if self._setup.spent:
-            fingerprint = self._setup.fingerprint
-            for name in ("_follower", "_oracle", "_setup"):  # free the old copy before reading
-                vars(self).pop(name, None)
-            self._setup = self._source.open()
-            if self._setup.fingerprint != fingerprint:
-                raise InputError("the data changed during the run. Put the original back.")
-        for frame in admit.replay:
-            self._obey(*wire.decode_down(frame))
+        if admit.replay[: len(self._built_by)] != self._built_by:
+            self._reopen()
+        for frame in admit.replay[len(self._built_by) :]:
+            self._obey(frame, *wire.decode_down(frame))
         if admit.snapshot is not None:
             self._follower.restore(admit.snapshot.state)
         self._epoch = admit.epoch
 
-    def _obey(self, number: int, request: m.Down) -> None:
-        reply = self._play(request) if isinstance(request, m.Round) else self._serve(request)
+    def _reopen(self) -> None:
+        """Set-up uses up the table, so another set-up has to read it again."""
+        fingerprint, self._built_by = self._setup.fingerprint, ()
+        for name in ("_follower", "_oracle", "_setup"):  # free the old copy first
+            vars(self).pop(name, None)
+        self._setup = self._source.open()
+        if self._setup.fingerprint != fingerprint:
+            raise InputError("the data changed during the run. Put the original back.")
+
+    def _obey(self, frame: bytes, number: int, request: m.Down) -> None:
+        if isinstance(request, m.Round):
+            reply: m.Up = self._play(request)
+        else:
+            reply = self._serve(request)
+            if isinstance(request, m.Survey | m.Encode | m.Define):
+                self._built_by += (frame,)
         self._last_number, self._last_reply = number, wire.encode_up(number, reply)
 
     def _play(self, request: m.Round) -> m.Answer:
