@@ -76,7 +76,7 @@ services:
         - --tls-ca=/run/secrets/ca.pem
         - --tls-cert=/run/secrets/cert.pem
         - --tls-key=/run/secrets/key.pem
-      interval: 5s
+      interval: 10s
       timeout: 15s
       start_period: 60s
     stop_grace_period: 30s # SIGTERM saves a checkpoint and the model so far

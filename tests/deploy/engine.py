@@ -28,18 +28,9 @@ _IMAGE_ENVIRONMENT = dict(
     pair.replace("$PATH", f"{Path(sys.executable).parent}:/usr/bin:/bin").split("=")
     for pair in re.search(r"^ENV (.*)", _DOCKERFILE, re.M)[1].split()
 )
-_SYSTEM = [
-    "/usr",
-    "/bin",
-    "/lib",
-    "/lib64",
-    "/etc/ld.so.cache",
-    "/dev",
-    sys.base_prefix,
-    sys.prefix,
-]
+_SYSTEM = ["/bin", "/dev", "/etc/ld.so.cache", "/lib", "/lib64", "/usr/bin", "/usr/lib"]
 _IMAGE = [
-    *((path, path) for path in _SYSTEM if Path(path).exists()),
+    *((path, path) for path in [*_SYSTEM, sys.base_prefix, sys.prefix] if Path(path).exists()),
     *((ROOT / name,) * 2 for name in ("common", "proto", "rsnag", "server", "worker")),
     (DEPLOY / "prepare-demo.sh", "/opt/rsnag/bin/prepare-demo"),
 ]

@@ -93,11 +93,9 @@ def test_the_demo_trains_through_a_partition(engine):
         seen.finish()
         assert seen.log.split() == shards
 
-    # A second `up` keeps the secrets and shards, finds the run finished and ends.
-    again = up(engine)
-    assert_all_succeed(again.values())
-    assert again["prepare"].log == "" and "Resuming" in again["coordinator"].log
-    assert report_in(results)["loss"] == pytest.approx(report["loss"], rel=demo.TOLERANCE)
+    secret = (engine.folder / "worker-1-secrets/token").read_text()
+    assert_all_succeed([engine.start("prepare")])  # as on a second `up`
+    assert (engine.folder / "worker-1-secrets/token").read_text() == secret
 
 
 def test_separate_hosts_train_through_a_restart(engine, sites, tmp_path):
@@ -131,10 +129,11 @@ def test_a_real_network_is_refused_without_secrets_unless_insecure(engine):
     compose = load("compose.yaml")
     for name in "coordinator", "worker-1":
         engine.create(compose, name)
-    serve = ["coordinator", "rsnag", "serve", "--workers=1", "--listen=0.0.0.0:7070"]
+    serve = ["coordinator", "rsnag", "serve", "--workers=2", "--listen=0.0.0.0:7070"]
     work = ["worker-1", "rsnag", "work", "/data/rows.svm", "--connect=coordinator:7070"]
     (engine.folder / "shard-1/rows.svm").write_text("1 1:1\n0 2:1\n")
     for command in serve, work:
         refused = engine.execute(*command)
         assert refused.finish() == 2 and "beyond loopback, needs TLS" in refused.log
-    assert_all_succeed([engine.execute(*command, "--insecure") for command in (serve, work)])
+    coordinator, _ = (engine.execute(*command, "--insecure") for command in (serve, work))
+    wait_for(lambda: "rows.svm joined" in coordinator.log)

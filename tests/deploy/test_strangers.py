@@ -1,9 +1,12 @@
 """Callers that do not belong to a run, and numbers past the limits."""
 
 import random
+import re
 import socket
+import sys
 import threading
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import grpc
 import psutil
@@ -11,7 +14,7 @@ import pytest
 from deploy.helpers import assert_is_the_optimum, host_and_port, identity, token, trust
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
-from support import rsnag, wait_for
+from support import RSNAG, rsnag, wait_for
 
 from rsnag_proto import wire
 from rsnag_proto.channel import METHOD, SERVICE
@@ -70,15 +73,33 @@ def test_strangers_cannot_join_read_or_stall(serve, work, ours, sites, held, sil
     wait_for(lambda: all(call.done() for call in left_open))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_a_huge_request_without_the_token_is_never_read(serve, ours, held):
+    def peak():
+        status = Path(f"/proc/{coordinator.pid}/status").read_text()
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", status)[1])
+
     coordinator = serve(*token(ours[0]))
     channel = held.enter_context(grpc.insecure_channel(coordinator.address, DIRECT))
-    status = psutil.Process(coordinator.pid)
-    before, size = status.io_counters().read_chars + status.memory_info().rss, 100_000_000
+    before, size = peak(), 100_000_000
     for method in JOIN, "/grpc.health.v1.Health/Check":
         with suppress(grpc.RpcError):
             channel.unary_unary(method)(bytes(size), timeout=60)
-    assert status.io_counters().read_chars + status.memory_info().rss - before < size / 2
+    assert peak() - before < size / 2
+
+
+def test_a_local_fit_keeps_out_the_machines_other_users(spawn, sites, held, tmp_path):
+    endless = ["--method", "rs-gd", "--tol", 0, "--C", 1e6]
+    fit = spawn(*RSNAG, "fit", sites[0], "--workers", 1, "--out", tmp_path, *endless)
+    sockets = psutil.Process(fit.pid).net_connections
+    (door,) = wait_for(lambda: [s.laddr for s in sockets() if s.status == psutil.CONN_LISTEN])
+    assert door.ip.endswith("127.0.0.1")
+    channel = held.enter_context(grpc.insecure_channel(f"127.0.0.1:{door.port}", DIRECT))
+    with pytest.raises(grpc.RpcError) as refusal:
+        next(channel.stream_stream(JOIN)(iter([b""]), timeout=60))
+    assert refusal.value.code() == grpc.StatusCode.UNAUTHENTICATED
+    fit.terminate()
+    fit.finish()
 
 
 def test_idle_connections_cannot_use_up_the_file_descriptors(serve, work, ours, held, tmp_path):
