@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -123,6 +123,8 @@ def run(settings: Settings, results: Results, reading: Reading, grid: Grid) -> N
         course = Course.of(data, reading.workers or (2 if settings.quick else 4))
         study = course.survey()
         entrants = _ENTRANTS[: 2 if settings.quick else None]
+        for entrant in entrants:  # so that no timed run pays for a first import
+            replace(course, max_rounds=3).run(entrant, backend="inprocess")
         heats = {
             link: _heat(course, study, entrants, link, grid.budget)
             for link in tracked(data.name, grid.links, len(grid.links))

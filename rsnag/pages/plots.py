@@ -21,7 +21,7 @@ INK, GREY = "#1c2430", "#8a93a0"
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float], layout: str = "constrained", **options: Any
+    rows: int, columns: int, size: tuple[float, float], layout: Any = "constrained", **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `size` inches and its axes, row by row."""
     figure = Figure(figsize=size, layout=layout, facecolor="white")

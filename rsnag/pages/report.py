@@ -21,6 +21,7 @@ _STATUSES = {
     "max_rounds": "stopped before converging",
     "interrupted": "interrupted",
 }
+_ROUND_OFF = 1e-11
 _ABSURD_LOSS = 1e100
 """Beyond it a trial point is left out, since an axis around it could overflow."""
 
@@ -86,7 +87,7 @@ def _loss_figure(history: Sequence[Progress]) -> Figure:
     points = np.array(history, np.float64).reshape(-1, len(Progress._fields))
     rounds, loss, _, sent, seconds = points[np.abs(points[:, 1]) < _ABSURD_LOSS].T
     excess = loss - loss.min(initial=np.inf)
-    above = excess > 0
+    above = excess > _ROUND_OFF * np.abs(loss)
     # The margins are fixed, since fitting them to the labels would draw everything twice.
     figure, axes = plots.panels(2, 3, (11, 5.4), layout="none", sharex="col", sharey="row")
     figure.subplots_adjust(0.09, 0.1, 0.97, 0.97, wspace=0.12, hspace=0.1)

@@ -12,7 +12,7 @@ from rsnag.bench.paper.curves import RISK, SKETCHES, Curve, Study
 from rsnag.pages import plots
 
 _COLOURS = {"haar": plots.BLUE, "coordinate": plots.RED, "gaussian": plots.GREEN, None: plots.INK}
-_RANK_COLOURS = plots.INK, plots.BLUE, plots.SKY, plots.ORANGE
+_RANK_COLOURS = plots.INK, plots.PURPLE, plots.SKY, plots.ORANGE
 _FLOOR = 1e-15
 """Gaps below this are round-off, and may be negative."""
 
@@ -79,7 +79,8 @@ def _draw(axes: Axes, curve: Curve, colour: str, style: str, label: str) -> None
     values = np.maximum(curve.gaps, _FLOOR)
     mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
     marker = "." if len(mean) <= 12 else ""
-    axes.plot(curve.calls, mean, style, marker=marker, color=colour, linewidth=1.3, label=label)
+    width = 2.8 if colour == _COLOURS["haar"] else 1.3  # or Gaussian's twin curve would hide it
+    axes.plot(curve.calls, mean, style, marker=marker, color=colour, linewidth=width, label=label)
     low = np.maximum(mean - spread, values.min(axis=0))  # a log scale cannot go below zero
     axes.fill_between(curve.calls, low, mean + spread, color=colour, alpha=0.15, linewidth=0)
 
