@@ -15,7 +15,10 @@ from rsnag_server.state import Progress
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.sources import ObjectiveSource
 
-_FOR_TABLES = ("loss", "label", "drop", "missing", "index_base", "intercept", "standardize")
+_FOR_TABLES = (
+    *("loss", "label", "drop", "missing", "index_base"),
+    *("intercept", "standardize", "workers"),
+)
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,18 @@ def minimize(
     """
     if unusable := [name for name in _FOR_TABLES if name in options]:
         raise InputError(f"{unusable[0]!r} is an option for data files, not for objectives.")
-    job = Job.of(backend=backend, **options)
     sites = list(objectives) if isinstance(objectives, Iterable) else [objectives]
     if not sites:
         raise InputError("There is nothing to minimise. Pass a list with an objective a site.")
+    forward = any(getattr(site, "directional_derivatives", None) for site in sites)
+    if forward and options.get("method") in (None, "auto"):
+        options["method"] = "rs-nag"  # the planner might choose one that takes whole gradients
+    job = Job.of(backend=backend, **options)
     sources = [ObjectiveSource(f"objective {k}", site) for k, site in enumerate(sites)]
-    start = None if x0 is None else np.array(x0, np.float64)
+    try:
+        start = None if x0 is None else np.array(x0, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"x0 must be a flat vector of numbers: {error}.") from None
     outcome = session.fit(job, sources, start, callback)
     for site in sites:
         if finish := getattr(site, "finish", None):

@@ -1,6 +1,7 @@
 """A PyTorch module, its loss and one site's data, as an objective for `rsnag.minimize`."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -69,11 +70,12 @@ class TorchObjective:
     @property
     def fingerprint(self) -> bytes:
         """A hash of the data alone: a replacement worker starts with other random weights."""
-        digest = hashlib.sha256()
+        digests: dict[int, Any] = defaultdict(hashlib.sha256)  # by column, whatever the batch size
         for batch in self._shard.batches():
-            for tensor in batch:
-                digest.update(tensor.detach().cpu().reshape(-1).view(torch.uint8).numpy().data)
-        return digest.digest()
+            for column, tensor in enumerate(batch):
+                packed = tensor.cpu().clone(memory_format=torch.contiguous_format)
+                digests[column].update(packed.view(-1).view(torch.uint8).numpy().data)
+        return b"".join(digest.digest() for digest in digests.values())
 
     def start(self) -> Vector:
         """The module's parameters as they are now, flattened in its own order."""

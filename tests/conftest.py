@@ -1,6 +1,9 @@
 import json
 import os
+import signal
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -46,3 +49,34 @@ def spawn(tmp_path):
     for process in started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture(scope="session")
+def ray_home(tmp_path_factory):
+    """One home for every Ray of the session, since a process remembers its first token."""
+    home = tmp_path_factory.mktemp("ray-home")
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    return home
+
+
+@pytest.fixture(scope="module")
+def running_ray(ray_home):
+    """The module `ray`, running in this process. Started any other way, it leaves loopback."""
+    environment = {
+        "HOME": str(ray_home),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+    handler = signal.getsignal(signal.SIGTERM)
+    with (
+        mock.patch.dict(os.environ, environment),
+        tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder,
+    ):
+        ray = pytest.importorskip("ray")
+        assert not ray._private.ray_constants.ENABLE_RAY_CLUSTER, "Ray was imported too early"
+        ray.init("local", include_dashboard=False, num_cpus=2, _temp_dir=folder)
+        try:
+            yield ray
+        finally:
+            ray.shutdown(wait_for_processes=True)
+            signal.signal(signal.SIGTERM, handler)

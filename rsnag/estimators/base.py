@@ -71,7 +71,12 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
     def _adopt(self, model: Model, path: str) -> None:
         """Take a stored model's coefficients, or refuse one of another kind."""
 
-    def _run(self, sources: list[TableSource], loss: str, C: float) -> tuple[Model, dict[str, Any]]:
+    def _run(self, sources: list[TableSource], loss: str, C: Any) -> tuple[Model, dict[str, Any]]:
+        for name in ("fit_intercept", "standardize", "simulate_link"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {value!r}.")
+        if C is None:
+            raise InputError("C must be a positive number. For no penalty, pass C=np.inf.")
         default = _GRADIENT_RATIO if np.inf == C else _GAP
         job = Job.of(
             loss=loss,

@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 
 from rsnag.backends import BACKENDS, Placement, launch
 from rsnag_common import messages as m
@@ -21,6 +22,8 @@ from support import classification, fit, shards
 
 @pytest.fixture(scope="module", params=BACKENDS)
 def backend(request):
+    if request.param == "ray":
+        request.getfixturevalue("running_ray")  # one Ray for all, where each would start its own
     return request.param
 
 
@@ -72,8 +75,6 @@ def test_a_fit_gives_the_same_bits_and_the_same_traffic(backend):
 
 
 def test_vectors_above_four_mebibytes_cross(backend):
-    import scipy.sparse as sp
-
     X = sp.random_array((8, 600_000), density=1e-4, format="csr", rng=0)
     sources, options = shards(X, np.arange(8) % 2, 1), {"method": "gd", "max_rounds": 2}
     outcome = fit(sources, backend=backend, **options)

@@ -66,6 +66,7 @@ class RayTransport(Transport):
         return bool(self._calls)
 
     def receive(self, timeout: float) -> Event | None:
+        _require_ray()
         deadline = time.monotonic() + timeout
         while True:
             left = max(deadline - time.monotonic(), 0.0)
@@ -89,16 +90,18 @@ class RayTransport(Transport):
                 return event
 
     def send(self, link: int, data: bytes) -> None:
-        if (known := self._links.get(link)) is not None:
+        if (known := self._links.get(link)) is not None and ray.is_initialized():
             self._calls.append(_Call(link, known.actor.handle.handle.remote(data)))
 
     def drop(self, link: int) -> None:
         """The actor ends with its link, so what was queued for it no longer matters."""
         if (known := self._links.pop(link, None)) is not None:
             self._calls = deque(call for call in self._calls if call.link != link)
-            ray.kill(known.actor.handle)
+            if ray.is_initialized():
+                ray.kill(known.actor.handle)
 
     def revive(self, name: str) -> None:
+        _require_ray()
         for link in [link for link, known in self._links.items() if known.name == name]:
             self.drop(link)
         link, actor = next(self._numbers), self._spawn(name)
@@ -145,6 +148,12 @@ class RayTransport(Transport):
             if now - known.heard > self._silence and (not known.check or _is_ready(known.check)):
                 known.heard, known.check = now, known.actor.end_if_frozen()
         return False
+
+
+def _require_ray() -> None:
+    """Once Ray is shut down, any call would start a new one with its defaults, which call out."""
+    if not ray.is_initialized():
+        raise RunError("Ray was shut down during the run. Leave it running until the run ends.")
 
 
 def _is_ready(reference: Any) -> bool:

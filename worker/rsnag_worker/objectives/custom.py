@@ -1,6 +1,6 @@
 """A user's own objective: the protocol that it follows, and the oracle that wraps it."""
 
-from collections.abc import Iterable
+import contextlib
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -28,9 +28,11 @@ class Objective(Protocol):
     - `smoothness`: a `Smoothness`. Otherwise it is estimated at the first iterate.
     - `value(x)`: the value alone, where that is cheaper.
     - `hessian_vector(x, v)`: for that estimate, in place of differences of gradients.
+      It may raise NotImplementedError to ask for those after all.
     - `directional_derivatives(x, directions)`: one derivative for each vector of an iterable.
       The paper's sketched methods then never ask for a whole gradient.
     - `fingerprint`: bytes that identify the site's data, by which a replacement is recognised.
+    - `finish(x)`: `minimize` hands it the result, in the caller's process.
     """
 
     @property
@@ -69,12 +71,12 @@ class CustomOracle(Oracle):
         if self._last is not None and self._last[0] is point:
             return self._last[1]
         if value := getattr(self._objective, "value", None):
-            return float(value(point.copy()))
-        return float(self._objective.value_and_gradient(point.copy())[0])
+            return _number(value(point.copy()))
+        return self._evaluate(point)[0]
 
     def gradient(self, point: Vector) -> Vector:
-        value, gradient = self._objective.value_and_gradient(point.copy())
-        self._last = point, float(value)
+        value, gradient = self._evaluate(point)
+        self._last = point, value
         return self.checked(gradient, "a gradient")
 
     def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
@@ -85,11 +87,17 @@ class CustomOracle(Oracle):
     def summarise(self, point: Vector, free: int, seed: int) -> Vector:
         if self._directional is None:
             return super().summarise(point, free, seed)
-        return audit.norm_sketch(lambda p: self.along(point, p.columns()), self.dimension, seed)
+        return audit.norm_sketch(lambda sketch: self.along(point, sketch), self.dimension, seed)
 
-    def along(self, point: Vector, directions: Iterable[Vector]) -> Vector:
+    def along(self, point: Vector, sketch: Sketch) -> Vector:
         assert self._directional is not None
-        return np.asarray(self._directional(point.copy(), directions), np.float64)
+        slopes = np.asarray(self._directional(point.copy(), sketch.columns()), np.float64)
+        if slopes.shape != (sketch.rank,):
+            raise InputError(
+                f"directional_derivatives returned the shape {slopes.shape} for {sketch.rank} "
+                "directions. Return one number for each."
+            )
+        return slopes
 
     def checked(self, vector: Any, what: str) -> Vector:
         array = np.array(vector, np.float64)
@@ -102,10 +110,21 @@ class CustomOracle(Oracle):
 
     def curvature(self, start: Vector) -> Curvature:
         known = getattr(self._objective, "smoothness", None) or self._estimate(start)
+        if not isinstance(known, Smoothness):
+            raise InputError(f"`smoothness` must be an rsnag.Smoothness(L=...), not {known!r}.")
         d, norm = self.dimension, float(known.L)
         trace = min(known.trace or np.inf, d * norm)
         largest = min(known.max_diagonal or np.inf, norm)
         return Curvature(norm, float(trace), float(largest), float(known.mu), held=d, nonzeros=0)
+
+    def _evaluate(self, point: Vector) -> tuple[float, Any]:
+        pair: Any = self._objective.value_and_gradient(point.copy())
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise InputError(
+                "value_and_gradient must return the pair (value, gradient), not "
+                f"{type(pair).__name__}."
+            )
+        return _number(pair[0]), pair[1]
 
     def _estimate(self, x: Vector) -> Smoothness:
         """Lanczos and Hutchinson on the Hessian at x. Elsewhere it may be steeper: see _SAFETY."""
@@ -114,7 +133,8 @@ class CustomOracle(Oracle):
 
         def multiply(v: Vector) -> Vector:
             if exact is not None:
-                return self.checked(exact(x.copy(), v.copy()), "a Hessian-vector product")
+                with contextlib.suppress(NotImplementedError):
+                    return self.checked(exact(x.copy(), v.copy()), "a Hessian-vector product")
             h = reach / float(np.linalg.norm(v))
             return (self.gradient(x + h * v) - self.gradient(x - h * v)) / (2 * h)
 
@@ -130,10 +150,20 @@ class CustomOracle(Oracle):
         return Smoothness(_SAFETY * norm, _SAFETY * max(trace, norm))
 
 
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the objective's value must be one number, not {type(value).__name__}. "
+            "Return the value first and the gradient second."
+        ) from None
+
+
 class _ForwardView(FullPassView):
     """Pᵀ∇f as r directional derivatives, the paper's oracle."""
 
     _oracle: CustomOracle
 
     def project(self, point: Vector) -> Vector:
-        return self._oracle.along(point, self._sketch.columns())
+        return self._oracle.along(point, self._sketch)

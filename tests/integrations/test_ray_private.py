@@ -1,0 +1,111 @@
+"""The private Ray: it stays on loopback, and leaves its caller and the machine as it found them."""
+
+import ipaddress
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import psutil
+import pytest
+
+import rsnag
+from support import RSNAG, classification, fit, report_in, shards, wait_for, write_libsvm
+
+pytestmark = pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "ray_ridge.py"
+CALLER = f"""
+import os, runpy, signal, sys
+import ray  # imported with its defaults, which would bind the outward address, and not started
+import sklearn  # sets variables of its own
+
+def state():
+    return dict(os.environ), list(map(signal.getsignal, range(1, 32))), sys.excepthook, os.getpgrp()
+
+before = state()
+runpy.run_path({str(EXAMPLE)!r})
+assert state() == before and not ray.is_initialized()
+"""
+
+
+def traced(code, folder):
+    """Run Python where there is only loopback; return its output and every address it used."""
+    if not all(map(shutil.which, ("strace", "unshare", "ip"))):
+        pytest.skip("needs strace, unshare and ip (Debian: strace, util-linux, iproute2)")
+    isolated = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    calls = "trace=bind,connect,sendto,sendmsg,sendmmsg"
+    command = [*isolated, "strace", "-f", "--seccomp-bpf", "-e", calls, "-o", folder / "trace"]
+    if subprocess.run([*command, "true"], capture_output=True).returncode:
+        pytest.skip("this system allows no network namespace, or no tracing")
+    (home := folder / "home").mkdir()
+    # strace returns only when every process that it follows has ended.
+    done = subprocess.run(
+        [*command, sys.executable, "-c", code],
+        env={**os.environ, "HOME": str(home)},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr
+    assert not list(home.iterdir())
+    found = re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', (folder / "trace").read_text())
+    return done.stdout, {ipaddress.ip_address(text.removeprefix("::ffff:")) for text in found}
+
+
+def test_the_example_stays_on_loopback_and_leaves_its_caller_alone(tmp_path):
+    output, addresses = traced(CALLER, tmp_path)
+    assert "R squared: 0.513" in output
+    assert addresses
+    assert [address for address in addresses if not address.is_loopback] == []
+
+
+def test_the_trace_would_show_a_child_that_listens_beyond_loopback(tmp_path):
+    code = "import os, socket; os.wait() if os.fork() else socket.socket().bind(('0.0.0.0', 0))"
+    assert traced(code, tmp_path)[1] == {ipaddress.ip_address("0.0.0.0")}
+
+
+@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL], ids=lambda blow: blow.name)
+def test_nothing_outlives_the_command(blow, spawn, tmp_path):
+    path, out = write_libsvm(tmp_path / "rows.svm", *classification()), tmp_path / "out"
+    endless = ["--method", "rs-gd", "--rank", 1, "--tol", 0, "--checkpoint-every", 0.1]
+    command = spawn(*RSNAG, "fit", path, "--backend", "ray", "--workers", 1, "--out", out, *endless)
+    wait_for(lambda: command.poll() is not None or list(out.glob("*checkpoint*")))
+    family = psutil.Process(command.pid).children(recursive=True)
+    assert any(process.name() == "raylet" for process in family), command.log
+    folder = Path(family[0].environ()["HOME"])
+    assert (folder / "ray_bootstrap_config.yaml").read_text() == "{}"
+
+    command.send_signal(blow)
+    command.finish()
+    wait_for(lambda: not any(map(is_alive, family)) and not folder.exists(), seconds=20)
+    if blow == signal.SIGINT:
+        assert report_in(out)["status"] == "interrupted"
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_an_address_where_nothing_answers_is_an_error(ray_home, monkeypatch):
+    monkeypatch.setenv("HOME", str(ray_home))
+    before = psutil.Process().children(recursive=True)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        address = f"127.0.0.1:{mute.getsockname()[1]}"
+        with pytest.raises(rsnag.RunError, match=f"Ray cluster .*at {address}"):
+            fit(shards(*classification()), backend="ray", ray_address=address, join_timeout=2)
+    assert set(psutil.Process().children(recursive=True)) <= set(before)
+
+
+def test_without_ray_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    with pytest.raises(rsnag.InputError, match=r"rsnag\[ray\]"):
+        fit(shards(*classification()), backend="ray")
