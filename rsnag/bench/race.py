@@ -89,7 +89,7 @@ class Course:
             return give_up(progress) or diverged or progress.bytes > self.max_bytes
 
         job, sources = self.job(**entrant.options, **options), self.data.sources(self.workers)
-        with _registered(entrant):
+        with _registered(entrant) if entrant.tuned else nullcontext():
             return session.fit(job, sources, callback=is_over, watch=watch)
 
     def reached(self, outcome: Outcome) -> bool:

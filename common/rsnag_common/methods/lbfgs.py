@@ -4,7 +4,7 @@ At 64 and 32 bits it has the memory, first step and scaling of SciPy's L-BFGS-B.
 keeps its state to itself and trusts that f was evaluated exactly where it asked, which rules out
 checkpoints and rounded points, so only its inverse-Hessian product is used.
 
-A quantised or ill-conditioned run remembers more steps, and the latter also works in coordinates
+A quantised or ill-conditioned run remembers more steps, and the latter may work in coordinates
 of equal curvature. Rounding errors that are small in norm can still swamp the flat directions, so
 a quantised run that loses its way goes on with wider values.
 """
@@ -67,9 +67,10 @@ class LbfgsLeader(Leader):
         super().__init__(task, sites, introductions)
         problem, d = self.problem, self.problem.dimension
         self._held = holdings.read_held(introductions, problem)
-        self._diagonal = np.zeros(d)
-        if _is_scaled(problem):
-            self._diagonal = holdings.read_diagonal(introductions, self.shares, problem)
+        self._diagonal = None
+        if _may_scale(problem):
+            diagonal = holdings.read_diagonal(introductions, self.shares, problem)
+            self._diagonal = diagonal if _should_scale(diagonal, sites) else None
         self._scales = _scales(self._diagonal, problem)
         self._x = first_iterate(task)
         self._moved = self._wanted = self._gradient = np.zeros(d)
@@ -83,7 +84,7 @@ class LbfgsLeader(Leader):
         return self._x
 
     def briefing(self, site: int) -> Parts:
-        if not _is_scaled(self.problem):
+        if self._diagonal is None:
             return ()
         return (holdings.pack_diagonal(self._diagonal, self._held[site], self.problem),)
 
@@ -199,9 +200,7 @@ class LbfgsFollower(Follower):
     def __init__(self, task: Task, oracle: Oracle, briefing: Parts) -> None:
         super().__init__(task, oracle, briefing)
         self._held = held = holdings.own(oracle)
-        diagonal = np.zeros(task.problem.dimension)
-        if _is_scaled(task.problem):
-            diagonal = holdings.unpack_diagonal(briefing[0], held, task.problem)
+        diagonal = holdings.unpack_diagonal(briefing[0], held, task.problem) if briefing else None
         self._scales = _scales(diagonal, task.problem)
         self._bits = task.plan.bits
         zeros = np.zeros(task.problem.dimension)
@@ -209,7 +208,7 @@ class LbfgsFollower(Follower):
 
     @staticmethod
     def introduce(task: Task, oracle: Oracle) -> Parts:
-        return holdings.introduce(oracle, task.problem, _is_scaled(task.problem))
+        return holdings.introduce(oracle, task.problem, _may_scale(task.problem))
 
     @property
     def point(self) -> Vector:
@@ -253,12 +252,24 @@ def _is_hard(problem: Problem) -> bool:
     return problem.smoothness > _HARD * problem.mu
 
 
-def _is_scaled(problem: Problem) -> bool:
+def _may_scale(problem: Problem) -> bool:
     return bool(problem.loss) and _is_hard(problem)
 
 
-def _scales(diagonal: Vector, problem: Problem) -> Vector:
+def _should_scale(diagonal: Vector, sites: Sequence[Site]) -> bool:
+    """With fewer rows than coordinates, most eigenvalues equal μ and cost L-BFGS nothing. Scaling
+    would scatter them, which only features in very different units are worth."""
+    entries = diagonal[diagonal > 0]
+    if sum(site.rows for site in sites) >= len(entries):
+        return True
+    low, high = np.quantile(entries, [0.1, 0.9])
+    return bool(high > 1e4 * low)
+
+
+def _scales(diagonal: Vector | None, problem: Problem) -> Vector:
     """Moves travel times these, and gradients divided by them."""
+    if diagonal is None:
+        return np.ones(problem.dimension)
     return np.where(diagonal > 0, np.sqrt(diagonal + problem.l2), 1.0)
 
 

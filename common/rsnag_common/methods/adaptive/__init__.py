@@ -21,7 +21,7 @@ from rsnag_common.methods.base import Forecast, Method, Wishes
 from rsnag_common.problem import Plan, Problem, Site
 
 _NARROW = 1000
-"""Below this many coordinates, a block of an eighth of them weighs less than its overheads."""
+"""Below this many coordinates, a block of a tenth of them weighs less than its overheads."""
 _STEP_BYTES = 330
 """The slopes, Hessian and amounts of one step."""
 _STEPS_PER_GRADIENT = 0.4
@@ -34,7 +34,7 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
     held = sum(site.held for site in sites) / len(sites)
     sampled = max(1, min(problem.dimension, sum(site.held for site in sites)))
     bits = wishes.bits or 4
-    sweeps = (1, 2, 4) if sampled < _NARROW else (8, 12, 16)
+    sweeps = (1, 2, 4) if sampled < _NARROW else (10,)
     for rank in [wishes.rank] if wishes.rank else sorted({-(-sampled // s) for s in sweeps}):
         sweep = max(1.0, sampled / rank)
         steps = _STEPS_PER_GRADIENT * lbfgs.gradients(problem, wishes.tolerance)

@@ -25,8 +25,8 @@ class Order(IntEnum):
 
 
 _X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
-_SUMS = ((0.5, 0), (2, 0), (8, 0))
-"""For each sum of past gradients: the sweeps it remembers, and whether it is preconditioned."""
+_SUMS = (0.5, 2, 8)
+"""How many sweeps each sum of past gradients remembers."""
 _BEND_MARGIN = 2.0
 """Rows that still bend tend to be those with large entries, so the mean bend is too low."""
 
@@ -76,11 +76,10 @@ class Replica:
         """Work in a block's gradient. `lift` takes the block's values, then the intercept's."""
         self.bend = bend
         scales, padding = self.scales(self.block, bend), np.zeros_like(intercept)
-        periods = self.schedule.periods(self.block)
         self.directions[_BLOCK] = lift(np.append(scaled / scales, padding))
-        estimates = [lift(np.append(scaled * s * periods, padding)) for s in (scales, 1 / scales)]
-        for row, (sweeps, kind) in enumerate(_SUMS, _FIRST_SUM):
-            self._accumulate(row, sweeps, estimates[kind])
+        unbiased = lift(np.append(scaled * scales * self.schedule.periods(self.block), padding))
+        for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
+            self._accumulate(row, sweeps, unbiased)
         if len(intercept):
             self.directions[-1] = lift(np.append(np.zeros_like(scaled), intercept))
 

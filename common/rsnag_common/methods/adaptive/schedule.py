@@ -13,9 +13,8 @@ from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.problem import Problem
 
-_LONGEST_PERIOD = 2.0
-_SHORTEST_PERIOD = 0.0
-"""In sweeps. A flat coordinate still has to be set, and a steep one may only be in larger units."""
+_LONGEST_PERIOD = 2
+"""In sweeps. Even a flat coordinate has to be set."""
 
 
 class Schedule:
@@ -62,6 +61,5 @@ def _sampled_features(diagonal: Vector, problem: Problem) -> Indices:
 
 def _periods(curvature: Vector, sweep: float, pace: float) -> Vector:
     """Inversely proportional to √curvature, which is best for an accelerated coordinate method."""
-    shortest, longest = max(1, round(_SHORTEST_PERIOD * sweep)), math.floor(_LONGEST_PERIOD * sweep)
     with np.errstate(over="ignore"):
-        return np.clip(np.rint(pace / np.sqrt(curvature)), shortest, longest)
+        return np.clip(np.rint(pace / np.sqrt(curvature)), 1, math.floor(_LONGEST_PERIOD * sweep))
