@@ -64,6 +64,7 @@ services:
       - --tls-key=/run/secrets/key.pem
       - --out=/results
       - --resume
+      - --join-timeout=300 # or it would outlast a worker that has used up its restarts
     command: [--C=0.1, --tol=1e-4]
     volumes:
       - coordinator-secrets:/run/secrets:ro

@@ -30,7 +30,7 @@ def up(engine):
     """Start the demo's services in the order, and on the conditions, that the file gives."""
     started = {}
     met = {
-        "service_completed_successfully": lambda name: started[name].finish() == 0,
+        "service_completed_successfully": lambda name: started[name].finish(300) == 0,
         "service_healthy": lambda name: wait_for(lambda: engine.is_healthy(name)),
     }
     awaited = set()
@@ -63,6 +63,7 @@ def test_the_demo_needs_no_file_from_outside_and_cannot_restart_for_ever():
         assert "user" not in service
 
 
+@pytest.mark.timeout(600)
 def test_the_demo_trains_through_a_partition(engine):
     compose, results = load("compose.yaml"), engine.folder / "results"
     for name in compose["services"]:

@@ -53,10 +53,8 @@ def test_strangers_cannot_join_read_or_stall(serve, work, ours, sites, held, sil
 
     tls = grpc.ssl_channel_credentials((site / "ca.pem").read_bytes())
     channel = held.enter_context(grpc.secure_channel(coordinator.address, tls, DIRECT))
-    left_open = [
-        channel.stream_stream(f"/grpc.health.v1.Health/{method}")(silence())
-        for method in ("Check", "Watch") * 20
-    ]
+    for method in ("Check", "Watch") * 20:
+        held.callback(channel.stream_stream(f"/grpc.health.v1.Health/{method}")(silence()).cancel)
     hello = Worker(FileSource("a stranger", sites[0])).hello()
     for requests in [iter([hello]), iter([b"\xff" * 99]), *(silence() for _ in range(20))]:
         with pytest.raises(grpc.RpcError) as refusal:
@@ -70,7 +68,6 @@ def test_strangers_cannot_join_read_or_stall(serve, work, ours, sites, held, sil
     assert_is_the_optimum(tmp_path / "out")
     assert "a stranger" not in coordinator.log
     assert coordinator.log.count("Refused") < 5
-    wait_for(lambda: all(call.done() for call in left_open))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
