@@ -22,7 +22,7 @@ _RUN_OPTIONS = (
     *("backend", "method", "sketch", "rank", "bits", "constants", "standardize", "seed"),
     *("target_loss", "max_rounds", "link", "simulate_link", "ray_address"),
 )
-_GAP = 1e-18
+_GAP = 1e-15
 """The default `tol`. A coefficient's error goes as the square root of the gap in the loss."""
 _GRADIENT_RATIO = 1e-10
 """The default `tol` without a penalty, where it bounds the gradient's norm over its first."""
@@ -86,7 +86,9 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
             **{name: getattr(self, name) for name in _RUN_OPTIONS},
         )
         outcome = session.fit(job, sources)
-        if outcome.report["status"] == "max_rounds":
+        # A run that ends early without converging has met round-off, which the default asks for.
+        ran_out = outcome.report["rounds"] >= job.options.stopping.max_rounds
+        if outcome.report["status"] == "max_rounds" and (ran_out or self.tol is not None):
             warnings.warn(
                 f"{type(self).__name__} stopped short of its tolerance after "
                 f"{outcome.report['rounds']:,} rounds. Scale the features, or raise max_rounds "

@@ -14,11 +14,11 @@ from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
+from support import classification, regression
+from support import rsnag as command
 
 import rsnag
 from rsnag_common.methods import METHODS
-from support import classification, regression
-from support import rsnag as command
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -33,7 +33,6 @@ def assert_same(ours, theirs, atol=1e-5):
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=atol)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks([rsnag.LogisticRegression(), rsnag.Ridge()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

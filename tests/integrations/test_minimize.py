@@ -9,10 +9,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from support import regression
 
 import rsnag
 from rsnag_common.methods import METHODS
-from support import regression
 
 
 class LeastSquares:

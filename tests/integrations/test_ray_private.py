@@ -13,9 +13,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from support import RSNAG, classification, fit, report_in, shards, wait_for, write_libsvm
 
 import rsnag
-from support import RSNAG, classification, fit, report_in, shards, wait_for, write_libsvm
 
 pytestmark = pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
 

@@ -8,12 +8,12 @@ import signal
 import numpy as np
 import psutil
 import pytest
+from support import classification, fit, shards, wait_for, write_libsvm
 
 import rsnag
 from rsnag_common.methods import METHODS
 from rsnag_server.options import Options
 from rsnag_worker.sources import FileSource
-from support import classification, fit, shards, wait_for, write_libsvm
 
 pytestmark = pytest.mark.usefixtures("running_ray")
 

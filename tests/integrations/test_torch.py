@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
+from support import RSNAG, classification, free_address, report_in
 
 import rsnag
-from support import RSNAG, classification, free_address, report_in
 
 torch = pytest.importorskip("torch")
 nn, TorchObjective = torch.nn, rsnag.torch.TorchObjective

@@ -25,7 +25,9 @@ def start_actors(sources: Sequence[PackedSource], silence: float) -> RayTranspor
         handle = actor_class.options(enable_task_events=False, **where).remote()
         process = handle.process.remote()
         hello = handle.hello.remote(sources[places[name]])
-        return Actor(handle, hello, lambda: check.options(**where).remote(process))
+        return Actor(
+            handle, handle.handle.remote, hello, lambda: check.options(**where).remote(process)
+        )
 
     return RayTransport(places, spawn, silence)
 

@@ -18,7 +18,6 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import psutil
 
 from rsnag_common.errors import RsnagError, RunError
-from rsnag_server.transports.base import Event
 from rsnag_worker.ray_actor import PackedSource
 
 if TYPE_CHECKING:
@@ -75,16 +74,11 @@ def _start(brief: Brief, folder: str) -> "RayTransport":
 
 def _serve(parent: Connection, transport: "RayTransport") -> NoReturn:
     """Answer each batch of commands with a batch of events: one exchange for a whole round."""
-    events: list[Event] = []
+    parent.send([])
     while True:
-        parent.send(events)
         for method, *arguments in parent.recv():
             getattr(transport, method)(*arguments)
-        events, deadline = [], time.monotonic() + _GATHER_SECONDS
-        while event := transport.receive(max(deadline - time.monotonic(), 0.0)):
-            events.append(event)
-            if not transport.is_waiting:
-                break
+        parent.send(transport.gather(_GATHER_SECONDS))
 
 
 def _explained(error: Exception, address: str | None) -> RsnagError:

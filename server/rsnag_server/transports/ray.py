@@ -22,7 +22,8 @@ class Actor:
     """An actor that has been asked to start."""
 
     handle: Any
-    """Has the remote method `handle(frame)`."""
+    call: Callable[[bytes], Any]
+    """Sends it a message, and returns a reference to the reply."""
     hello: Any
     """A reference to its first message."""
     end_if_frozen: Callable[[], Any]
@@ -51,7 +52,8 @@ class RayTransport(Transport):
         self._silence = silence
         self._numbers = itertools.count(1)
         self._links: dict[int, _Link] = {}
-        self._calls: deque[_Call] = deque()
+        self._calls: list[_Call] = []
+        self._events: deque[Event] = deque()
         self._stillbirths: Counter[str] = Counter()
         try:
             for name in names:
@@ -60,43 +62,41 @@ class RayTransport(Transport):
             self.close()
             raise
 
-    @property
-    def is_waiting(self) -> bool:
-        """Whether any call has yet to return."""
-        return bool(self._calls)
-
     def receive(self, timeout: float) -> Event | None:
-        _require_ray()
-        deadline = time.monotonic() + timeout
+        if not self._events:
+            self._events.extend(self.gather(timeout))
+        return self._events.popleft() if self._events else None
+
+    def gather(self, timeout: float) -> list[Event]:
+        """The next events, as a rule a whole round's, or none after `timeout` seconds."""
+        deadline, events = time.monotonic() + timeout, list[Event]()
         while True:
+            _require_ray()
             left = max(deadline - time.monotonic(), 0.0)
-            if not self._calls:
+            if not (calls := self._calls):
                 time.sleep(left)
-                return None
-            # Getting the oldest reply costs far less than asking Ray which of them is ready.
-            call = self._calls[0]
-            try:
-                data = ray.get(call.reply, timeout=min(left, _GLANCE_SECONDS))
-            except GetTimeoutError:
-                if not self._promote_ready() and not left:
-                    return None
-                continue
-            except RayError as error:
-                event = self._lose(call.link, error)
+                return []
+            try:  # getting all the replies at once costs far less than asking which are ready
+                replies = ray.get(
+                    [call.reply for call in calls], timeout=min(left, _GLANCE_SECONDS)
+                )
+            except RayError:  # one is late or lost
+                self._sift(events)
             else:
-                self._calls.popleft()
-                event = self._arrival(call.link, data)
-            if event is not None:
-                return event
+                self._calls = []
+                for call, data in zip(calls, replies, strict=True):
+                    self._arrive(call.link, data, events)
+            if events or not left:
+                return events
 
     def send(self, link: int, data: bytes) -> None:
         if (known := self._links.get(link)) is not None and ray.is_initialized():
-            self._calls.append(_Call(link, known.actor.handle.handle.remote(data)))
+            self._calls.append(_Call(link, known.actor.call(data)))
 
     def drop(self, link: int) -> None:
         """The actor ends with its link, so what was queued for it no longer matters."""
         if (known := self._links.pop(link, None)) is not None:
-            self._calls = deque(call for call in self._calls if call.link != link)
+            self._calls = [call for call in self._calls if call.link != link]
             if ray.is_initialized():
                 ray.kill(known.actor.handle)
 
@@ -112,20 +112,36 @@ class RayTransport(Transport):
         for link in list(self._links):
             self.drop(link)
 
-    def _arrival(self, link: int, data: bytes | None) -> Event | None:
+    def _sift(self, events: list[Event]) -> None:
+        """Take the calls that have returned, each link's in order. Check on those that have not."""
+        late = set()
+        for call in list(self._calls):
+            if call.link in late or call.link not in self._links:
+                continue
+            try:
+                data = ray.get(call.reply, timeout=0)
+            except GetTimeoutError:
+                late.add(call.link)
+                self._check(self._links[call.link])
+            except RayError as error:
+                self._lose(call.link, error, events)
+            else:
+                self._calls.remove(call)
+                self._arrive(call.link, data, events)
+
+    def _arrive(self, link: int, data: bytes | None, events: list[Event]) -> None:
         known = self._links[link]
         known.heard = time.monotonic()
-        if data is None:
-            return None
-        kind = Kind.MESSAGE if known.opened else Kind.OPENED
-        known.opened = True
-        return Event(kind, link, data)
+        if data is not None:
+            events.append(Event(Kind.MESSAGE if known.opened else Kind.OPENED, link, data))
+            known.opened = True
 
-    def _lose(self, link: int, error: RayError) -> Event | None:
+    def _lose(self, link: int, error: RayError, events: list[Event]) -> None:
         known = self._links[link]
         self.drop(link)
         if known.opened:
-            return Event(Kind.CLOSED, link)
+            events.append(Event(Kind.CLOSED, link))
+            return
         self._stillbirths[known.name] += 1
         if self._stillbirths[known.name] > _MAX_STILLBIRTHS:
             raise RunError(
@@ -133,21 +149,11 @@ class RayTransport(Transport):
                 f"memory, or its node may lack rsnag[ray]. Ray says: {error}"
             )
         self.revive(known.name)
-        return None
 
-    def _promote_ready(self) -> bool:
-        """Move to the front a link's next call that has returned. Check on links that are mute."""
-        heads = {call.link: call for call in reversed(self._calls)}
+    def _check(self, known: _Link) -> None:
         now = time.monotonic()
-        for link, call in heads.items():
-            if _is_ready(call.reply):
-                self._calls.remove(call)
-                self._calls.appendleft(call)
-                return True
-            known = self._links[link]
-            if now - known.heard > self._silence and (not known.check or _is_ready(known.check)):
-                known.heard, known.check = now, known.actor.end_if_frozen()
-        return False
+        if now - known.heard > self._silence and (known.check is None or _is_ready(known.check)):
+            known.heard, known.check = now, known.actor.end_if_frozen()
 
 
 def _require_ray() -> None:
