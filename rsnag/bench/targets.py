@@ -22,6 +22,7 @@ _WIDE, _VERY_WIDE = 1000, 50_000
 """The features from which the targets on scalars, and on bytes and time, apply."""
 _LINK = "2mbit,20ms"
 _SET_UP_TRIPS = 6
+_TIMED_SEEDS = 3
 _SCALARS = "scalars: lbfgs over adaptive"
 
 
@@ -61,9 +62,11 @@ def run(settings: Settings, results: Results, reading: Reading | None = None) ->
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
     results.say(
         f"{workers} workers, to within {GAP:g} of the optimum, all phases and both directions, "
-        f"the median of {seeds} seeds, on {machine()}. Dense L-BFGS is the gradients of our 32-bit "
-        f"run × d × 4 bytes each way; its time on {_LINK} is computed, with no computing or "
-        "headers. Ours is measured on the simulated link, plus its set-up's computed time."
+        f"on {machine()}. Adaptive is the median of {seeds} seeds, but of "
+        f"{min(seeds, _TIMED_SEEDS)} on the link, and one run at 8 bits and at full rank. L-BFGS "
+        "draws nothing at random. Dense L-BFGS is the gradients of our 32-bit run × d × 4 bytes "
+        f"each way; its time on {_LINK} is computed, with no computing or headers. Ours is "
+        "measured on the simulated link, plus its set-up's computed time."
     )
     problems = [(data, intercept) for data in sets for intercept in (False, True)]
     runs: list[Row] = []
@@ -85,15 +88,17 @@ def _measure(data: Dataset, workers: int, intercept: bool, seeds: int, many: int
         course = Course(data, workers, datasets.solve(data, intercept=False)[0])
     trials, features = Trials(course, intercept, seeds), data.matrix.shape[1]
     trials.run(standard("adaptive"), many if features >= _WIDE else seeds)
-    trials.run(standard("adaptive", 8), seeds)
-    trials.run(standard("auto"), seeds)
-    # What follows draws nothing at random.
+    trials.run(standard("auto"), 1)
+    chosen, default = trials.runs["auto"][0], trials.runs["adaptive"][0]
+    if all(chosen[key] == default[key] for key in ("method", "rank", "bits")):
+        trials.runs["auto"] = [row | {"choice": "auto"} for row in trials.runs["adaptive"][:seeds]]
+    trials.run(standard("adaptive", 8), 1)
     trials.run(Entrant("adaptive, full rank", {"method": "adaptive", "rank": features}), 1)
     for bits in (4, 8, 32, 64):
         trials.run(standard("lbfgs", bits), 1)
     if features >= _VERY_WIDE:
         timed = Entrant("on the link", {"link": _LINK, "simulate_link": True})
-        trials.run(timed, seeds, backend="grpc")
+        trials.run(timed, min(seeds, _TIMED_SEEDS), backend="grpc")
     return trials
 
 

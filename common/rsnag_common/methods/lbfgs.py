@@ -248,12 +248,23 @@ def gradients(problem: Problem, tolerance: float) -> float:
     return float(1 + 0.4 * condition**0.25 * math.log(2 / tolerance))
 
 
-def _is_hard(problem: Problem) -> bool:
+def flatness(problem: Problem, sites: Sequence[Site]) -> float:
+    """How slowly an error fades from the directions that no row spans; 0 if that is no concern.
+
+    Whole, exact gradients never enter those directions, but blocks and rounding do. There only μ
+    pulls, against the mean diagonal, which for a classifier shrinks as the rows are fitted.
+    """
+    if problem.loss != "squared" or sum(site.rows for site in sites) >= problem.dimension:
+        return 0.0
+    return math.sqrt(problem.trace / problem.dimension / problem.mu) if problem.mu else 0.0
+
+
+def is_hard(problem: Problem) -> bool:
     return problem.smoothness > _HARD * problem.mu
 
 
 def _may_scale(problem: Problem) -> bool:
-    return bool(problem.loss) and _is_hard(problem)
+    return bool(problem.loss) and is_hard(problem)
 
 
 def _should_scale(diagonal: Vector, sites: Sequence[Site]) -> bool:
@@ -274,7 +285,7 @@ def _scales(diagonal: Vector | None, problem: Problem) -> Vector:
 
 
 def _memory(problem: Problem, bits: int) -> int:
-    if bits not in _WIDER and not _is_hard(problem):
+    if bits not in _WIDER and not is_hard(problem):
         return _MEMORY
     return min(max(_MEMORY_ENTRIES // problem.dimension, _MEMORY), _LONGEST_MEMORY)
 
@@ -287,6 +298,8 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
         )
     bits, held = wishes.bits or 64, sum(site.held for site in sites) / len(sites)
     rounds = gradients(problem, wishes.tolerance) * _ROUNDS_PER_GRADIENT[bits]
+    if bits == 4:
+        rounds *= 1 + flatness(problem, sites) / 10
     plan = Plan("lbfgs", "", problem.dimension, bits)
     yield Forecast(plan, rounds, 2 * held * coding.expected_bits(bits) / 8)
 

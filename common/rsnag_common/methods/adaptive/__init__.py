@@ -20,12 +20,12 @@ from rsnag_common.methods.adaptive.leader import AdaptiveLeader
 from rsnag_common.methods.base import Forecast, Method, Wishes
 from rsnag_common.problem import Plan, Problem, Site
 
+_SWEEP = 10
+_NARROW_SWEEPS = (1, 2, 4)
 _NARROW = 1000
 """Below this many coordinates, a block of a tenth of them weighs less than its overheads."""
 _STEP_BYTES = 330
 """The slopes, Hessian and amounts of one step."""
-_STEPS_PER_GRADIENT = 0.4
-"""With every coordinate in each block, against the gradients that plain L-BFGS needs."""
 _DIAGONAL_WEIGHT = 20
 
 
@@ -34,23 +34,30 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
     held = sum(site.held for site in sites) / len(sites)
     sampled = max(1, min(problem.dimension, sum(site.held for site in sites)))
     bits = wishes.bits or 4
-    sweeps = (1, 2, 4) if sampled < _NARROW else (10,)
+    sweeps = _NARROW_SWEEPS if sampled < _NARROW else (_SWEEP,)
     for rank in [wishes.rank] if wishes.rank else sorted({-(-sampled // s) for s in sweeps}):
         sweep = max(1.0, sampled / rank)
-        steps = _STEPS_PER_GRADIENT * lbfgs.gradients(problem, wishes.tolerance)
+        steps = _steps(problem, sites, sweep, wishes.tolerance)
         per_step = 2 * held / sweep * coding.expected_bits(bits) / 8 + _STEP_BYTES
         plan = Plan("adaptive", "coordinate", rank, bits)
-        yield Forecast(plan, 2 * steps * _slowdown(problem, sweep), per_step / 2, 0.8 * held)
+        yield Forecast(plan, 2 * steps, per_step / 2, 0.8 * held)
 
 
-def _slowdown(problem: Problem, sweep: float) -> float:
-    """The steps that blocks need for each that whole gradients do.
+def _steps(problem: Problem, sites: Sequence[Site], sweep: float, tolerance: float) -> float:
+    """A rule of thumb, in terms of the gradients that plain L-BFGS needs.
 
     A block's smoothness is about L/sweep plus the mean diagonal. Where the first dominates, steps
-    grow as √sweep and the traffic falls; where the second does, blocks save nothing.
+    grow as √sweep and the traffic falls; where the second does, blocks save nothing. They do best
+    on wide data, and on sparse data, whose curvature is uneven.
     """
+    rows, features = sum(site.rows for site in sites), problem.dimension // problem.outputs
+    sparse = sum(site.nonzeros for site in sites) < rows * features / 2
+    suited = rows < features or (sparse and not lbfgs.is_hard(problem))
+    share = 0.4 if suited and sweep > _SWEEP / 2 else 0.8
     diagonal = _DIAGONAL_WEIGHT * problem.r_eff / problem.dimension
-    return sweep * math.sqrt((1 / sweep + diagonal) / (1 + diagonal))
+    sweeps = share * lbfgs.gradients(problem, tolerance)
+    sweeps *= math.sqrt((1 / sweep + diagonal) / (1 + diagonal))
+    return sweep * max(sweeps, lbfgs.flatness(problem, sites) * math.log(2 / tolerance) / 2)
 
 
 def _check(problem: Problem, wishes: Wishes) -> None:
