@@ -5,27 +5,33 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rsnag.bench.race import GAP, Course, Entrant
 from rsnag.bench.results import Row
 from rsnag_common.methods.diana import RandK
 from rsnag_common.methods.sparsified import Sparsifier, Tuning, method
 from rsnag_common.methods.topk import TopK
+from rsnag_server.planner import ROUND_OVERHEAD_BYTES
 from rsnag_server.state import Progress
 
 BASELINES = TopK, RandK
 METHOD = (
     "Top-k (EF21) and rand-k DIANA send 32-bit values, k each way. Top-k's indices are compressed "
-    "and counted, and DIANA's come from the shared seed. Their settings were searched with the "
-    "optimum known, and the search is not charged to them: k of d/3, d/10 and d/30, and on down "
-    "while that helps; heavy-ball momentum of 0 and 0.9, and 0.7 at the best k; steps a factor of "
-    "4 apart, from 1/μ down, then a factor of 2 either side of the best. A trial ends early once "
-    "its pace would take it past twice the best so far. The quick setting tries d/10 and 0.9 alone."
+    "and counted, and DIANA's come from the shared seed. Their settings were searched for the "
+    "fewest bytes with headers, with the optimum known and at no charge: k of d/3, d/10 and d/30, "
+    "and on down while that helps; heavy-ball momentum of 0 and 0.9, and 0.7 at the best k; steps "
+    "a factor of 4 apart, from 1/μ down, then a factor of 2 either side of the best. A trial ends "
+    "early once its pace would take it past twice the best so far. The quick setting tries d/10 "
+    "and 0.9 alone."
 )
 
 _DIVISORS = 10, 3, 30
 _MOMENTA = 0.9, 0.0
 _MIDDLE_MOMENTUM = 0.7
 _LEAST_GAIN = 0.2
+_CLEAR_PROGRESS = 100
+"""A step that cuts the gap this many times is about the right length, and not merely lucky."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +42,19 @@ class Trial:
     step: float
     end: Progress
     gap: float
-    cost: float
-    """The bytes to the target: measured if it got there, and otherwise extrapolated."""
+    """The least seen."""
+    progress: float
+    """The first gap over that."""
+    cost: int
 
     @property
-    def merit(self) -> tuple[bool, float, float]:
+    def reached(self) -> bool:
+        return self.gap <= GAP
+
+    @property
+    def merit(self) -> tuple[float, float]:
         """Less is better."""
-        return self.gap > GAP, self.cost, self.gap
+        return self.cost if self.reached else math.inf, self.gap
 
     @property
     def entrant(self) -> Entrant:
@@ -67,15 +79,15 @@ def search(course: Course, kind: type[Sparsifier], quick: bool) -> list[Trial]:
     trials: list[Trial] = []
 
     def attempt(count: int, tuning: Tuning) -> Trial:
-        limit = min([course.max_bytes, *(trial.cost for trial in trials if trial.gap <= GAP)])
-        trials.append(trial := _trial(replace(course, max_bytes=limit), kind, count, tuning, d))
+        record = trials[0].merit[0] if trials else math.inf
+        trials.append(trial := _trial(course, kind, count, tuning, d, record))
         trials.sort(key=lambda trial: trial.merit)
         return trial
 
     def descend(count: int, momentum: float) -> None:
         """Shorten the step until doing so has lost ground. Later descents start near the best."""
         gain = condition * d / count
-        if trials and trials[0].cost < math.inf:
+        if trials and trials[0].reached:
             gain = min(gain, 16 * trials[0].tuning.gain)
         ladder = [attempt(count, Tuning(gain, momentum))]
         while (gain := gain / 4) > _LEAST_GAIN and not _has_turned(ladder):
@@ -87,7 +99,7 @@ def search(course: Course, kind: type[Sparsifier], quick: bool) -> list[Trial]:
     counts = list(dict.fromkeys(math.ceil(d / divisor) for divisor in _DIVISORS))
     for count, momentum in itertools.product(counts, _MOMENTA):
         descend(count, momentum)
-    while trials[0].count == min(counts) > 1:
+    while trials[0].reached and trials[0].count == min(counts) > 1:
         counts.append(math.ceil(min(counts) / 3))
         descend(counts[-1], trials[0].tuning.momentum)
     descend(trials[0].count, _MIDDLE_MOMENTUM)
@@ -98,10 +110,10 @@ def search(course: Course, kind: type[Sparsifier], quick: bool) -> list[Trial]:
 
 
 def _has_turned(ladder: list[Trial]) -> bool:
-    """Whether the last step was worse than one that worked, or the last two than any that moved."""
+    """Whether the best step is behind: by one rung if it clearly worked, and otherwise two."""
     best = min(ladder, key=lambda trial: trial.merit)
     since = len(ladder) - 1 - ladder.index(best)
-    return best.cost < math.inf and since >= (1 if best.gap <= GAP else 2)
+    return best.progress > 1 and since >= (1 if best.progress > _CLEAR_PROGRESS else 2)
 
 
 def _entrant(kind: type[Sparsifier], count: int, tuning: Tuning) -> Entrant:
@@ -109,24 +121,36 @@ def _entrant(kind: type[Sparsifier], count: int, tuning: Tuning) -> Entrant:
     return Entrant(f"{kind.name}, tuned", options, functools.partial(method, kind, tuning))
 
 
-def _trial(course: Course, kind: type[Sparsifier], count: int, tuning: Tuning, d: int) -> Trial:
-    least_gaps: list[tuple[int, float]] = []
-    grace = max(100, 5 * d // count)
+def _trial(
+    course: Course, kind: type[Sparsifier], count: int, tuning: Tuning, d: int, record: float
+) -> Trial:
+    """Runs until it reaches the target, costs more than the record, or is plainly going to."""
+    history: list[tuple[int, float]] = []
+    grace = max(150, 10 * d // count)
 
-    def stretch(now: Progress) -> float:
-        """How many times as long the whole run would be, at the pace of its second half."""
-        gap = least_gaps[-1][1]
-        if gap <= GAP:
-            return 1.0
-        earlier = min(old for rounds, old in least_gaps if rounds <= now.round / 2)
-        return 1 + math.log(gap / GAP) / math.log(earlier / gap) / 2 if earlier > gap else math.inf
+    def cost(now: Progress) -> int:
+        """Headers count, or the search would favour tiny messages that lose on the sockets."""
+        return now.bytes + now.round * course.workers * ROUND_OVERHEAD_BYTES
 
     def is_hopeless(now: Progress) -> bool:
-        gap = course.gap(now.loss)
-        least_gaps.append((now.round, min(gap, least_gaps[-1][1]) if least_gaps else gap))
-        spent = max(now.bytes / course.max_bytes, now.round / course.max_rounds)
-        return now.round >= grace and spent * stretch(now) > 2
+        history.append((now.round, max(course.gap(now.loss), GAP / 2)))
+        if now.round < grace:
+            return cost(now) > record
+        spent = max(now.bytes / course.max_bytes, now.round / course.max_rounds, cost(now) / record)
+        return spent > 1 or spent * _stretch(history) > 2
 
     outcome = course.run(_entrant(kind, count, tuning), is_hopeless, backend="inprocess")
     end, step = outcome.history[-1], outcome.report["constants"]["step"]
-    return Trial(kind, count, tuning, step, end, least_gaps[-1][1], end.bytes * stretch(end))
+    least = min(gap for _, gap in history)
+    return Trial(kind, count, tuning, step, end, least, history[0][1] / least, cost(end))
+
+
+def _stretch(history: list[tuple[int, float]]) -> float:
+    """How many times as long the whole run would be, if its second half's trend went on.
+
+    The best steps overshoot at first, so the trend is of the gap itself and not of its least.
+    """
+    rounds, gaps = np.array(history).T
+    recent = rounds >= rounds[-1] / 2
+    slope, offset = np.polyfit(rounds[recent] / rounds[-1], np.log(gaps[recent]), 1)
+    return float((math.log(GAP) - offset) / slope) if slope < 0 else math.inf

@@ -17,7 +17,7 @@ from rsnag.cli.summary import size
 from rsnag.pages import plots
 from rsnag_server.state import Progress
 
-_USUAL_SETS = "rt_polarity", "duke", "a9a"
+_USUAL_SETS = "rt_polarity", "colon-cancer", "a9a"
 """Wide and sparse, wide and dense, and narrow."""
 _YARDSTICK = standard("lbfgs", 32)
 _ENTRANTS = (
@@ -54,6 +54,11 @@ class Finish:
     reached: bool
 
     @property
+    def shortfall(self) -> str:
+        """Which budget ended a run that missed."""
+        return "out of rounds" if self.report["status"] == "max_rounds" else "out of bytes"
+
+    @property
     def sent(self) -> list[int]:
         """The nearest that was measured to the bytes on the wire."""
         return self.sockets if self.sockets[-1] else [point.bytes for point in self.history]
@@ -63,9 +68,9 @@ def run(settings: Settings, results: Results, reading: Reading, max_rounds: int 
     quick, parallel = settings.quick, not settings.quick
     workers = reading.workers or (2 if quick else 4)
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
-    max_rounds = (300 if quick else 3000) if max_rounds is None else max_rounds
+    max_rounds = 200 if quick and max_rounds is None else max_rounds
     courses = [
-        _budgeted(replace(Course.of(data, workers), max_rounds=max_rounds))
+        _budgeted(Course.of(data, workers), max_rounds)
         for data in tracked("Optima", sets, len(sets))
     ]
     results.say(
@@ -88,7 +93,10 @@ def run(settings: Settings, results: Results, reading: Reading, max_rounds: int 
             results.figure("headline", _figure(course, solid), "The same, with fewer curves.")
 
 
-def _budgeted(course: Course) -> Course:
+def _budgeted(course: Course, max_rounds: int | None) -> Course:
+    if max_rounds is None:  # wide data's rounds are slow, and the whole should take minutes
+        max_rounds = 10_000 if course.data.matrix.shape[1] < 10_000 else 2000
+    course = replace(course, max_rounds=max_rounds)
     needed = course.run(_YARDSTICK, backend="inprocess").history[-1].bytes
     return replace(course, max_bytes=_BYTE_BUDGET * needed)
 
@@ -137,7 +145,9 @@ def _row(course: Course, finish: Finish, yardstick: Finish) -> Row:
     return {
         "method": finish.label,
         "settings": _settings(finish.report),
-        "target": "reached" if finish.reached else f"missed, at {gap:.2g}",
+        "target": "reached"
+        if finish.reached
+        else f"missed: {finish.shortfall} at a gap of {gap:.2g}",
         "rounds": end.round,
         "scalars": end.scalars,
         "message bytes": end.bytes,
@@ -160,11 +170,11 @@ def _settings(report: dict[str, Any]) -> str:
 
 
 def _figure(course: Course, finishes: Sequence[Finish]) -> Figure:
-    figure, (axes,) = plots.panels(1, 1, (9, 4.6))
+    figure, (axes,) = plots.panels(1, 1, (9.6, 4.6))
     for finish in finishes:
         gaps = np.minimum.accumulate([course.gap(point.loss) for point in finish.history])
         gaps, (colour, style) = np.maximum(gaps, GAP), _STYLES[finish.label]
-        ending = size(finish.sent[-1]) if finish.reached else "missed"
+        ending = size(finish.sent[-1]) if finish.reached else finish.shortfall
         width = 2.6 if finish.label == "adaptive" else 1.5
         label = f"{finish.label}: {ending}"
         axes.plot(finish.sent, gaps, style, color=colour, linewidth=width, label=label)
@@ -173,7 +183,11 @@ def _figure(course: Course, finishes: Sequence[Finish]) -> Figure:
     plots.logarithmic(axes.xaxis)
     plots.in_units(axes.xaxis, "B")
     counted = "socket bytes with headers" if finishes[0].sockets[-1] else "message bytes"
-    axes.set(yscale="log", ylabel="relative loss gap", xlabel=f"{counted}, all workers, both ways")
+    axes.set(
+        yscale="log",
+        ylabel="least relative gap so far",
+        xlabel=f"{counted}, all workers, both ways",
+    )
     title = f"{course.data.name} ({course.data.shape}, {course.workers} workers)"
     axes.set_title(plots.literal(title), loc="left")
     axes.legend(title="to the target", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -110,7 +110,9 @@ def wire(
     *,
     common: BenchFlags,
     only: OnlySets = None,
-    max_rounds: Annotated[int | None, flag("Each run's budget. Default: 3000.", "K")] = None,
+    max_rounds: Annotated[
+        int | None, flag("Each run's budget. Default: 10000, or 2000 for wide data.", "K")
+    ] = None,
     race: RaceFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
@@ -145,3 +147,21 @@ def link(
     grid = link.Grid.of(common.quick, rate, delay, budget)
     with common.running("link", only) as (settings, results):
         link.run(settings, results, race.reading(columns, gaps, files), grid)
+
+
+@app.command()
+@grouped
+def targets(
+    *,
+    common: BenchFlags,
+    only: OnlySets = None,
+    race: RaceFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """The adaptive method's and the planner's savings over L-BFGS, against their targets."""
+    from rsnag.bench import targets
+
+    with common.running("targets", only) as (settings, results):
+        targets.run(settings, results, race.reading(columns, gaps, files))

@@ -50,7 +50,7 @@ def bounds(study: Study) -> Figure:
 def scan(study: Study) -> Figure:
     """A row for each problem and a column for each sketch, with a curve for each r."""
     pairs = [(name, sketch) for name in study for sketch in SKETCHES]
-    figure, every = _grid([f"{name}: {sketch}" for name, sketch in pairs], len(SKETCHES))
+    figure, every = _grid([f"{name}: {sketch}" for name, sketch in pairs], 3, sharey="row")
     for axes, (name, sketch) in zip(every, pairs, strict=True):
         curves = [curve for v, curve in study[name].items() if v.sketch in (None, sketch)]
         for curve, colour in zip(curves, _RANK_COLOURS, strict=True):
@@ -59,10 +59,13 @@ def scan(study: Study) -> Figure:
     return _with_legend(figure)
 
 
-def _grid(titles: Sequence[str], most_columns: int = 4) -> tuple[Figure, list[Axes]]:
+def _grid(
+    titles: Sequence[str], most_columns: int = 4, **options: str
+) -> tuple[Figure, list[Axes]]:
     columns = min(len(titles), most_columns)
     rows = math.ceil(len(titles) / columns)
-    figure, every = plots.panels(rows, columns, (12 if columns > 1 else 8, 2.8 * rows + 0.7))
+    size = 12 if columns > 1 else 8, 2.8 * rows + 0.7
+    figure, every = plots.panels(rows, columns, size, **options)
     for axes, title in zip(every, titles, strict=False):
         axes.set(yscale="log", xlabel="oracle calls")
         axes.set_title(plots.literal(title), fontsize=11)
