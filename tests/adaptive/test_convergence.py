@@ -99,6 +99,16 @@ def test_a_warm_start_far_off_and_on_features_that_nobody_holds(method):
     check(data, method=method, bits=4, start=start)
 
 
+@pytest.mark.parametrize("scale", [0, 1])
+def test_parallel_directions_do_not_part_the_model_from_its_loss(scale):
+    X, y = classification(40, 2)
+    outcome = fit(shards(scale * X, y), method="adaptive", tol=0, max_rounds=150)
+    fitted = model(outcome)
+    margins = (scale * X @ fitted.coef[0] + fitted.intercept) * (2 * y - 1)
+    loss = np.logaddexp(0, -margins).mean() + (fitted.coef**2).sum() / 80
+    assert outcome.report["loss"] == pytest.approx(loss, rel=1e-12)
+
+
 def test_steps_that_overshoot_are_shortened(monkeypatch):
     exact = newton.minimiser
     monkeypatch.setattr(newton, "minimiser", lambda *model: 5 * exact(*model))

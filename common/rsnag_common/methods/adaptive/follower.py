@@ -14,9 +14,6 @@ from rsnag_common.methods.base import Follower, Parts, first_iterate
 from rsnag_common.oracle import LinearOracle, Oracle, View
 from rsnag_common.problem import Task
 
-_REFRESH_STEPS = 128
-"""How often the cached margins are recomputed, against the build-up of round-off."""
-
 
 class AdaptiveFollower(Follower):
     oracle: LinearOracle
@@ -50,10 +47,9 @@ class AdaptiveFollower(Follower):
             replica.aim(scaled, extras[1:], float(extras[0]), view.lift)
         elif order.flags == Order.STEP:
             replica.step(coding.numbers(order, len(replica.directions)))
-            if replica.steps % _REFRESH_STEPS == 0:
-                self.restore(self.state())
         elif order.flags == Order.RETREAT:
             replica.retreat(float(coding.numbers(order, 1)[0]))
+        replica.refresh(self.oracle.lift)
 
     def answer(self, seed: int) -> Payload:
         replica = self._replica

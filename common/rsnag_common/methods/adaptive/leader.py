@@ -139,8 +139,8 @@ class AdaptiveLeader(Leader):
             self._queue(Order.AIM, extras, gradient / replica.scales(replica.block, extras[0]))
         except codecs.Overflow:
             return self.overflow()
-        if not len(gradient):
-            return Verdict()
+        if not len(gradient) and schedule.sweep > 1:
+            return Verdict()  # an empty block says nothing of the gradient
         norm2 = float(schedule.periods(replica.block) @ gradient**2 + extras[1:] @ extras[1:])
         if self._watch.is_slow(norm2, schedule.sweep):
             return self._fall_back("made too little progress")

@@ -5,6 +5,7 @@ amounts that follow from L and μ. Here the same ingredients are kept apart, the
 rates of forgetting, and the amounts are measured instead.
 """
 
+import math
 from collections.abc import Callable
 from enum import IntEnum
 
@@ -25,6 +26,9 @@ class Order(IntEnum):
 
 
 _X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
+_MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
+"""The rows that a step both reads and writes."""
+_MOST_GROWTH = 1e4
 _SUMS = (0.5, 2, 8)
 """How many sweeps each sum of past gradients remembers."""
 _BEND_MARGIN = 2.0
@@ -50,6 +54,7 @@ class Replica:
         """The loss's mean second derivative, as a fraction of its bound."""
         self.block: Indices = np.zeros(0, np.intp)
         self._key = 0
+        self._growth = 1.0
 
     @property
     def x(self) -> Vector:
@@ -91,10 +96,23 @@ class Replica:
         self.directions[_LAST_STEP] = move
         self._accumulate(_RECENT_STEPS, 1, move)
         self.steps += 1
+        self._growth *= 1 + float(np.abs(amounts[_MOVING]).sum())
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
-        self.directions[[_X, _LAST_STEP, _RECENT_STEPS]] -= fraction * self.directions[_LAST_STEP]
+        self.directions[_MOVING] -= fraction * self.directions[_LAST_STEP]
+        self._growth = math.inf
+
+    def refresh(self, lift: Callable[[Vector], Vector]) -> None:
+        """Recompute the cached margins if the steps may have magnified their round-off.
+
+        Directions that are all but parallel get huge amounts that cancel. Left alone, the margins
+        would part from x, and the loss with them.
+        """
+        if self._growth > _MOST_GROWTH:
+            for row in _MOVING:
+                self.directions[row] = lift(self.directions[row, : self._problem.dimension])
+            self._growth = 1.0
 
     def state(self) -> State:
         return {
