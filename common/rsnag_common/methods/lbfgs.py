@@ -19,6 +19,7 @@ from rsnag_common import coding, holdings
 from rsnag_common.arrays import State, Vector
 from rsnag_common.errors import InputError
 from rsnag_common.messages import Payload
+from rsnag_common.methods import conditioning
 from rsnag_common.methods.base import (
     Follower,
     Forecast,
@@ -36,8 +37,6 @@ from rsnag_common.problem import Plan, Problem, Site, Task
 _MEMORY = 10
 _LONGEST_MEMORY = 100
 _MEMORY_ENTRIES = 2_000_000
-_HARD = 1e6
-"""The L/μ above which a problem counts as ill-conditioned."""
 _ROUNDS_PER_GRADIENT = {4: 1.05, 8: 0.7, 32: 1.0, 64: 1.0}
 _SUFFICIENT_DECREASE = 1e-3
 _MAX_REJECTIONS = 30
@@ -68,10 +67,10 @@ class LbfgsLeader(Leader):
         problem, d = self.problem, self.problem.dimension
         self._held = holdings.read_held(introductions, problem)
         self._diagonal = None
-        if _may_scale(problem):
+        if conditioning.may_scale(problem):
             diagonal = holdings.read_diagonal(introductions, self.shares, problem)
-            self._diagonal = diagonal if _should_scale(diagonal, sites) else None
-        self._scales = _scales(self._diagonal, problem)
+            self._diagonal = diagonal if conditioning.should_scale(diagonal, sites) else None
+        self._scales = conditioning.scales(self._diagonal, problem)
         self._x = first_iterate(task)
         self._moved = self._wanted = self._gradient = np.zeros(d)
         self._site_gradients = np.zeros((len(sites), d))
@@ -201,14 +200,14 @@ class LbfgsFollower(Follower):
         super().__init__(task, oracle, briefing)
         self._held = held = holdings.own(oracle)
         diagonal = holdings.unpack_diagonal(briefing[0], held, task.problem) if briefing else None
-        self._scales = _scales(diagonal, task.problem)
+        self._scales = conditioning.scales(diagonal, task.problem)
         self._bits = task.plan.bits
         zeros = np.zeros(task.problem.dimension)
         self.restore({"x": first_iterate(task) * held, "moved": zeros, "gradient": zeros})
 
     @staticmethod
     def introduce(task: Task, oracle: Oracle) -> Parts:
-        return holdings.introduce(oracle, task.problem, _may_scale(task.problem))
+        return holdings.introduce(oracle, task.problem, conditioning.may_scale(task.problem))
 
     @property
     def point(self) -> Vector:
@@ -242,50 +241,8 @@ class LbfgsFollower(Follower):
         self._sent = state["gradient"].copy()
 
 
-def gradients(problem: Problem, tolerance: float) -> float:
-    """A rule of thumb for the gradients that plain L-BFGS needs; often out by a factor of three."""
-    condition = min(problem.smoothness / problem.mu, _HARD) if problem.mu else _HARD
-    return float(1 + 0.4 * condition**0.25 * math.log(2 / tolerance))
-
-
-def flatness(problem: Problem, sites: Sequence[Site]) -> float:
-    """How slowly an error fades from the directions that no row spans; 0 if that is no concern.
-
-    Whole, exact gradients never enter those directions, but blocks and rounding do. There only μ
-    pulls, against the mean diagonal, which for a classifier shrinks as the rows are fitted.
-    """
-    if problem.loss != "squared" or sum(site.rows for site in sites) >= problem.dimension:
-        return 0.0
-    return math.sqrt(problem.trace / problem.dimension / problem.mu) if problem.mu else 0.0
-
-
-def is_hard(problem: Problem) -> bool:
-    return problem.smoothness > _HARD * problem.mu
-
-
-def _may_scale(problem: Problem) -> bool:
-    return bool(problem.loss) and is_hard(problem)
-
-
-def _should_scale(diagonal: Vector, sites: Sequence[Site]) -> bool:
-    """With fewer rows than coordinates, most eigenvalues equal μ and cost L-BFGS nothing. Scaling
-    would scatter them, which only features in very different units are worth."""
-    entries = diagonal[diagonal > 0]
-    if sum(site.rows for site in sites) >= len(entries):
-        return True
-    low, high = np.quantile(entries, [0.1, 0.9])
-    return bool(high > 1e4 * low)
-
-
-def _scales(diagonal: Vector | None, problem: Problem) -> Vector:
-    """Moves travel times these, and gradients divided by them."""
-    if diagonal is None:
-        return np.ones(problem.dimension)
-    return np.where(diagonal > 0, np.sqrt(diagonal + problem.l2), 1.0)
-
-
 def _memory(problem: Problem, bits: int) -> int:
-    if bits not in _WIDER and not is_hard(problem):
+    if bits not in _WIDER and not conditioning.is_hard(problem):
         return _MEMORY
     return min(max(_MEMORY_ENTRIES // problem.dimension, _MEMORY), _LONGEST_MEMORY)
 
@@ -297,9 +254,9 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
             "Leave them out, or use --method adaptive or rs-nag."
         )
     bits, held = wishes.bits or 64, sum(site.held for site in sites) / len(sites)
-    rounds = gradients(problem, wishes.tolerance) * _ROUNDS_PER_GRADIENT[bits]
+    rounds = conditioning.gradients(problem, wishes.tolerance) * _ROUNDS_PER_GRADIENT[bits]
     if bits == 4:
-        rounds *= 1 + flatness(problem, sites) / 10
+        rounds *= 1 + conditioning.is_hard(problem) + conditioning.flatness(problem, sites) / 10
     plan = Plan("lbfgs", "", problem.dimension, bits)
     yield Forecast(plan, rounds, 2 * held * coding.expected_bits(bits) / 8)
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 from rsnag_common import coding
 from rsnag_common.errors import InputError
-from rsnag_common.methods import lbfgs
+from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive.follower import AdaptiveFollower
 from rsnag_common.methods.adaptive.leader import AdaptiveLeader
 from rsnag_common.methods.base import Forecast, Method, Wishes
@@ -52,12 +52,12 @@ def _steps(problem: Problem, sites: Sequence[Site], sweep: float, tolerance: flo
     """
     rows, features = sum(site.rows for site in sites), problem.dimension // problem.outputs
     sparse = sum(site.nonzeros for site in sites) < rows * features / 2
-    suited = rows < features or (sparse and not lbfgs.is_hard(problem))
+    suited = rows < features or (sparse and not conditioning.is_hard(problem))
     share = 0.4 if suited and sweep > _SWEEP / 2 else 0.8
     diagonal = _DIAGONAL_WEIGHT * problem.r_eff / problem.dimension
-    sweeps = share * lbfgs.gradients(problem, tolerance)
+    sweeps = share * conditioning.gradients(problem, tolerance)
     sweeps *= math.sqrt((1 / sweep + diagonal) / (1 + diagonal))
-    return sweep * max(sweeps, lbfgs.flatness(problem, sites) * math.log(2 / tolerance) / 2)
+    return sweep * max(sweeps, conditioning.flatness(problem, sites) * math.log(2 / tolerance) / 2)
 
 
 def _check(problem: Problem, wishes: Wishes) -> None:
