@@ -33,7 +33,7 @@ _ENTRANTS = (
 )
 _COLOURS = plots.BLUE, plots.GREEN, plots.ORANGE, plots.PURPLE
 _USUAL_SETS = ("rt_polarity",)
-_LEAD = 2
+_LEAD = 1.5
 """A run is stopped once it has taken this many times the best time on its link."""
 
 

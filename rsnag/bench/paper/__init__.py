@@ -89,8 +89,17 @@ def _show(results: Results, kind: str, study: Study) -> None:
         for name, found in study.items()
     ]
     results.table(kind, rows)
-    if restarts := sum(curve.restarts for found in study.values() for curve in found.values()):
-        results.warn(f"The guard against a rising loss restarted runs {restarts} times in all.")
+    restarted = [
+        f"{name} ({variant}, r = {variant.rank}): {curve.restarts}"
+        for name, found in study.items()
+        for variant, curve in found.items()
+        if curve.restarts
+    ]
+    if restarted:
+        results.warn(
+            "The guard against a rising loss, which the paper does not have, restarted some runs "
+            f"with a larger L. Restarts in {'; '.join(restarted)}."
+        )
     results.record(f"{kind}-curves", _curve_rows(study))
     results.figure(kind, figures.gaps(study), f"The gap against oracle calls, r = 1. {_SPREAD}")
     results.figure(f"{kind}-bounds", figures.bounds(study), _BOUNDS)
