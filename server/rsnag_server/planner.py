@@ -11,6 +11,8 @@ from rsnag_server.options import Options
 
 ROUND_OVERHEAD_BYTES = 215
 """What a gRPC round costs each worker beyond its values: envelopes, HTTP/2, TCP and IP."""
+_SHORT = 50
+"""With fewer values than this, 4 bits save too little of a round to risk even a few more."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ def _candidates(problem: Problem, options: Options) -> Iterator[tuple[str, Wishe
     elif wishes.sketch or wishes.rank:
         yield "adaptive" if adaptable else "rs-nag", wishes
     else:
-        for bits in [wishes.bits] if wishes.bits else [8, 4]:
+        widths = [8] if problem.dimension < _SHORT else [8, 4]
+        for bits in [wishes.bits] if wishes.bits else widths:
             yield "lbfgs", replace(wishes, bits=bits)
         if adaptable:
             yield "adaptive", wishes

@@ -12,10 +12,14 @@ _HARD = 1e6
 """The L/μ above which a problem counts as ill-conditioned."""
 
 
+def condition(problem: Problem) -> float:
+    """L/μ, up to where it stops predicting anything."""
+    return min(problem.smoothness / problem.mu, _HARD) if problem.mu else _HARD
+
+
 def gradients(problem: Problem, tolerance: float) -> float:
     """A rule of thumb for the gradients that plain L-BFGS needs; often out by a factor of three."""
-    condition = min(problem.smoothness / problem.mu, _HARD) if problem.mu else _HARD
-    return float(1 + 0.4 * condition**0.25 * math.log(2 / tolerance))
+    return float(1 + 0.4 * condition(problem) ** 0.25 * math.log(2 / tolerance))
 
 
 def flatness(problem: Problem, sites: Sequence[Site]) -> float:

@@ -37,7 +37,8 @@ from rsnag_common.problem import Plan, Problem, Site, Task
 _MEMORY = 10
 _LONGEST_MEMORY = 100
 _MEMORY_ENTRIES = 2_000_000
-_ROUNDS_PER_GRADIENT = {4: 1.05, 8: 0.7, 32: 1.0, 64: 1.0}
+_LONG_MEMORY_GAIN = 0.7
+"""The share of plain L-BFGS's gradients that a quantised run is expected to need."""
 _SUFFICIENT_DECREASE = 1e-3
 _MAX_REJECTIONS = 30
 _WIDER = {4: 8, 8: 32}
@@ -254,9 +255,12 @@ def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterat
             "Leave them out, or use --method adaptive or rs-nag."
         )
     bits, held = wishes.bits or 64, sum(site.held for site in sites) / len(sites)
-    rounds = conditioning.gradients(problem, wishes.tolerance) * _ROUNDS_PER_GRADIENT[bits]
-    if bits == 4:
-        rounds *= 1 + conditioning.is_hard(problem) + conditioning.flatness(problem, sites) / 10
+    rounds = conditioning.gradients(problem, wishes.tolerance)
+    if bits in _WIDER:
+        rounds *= _LONG_MEMORY_GAIN
+    if bits == 4:  # coarse rounding costs more rounds, the flatter the flattest directions are
+        rounds *= 1 + min(conditioning.condition(problem) / 1e5, 1)
+        rounds *= 1 + conditioning.flatness(problem, sites) / 10
     plan = Plan("lbfgs", "", problem.dimension, bits)
     yield Forecast(plan, rounds, 2 * held * coding.expected_bits(bits) / 8)
 

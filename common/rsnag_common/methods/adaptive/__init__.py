@@ -52,8 +52,7 @@ def _steps(problem: Problem, sites: Sequence[Site], sweep: float, tolerance: flo
     """
     rows, features = sum(site.rows for site in sites), problem.dimension // problem.outputs
     sparse = sum(site.nonzeros for site in sites) < rows * features / 2
-    suited = rows < features or (sparse and not conditioning.is_hard(problem))
-    share = 0.4 if suited and sweep > _SWEEP / 2 else 0.8
+    share = 0.4 if (sparse or rows < features) and sweep > _SWEEP / 2 else 0.8
     diagonal = _DIAGONAL_WEIGHT * problem.r_eff / problem.dimension
     sweeps = share * conditioning.gradients(problem, tolerance)
     sweeps *= math.sqrt((1 / sweep + diagonal) / (1 + diagonal))

@@ -8,6 +8,7 @@ import numpy as np
 from rsnag_common import codecs, coding, holdings
 from rsnag_common.arrays import Indices, State, Vector
 from rsnag_common.messages import Payload
+from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive import newton
 from rsnag_common.methods.adaptive.replica import Order, Replica
 from rsnag_common.methods.adaptive.schedule import (
@@ -34,6 +35,8 @@ class AdaptiveLeader(Leader):
         self._replica = Replica(self.problem, schedule, start)
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._watch = Watch()
+        # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
+        self._patient = not conditioning.flatness(self.problem, sites)
         self._coming: Indices = np.zeros(0, np.intp)
         self._queue(Order.STAY)
 
@@ -142,7 +145,7 @@ class AdaptiveLeader(Leader):
         if not len(gradient) and schedule.sweep > 1:
             return Verdict()  # an empty block says nothing of the gradient
         norm2 = float(schedule.periods(replica.block) @ gradient**2 + extras[1:] @ extras[1:])
-        if self._watch.is_slow(norm2, schedule.sweep):
+        if self._watch.is_slow(norm2, schedule.sweep, self._patient):
             return self._fall_back("made too little progress")
         return Verdict(norm2)
 

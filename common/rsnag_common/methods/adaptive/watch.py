@@ -7,7 +7,7 @@ _ROUND_OFF = 1e-10
 _MAX_RETREATS = 12
 _STRETCH_SWEEPS = 30
 _STRETCH_STEPS = 100
-_LEAST_HEADWAY = 3.0
+_LEAST_HEADWAY = 2.0
 """By how much ‖∇f‖² must fall from one stretch to the next."""
 
 
@@ -22,7 +22,8 @@ class Watch:
     """In the current stretch."""
     energy: float = 0.0
     """The sum of ‖∇f‖² over the current stretch."""
-    last_energy: float = math.inf
+    last_mean: float = math.inf
+    last_steps: float = 0
 
     def retreat(self, loss: float) -> float:
         """The fraction of the step on trial to take back; 0 if it may stand."""
@@ -39,12 +40,16 @@ class Watch:
     def cornered(self) -> bool:
         return self.retreats > _MAX_RETREATS
 
-    def is_slow(self, gradient_norm2: float, sweep: float) -> bool:
-        """Count a step. True if it ends a stretch in which the gradient hardly fell."""
+    def is_slow(self, gradient_norm2: float, sweep: float, patient: bool) -> bool:
+        """Count a step. True if it ends a stretch in which the gradient hardly fell.
+
+        If `patient`, each stretch is twice the last, so a run that is slow but steady passes.
+        """
         self.steps += 1
         self.energy += gradient_norm2
-        if self.steps < max(_STRETCH_SWEEPS * sweep, _STRETCH_STEPS):
+        if self.steps < max(_STRETCH_SWEEPS * sweep, _STRETCH_STEPS, 2 * patient * self.last_steps):
             return False
-        slow = _LEAST_HEADWAY * self.energy >= self.last_energy
-        self.last_energy, self.energy, self.steps = self.energy, 0.0, 0
+        mean = self.energy / self.steps
+        slow = _LEAST_HEADWAY * mean >= self.last_mean
+        self.last_mean, self.last_steps, self.energy, self.steps = mean, self.steps, 0.0, 0
         return slow
