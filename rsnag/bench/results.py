@@ -51,11 +51,11 @@ class Results:
     def warn(self, text: str) -> None:
         self._add(markup.warning(text), text)
 
-    def table(self, name: str, rows: Sequence[Row], printed: bool = True) -> None:
+    def table(self, name: str, rows: Sequence[Row]) -> None:
         """Rounded for the page and the terminal, and in full in NAME.csv."""
         self.record(name, rows)
         columns, cells = list(rows[0]), [[_shown(value) for value in row.values()] for row in rows]
-        self._add(markup.table(columns, cells), _markdown(columns, cells) if printed else "")
+        self._add(markup.table(columns, cells), _markdown(columns, cells))
 
     def record(self, name: str, rows: Sequence[Row]) -> None:
         """NAME.csv alone, for the points behind a plot."""

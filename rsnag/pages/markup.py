@@ -9,12 +9,12 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
 p { max-width: 52rem; } img { max-width: 100%; display: block; margin: 1rem 0; }
-.scroll { overflow: auto; max-height: 48rem; margin: 1rem 0; }
+.scroll { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem 1.2rem .25rem 0; text-align: left; vertical-align: top;
          border-bottom: 1px solid #e3e7ec; overflow-wrap: break-word; max-width: 40rem;
          unicode-bidi: plaintext; }
-thead th { position: sticky; top: 0; background: #fff; border-bottom-color: #1c2430; }
+thead th { border-bottom-color: #1c2430; }
 .number { text-align: right; white-space: nowrap; }
 .warning { background: #fff4dc; border-left: 4px solid #e69f00; padding: .5rem .8rem; }
 .bar { display: flex; width: 20rem; height: .9rem; margin-top: .3rem; }
@@ -85,7 +85,7 @@ def numeric_columns(width: int, rows: Sequence[Sequence[str]]) -> list[bool]:
     """Which columns read best aligned right: after the first, those of short figures."""
 
     def is_figure(text: str) -> bool:
-        return len(text) <= 16 and text.lstrip("-<>≈ ")[:1] in "0123456789–"
+        return len(text) <= 16 and text.lstrip("-<>≤≥ ")[:1] in "0123456789–"
 
     return [k > 0 and all(is_figure(row[k]) for row in rows) for k in range(width)]
 

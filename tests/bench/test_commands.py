@@ -91,8 +91,8 @@ def test_speed(bench):
     rows = table("speed")
     assert len(rows) >= len(speed.MEASURES)
     for row in (row for row in rows if row["result"]):
-        result, (_, side, target) = float(row["result"]), row["target"].split()
-        met = result >= float(target) if side == "least" else result <= float(target)
+        result, (side, target) = float(row["result"]), row["target"].split()
+        met = result >= float(target) if side == "≥" else result <= float(target)
         assert result > 0 and row["met"] == ("yes" if met else "no")
     by_word = {row["measure"].split()[0]: row for row in rows}
     assert float(by_word["socket"]["result"]) > 2 * 40

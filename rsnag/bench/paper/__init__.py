@@ -16,7 +16,7 @@ from rsnag_common.errors import InputError
 _RANKS = 1, 10, 100
 _LOGISTIC_CALLS, _LOGISTIC_SEEDS = 10_000, 3
 _POINTS_KEPT = 100
-_SPREAD = "Lines are means over the seeds, and bands one standard deviation."
+_SPREAD = "Lines are means, and bands one standard deviation. Haar and Gaussian nearly coincide."
 _BOUNDS = "RS-NAG with r = 1 under the paper's bounds, each averaged over the starts."
 
 
@@ -37,6 +37,7 @@ def run(settings: Settings, results: Results, calls: int | None = None) -> None:
     variants = [Variant("nag"), *(Variant("rs-nag", s, r) for s in SKETCHES for r in ranks)]
     quadratics = _study("Quadratics", cases.quadratics(d), variants, budget, seeds, quick)
     _show(results, "quadratics", quadratics)
+    results.heading("The scan over r: mean final gap of RS-NAG")
     results.table("scan", _scan_rows(quadratics, ranks))
     results.figure("scan", figures.scan(quadratics), f"The scan over r. {_SPREAD}")
     variants = [Variant("nag"), Variant("gd")]

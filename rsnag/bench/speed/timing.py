@@ -34,7 +34,7 @@ class Finding:
     def row(self) -> Row:
         target = met = None
         if self.target is not None:
-            target = f"at {'least' if self.at_least else 'most'} {self.target:g}"
+            target = f"{'≥' if self.at_least else '≤'} {self.target:g}"
         if self.target is not None and self.figure is not None:
             good = self.figure >= self.target if self.at_least else self.figure <= self.target
             met = "yes" if good else "no"
