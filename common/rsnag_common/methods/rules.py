@@ -61,25 +61,29 @@ class StronglyConvexNesterov(Rule):
     """
 
     def __init__(self, start: Vector, constants: Constants) -> None:
-        self._rate = 1 / (constants.smoothness * constants.ell)
-        self._mu = constants.mu
-        self._theta = min(1.0, math.sqrt(constants.mu * self._rate / constants.omega))
+        rate = 1 / (constants.smoothness * constants.ell)
+        theta = min(1.0, math.sqrt(constants.mu * rate / constants.omega))
+        self._blend = np.array([1, theta]) / (1 + theta)
+        # The new x, z and y from the old z, y and g: one product is far quicker than ten passes.
+        x_and_z = np.array([[0, 1, -rate], [1 - theta, theta, -theta / constants.mu]])
+        self._update = np.vstack([x_and_z, self._blend @ x_and_z])
         self._move_to(start, start)
 
     def step(self, g: Vector) -> None:
-        theta = self._theta
-        z = (1 - theta) * self._z + theta * self.y - theta / self._mu * g
-        self._move_to(self.y - self._rate * g, z)
+        old, self._rows = self._rows, np.empty_like(self._rows)
+        old[3] = g
+        self._update.dot(old[1:], out=self._rows[:3])
+        self.x, self.y = self._rows[0], self._rows[2]
 
     def state(self, dimension: int) -> State:
-        return {"x": self.x[:dimension], "z": self._z[:dimension]}
+        return {"x": self.x[:dimension], "z": self._rows[1, :dimension]}
 
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
         self._move_to(lift(state["x"]), lift(state["z"]))
 
     def _move_to(self, x: Vector, z: Vector) -> None:
-        self.x, self._z = x, z
-        self.y = x + self._theta / (1 + self._theta) * (z - x)
+        self.x, self.y = x, self._blend @ [x, z]
+        self._rows = np.array([x, z, self.y, np.zeros_like(x)])
 
 
 class ConvexNesterov(Rule):

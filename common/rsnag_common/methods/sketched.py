@@ -33,7 +33,7 @@ _REFRESH_ROUNDS = 4096
 """How often a site recomputes its cached margins, against the build-up of round-off."""
 _BACK_OFF = 3.0
 _PATIENCE = 30
-"""How many sightings of a high loss in a row are put down to chance."""
+"""For how many sweeps of the coordinates a high loss is put down to chance."""
 
 
 def sketch_kind(plan: Plan) -> type[Sketch]:
@@ -87,6 +87,7 @@ class SketchedLeader(Leader):
         # E‖Pᵀ∇f‖² = ‖∇f‖², so a running mean gives the norm for free.
         self._energy = self._decay * self._energy + float(average.dot(average))
         self._mass = self._decay * self._mass + 1
+        self._high_for += 1
         if loss is not None and not self.problem.loss and self._has_risen(loss):
             return self._back_off()
         return Verdict(self._energy / self._mass)
@@ -143,9 +144,10 @@ class SketchedLeader(Leader):
         first = self._first_loss
         self._best_loss = best = min(self._best_loss, loss)
         ripple = max(abs(best), (first - best) / 4)
-        is_high = loss > min(best + ripple, first + 1e-6 * abs(first))
-        self._high_for = self._high_for + 1 if is_high else 0
-        return self._high_for > _PATIENCE or loss - best > 100 * max(ripple, abs(first)) > 0
+        if loss <= min(best + ripple, first + 1e-6 * abs(first)):
+            self._high_for = 0
+        lasting = self._high_for > _PATIENCE * self._constants.omega
+        return lasting or loss - best > 100 * max(ripple, abs(first)) > 0
 
     def _back_off(self) -> Verdict:
         old = self.problem

@@ -1,6 +1,6 @@
 """A shard's matrix, laid out by column so that a few columns can be had without a full pass."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,24 @@ def with_constant(matrix: Matrix, height: float) -> Matrix:
         wider[:, :-1], wider[:, -1] = matrix, height
         return wider
     return sp.hstack([matrix, sp.csc_array(np.full((rows, 1), height))], format="csc")
+
+
+def batch_multiplier(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """A function that takes many vectors as rows, and gives their images as rows.
+
+    BLAS gets through about six entries in the time that a sparse product takes for one, so the
+    fullest columns are copied out dense, for no more memory than the sparse matrix has.
+    """
+    if not sp.issparse(matrix):
+        return lambda rows: rows @ matrix.T
+    counts, height = np.diff(matrix.indptr), matrix.shape[0]
+    fullest = np.argsort(-counts, kind="stable")[: 3 * matrix.nnz // (2 * height)]
+    full = np.zeros(len(counts), bool)
+    full[fullest] = 6 * counts[fullest] > height
+    if not full.any():
+        return lambda rows: (matrix @ rows.T).T
+    dense, rest = matrix[:, full].toarray(order="F"), matrix[:, ~full].tocsr()
+    return lambda rows: rows[:, full] @ dense.T + (rest @ rows[:, ~full].T).T
 
 
 def _blocks(matrix: Matrix) -> Iterator[tuple[slice, Matrix]]:

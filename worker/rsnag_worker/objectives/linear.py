@@ -4,6 +4,9 @@ A lifted point is x followed by the margins Ax. Its smoothness matrix is
 curvature × AᵀWA, once for each output.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -19,7 +22,7 @@ from rsnag_worker.objectives import design
 from rsnag_worker.objectives.losses import Loss
 
 _NORM_TOLERANCE = 1e-4
-_BATCH_COLUMNS = 32
+_BATCH_COLUMNS = 64
 _BATCH_ENTRIES = 2**21
 
 
@@ -116,15 +119,21 @@ class LinearObjective(LinearOracle):
         """The gradient in the margins."""
         return self._row_weights * self.function.slopes(self.margins(point), self.targets)
 
+    @functools.cached_property
+    def _multiply_many(self) -> Callable[[Vector], Vector]:
+        return design.batch_multiplier(self.matrix)
+
     def _prepare(self, kind: type[DenseSketch], rank: int, seed: int, rounds: int) -> None:
         """P does not depend on the iterate, so the coming rounds' A·P are one matrix product."""
         seeds = [seed]
         while len(seeds) < rounds:
             seeds.append(rng.next_seed(seeds[-1]))
-        rows = np.vstack([kind(self.dimension, rank, each).rows for each in seeds])
-        lifted = np.hstack([rows, (self.matrix @ rows.T).T])
-        blocks = zip(seeds, np.split(lifted, rounds), strict=True)
-        self._prepared = {each: _LiftedView(self, block) for each, block in blocks}
+        d, lifted = self.dimension, np.empty((rounds * rank, self.lifted_size))
+        self._prepared = {}
+        for each, block in zip(seeds, lifted.reshape(rounds, rank, -1), strict=True):
+            block[:, :d] = kind(d, rank, each).rows
+            self._prepared[each] = _LiftedView(self, block)
+        lifted[:, d:] = self._multiply_many(lifted[:, :d])
 
 
 class _LiftedView:
