@@ -22,7 +22,6 @@ _WIDE, _VERY_WIDE = 1000, 50_000
 """The features from which the targets on scalars, and on bytes and time, apply."""
 _LINK = "2mbit,20ms"
 _SET_UP_TRIPS = 6
-_TIMED_SEEDS = 3
 _SCALARS = "scalars: lbfgs over adaptive"
 
 
@@ -62,8 +61,8 @@ def run(settings: Settings, results: Results, reading: Reading | None = None) ->
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
     results.say(
         f"{workers} workers, to within {GAP:g} of the optimum, all phases and both directions, "
-        f"on {machine()}. Adaptive is the median of {seeds} seeds, but of "
-        f"{min(seeds, _TIMED_SEEDS)} on the link, and one run at 8 bits and at full rank. L-BFGS "
+        f"on {machine()}. Adaptive is the median of {seeds} seeds, "
+        "and one run at 8 bits and at full rank. L-BFGS "
         "draws nothing at random. Dense L-BFGS is the gradients of our 32-bit run × d × 4 bytes "
         f"each way; its time on {_LINK} is computed, with no computing or headers. Ours is "
         "measured on the simulated link, plus its set-up's computed time."
@@ -98,7 +97,7 @@ def _measure(data: Dataset, workers: int, intercept: bool, seeds: int, many: int
         trials.run(standard("lbfgs", bits), 1)
     if features >= _VERY_WIDE:
         timed = Entrant("on the link", {"link": _LINK, "simulate_link": True})
-        trials.run(timed, min(seeds, _TIMED_SEEDS), backend="grpc")
+        trials.run(timed, seeds, backend="grpc")
     return trials
 
 

@@ -1,7 +1,7 @@
 """A run's report, for a person to read."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,17 +54,16 @@ def show(report: Report, folder: Path) -> None:
         log.info("The model so far is saved. Repeat the command with --resume to go on.")
 
 
-def compare(ours: Report, baseline: Report) -> None:
-    print(f"\n  {'method':<10}{'bits':>5}{'rounds':>8}{'loss':>14}{'scalars':>13}{'bytes':>10}")
-    for report in (ours, baseline):
-        traffic = report["communication"]
+def compare(reports: Sequence[Report]) -> None:
+    """Runs side by side, with each one's bytes as a multiple of the first's."""
+    print(f"\n  {'method':<10}{'bits':>5}{'rounds':>8}{'loss':>13}{'scalars':>13}{'bytes':>10}")
+    first = _total(reports[0]["communication"], "bytes")
+    for report in reports:
+        scalars, sent = (_total(report["communication"], what) for what in ("scalars", "bytes"))
         print(
             f"  {report['method']:<10}{report['bits']:>5}{report['rounds']:>8,}"
-            f"{report['loss']:>14.8f}{_total(traffic, 'scalars'):>13,}"
-            f"{size(_total(traffic, 'bytes')):>10}"
+            f"{report['loss']:>13.8f}{scalars:>13,}{size(sent):>10}{sent / first:>7.1f}x"
         )
-    ratio = _total(baseline["communication"], "bytes") / _total(ours["communication"], "bytes")
-    print(f"  L-BFGS sent {ratio:.3g} times the bytes.")
 
 
 def _method(report: Report) -> str:

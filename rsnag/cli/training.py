@@ -86,11 +86,14 @@ def fit(
     summary.show(outcome.report, run.out)
     watcher.exit_if_signalled()
     if not data and outcome.report["status"] == "converged" and outcome.report["method"] != "lbfgs":
-        log.info("For comparison, the same problem by distributed L-BFGS.")
-        keywords.update(method="lbfgs", sketch=None, rank=None, bits=32, simulate_link=False)
-        baseline = session.fit(Job.of(**keywords), sources, watch=watcher)
-        watcher.exit_if_signalled()
-        summary.compare(outcome.report, baseline.report)
+        log.info("For comparison, the same problem by L-BFGS, plain and then quantised.")
+        keywords.update(method="lbfgs", sketch=None, rank=None, simulate_link=False)
+        reports = [outcome.report]
+        for bits in (32, 4):
+            baseline = Job.of(**keywords | {"bits": bits})
+            reports.append(session.fit(baseline, sources, watch=watcher).report)
+            watcher.exit_if_signalled()
+        summary.compare(reports)
 
 
 @grouped

@@ -22,7 +22,7 @@ _RUN_OPTIONS = (
     *("backend", "method", "sketch", "rank", "bits", "constants", "standardize", "seed"),
     *("target_loss", "max_rounds", "link", "simulate_link", "ray_address"),
 )
-_GAP = 1e-15
+_GAP = 1e-18
 """The default `tol`. A coefficient's error goes as the square root of the gap in the loss."""
 _GRADIENT_RATIO = 1e-10
 """The default `tol` without a penalty, where it bounds the gradient's norm over its first."""
