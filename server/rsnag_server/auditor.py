@@ -23,7 +23,8 @@ log = logging.getLogger("rsnag")
 
 _SKETCH_MARGIN = 2.0
 """Covers the error of the gradient's sketch: 96 values halve a squared norm once in 10⁵ draws."""
-_DRIFT_ROUNDS = 500
+_DRIFT_ROUNDS = 500, 5000
+"""The range of rounds between routine audits: two sweeps, so that they cost little beside them."""
 _MAX_MENDS = 3
 
 
@@ -31,8 +32,8 @@ _MAX_MENDS = 3
 class Schedule:
     """When the next audit is due. It is part of the checkpoint."""
 
-    earliest: int = 0
-    latest: int = _DRIFT_ROUNDS
+    last: int = 0
+    """The rounds that had been played at the last audit."""
     correction: float = 1.0
     """The last audit's result over what the method's estimate had promised."""
     first_norm2: float | None = None
@@ -48,11 +49,14 @@ class Inspection:
 
 
 class Auditor:
-    def __init__(self, cluster: Cluster, study: Study, tol: float, schedule: Schedule) -> None:
+    def __init__(
+        self, cluster: Cluster, study: Study, rank: int, tol: float, schedule: Schedule
+    ) -> None:
         self.schedule = schedule
         self._cluster = cluster
         self._study = study
         self._tol = tol
+        self._interval = int(np.clip(2 * study.problem.dimension / rank, *_DRIFT_ROUNDS))
         self._recoveries = 0
         self._farthest = self._nearest = math.nan
 
@@ -65,7 +69,9 @@ class Auditor:
 
     def is_due(self, rounds: int, norm2: float | None, loss: float, first_loss: float) -> bool:
         schedule = self.schedule
-        if rounds >= schedule.latest or self._cluster.recoveries != self._recoveries:
+        if rounds - schedule.last >= max(self._interval, schedule.last // 10):
+            return True
+        if self._cluster.recoveries != self._recoveries:
             return True
         if not self._study.problem.mu and schedule.first_norm2 is None:
             return True
@@ -75,7 +81,7 @@ class Auditor:
         if not distance <= self._farthest:
             self._farthest = self._nearest = distance
         self._nearest = min(self._nearest, distance * schedule.correction)
-        return distance * schedule.correction <= 1 and rounds >= schedule.earliest
+        return distance * schedule.correction <= 1 and rounds > 1.01 * schedule.last
 
     def has_converged(
         self, seen: Inspection, rounds: int, norm2: float | None, first_loss: float
@@ -86,8 +92,7 @@ class Auditor:
             schedule.first_norm2 = seen.excess
         if norm2 and math.isfinite(seen.excess):
             schedule.correction = min(seen.excess / self._promise(norm2), 1e3)
-        schedule.earliest = rounds + 1 + rounds // 100
-        schedule.latest = rounds + max(_DRIFT_ROUNDS, rounds // 10)
+        schedule.last = rounds
         return seen.excess <= self._allowance(seen.excess, seen.loss, first_loss)
 
     def inspect(self, leader: Leader, seed: int, want_gradient: bool = True) -> Inspection:

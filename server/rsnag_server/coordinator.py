@@ -85,7 +85,9 @@ class Coordinator:
         """Whether the closing round has been played, after which `state` cannot be resumed."""
         self._cluster = cluster
         self._stopping = options.stopping
-        self._auditor = Auditor(cluster, state.study, options.stopping.tol, state.schedule)
+        self._auditor = Auditor(
+            cluster, state.study, state.task.plan.rank, options.stopping.tol, state.schedule
+        )
         self._overflowed = False
         self._origin = time.monotonic() - state.position.seconds
 

@@ -12,7 +12,7 @@ from rsnag.bench.speed.timing import Finding, best_of, duration, per_call, per_r
 
 
 def coordinate(settings: Settings, results: Results) -> list[Finding]:
-    return [_against_gradient(settings, "coordinate", 8000, target=20)]
+    return [_against_gradient(settings, "coordinate", 5000, target=20)]
 
 
 def haar(settings: Settings, results: Results) -> list[Finding]:
@@ -28,7 +28,7 @@ def _against_gradient(settings: Settings, sketch: str, rounds: int, target: floa
         name = "synthetic data of bioresponse's size"
     matrix, x = sp.csr_array(data.matrix), np.full(data.matrix.shape[1], 0.01)
     transposed, sources = matrix.T, data.sources(1)
-    turns, rounds, calls = (1, rounds // 8, 30) if settings.quick else (3, rounds, 240)
+    turns, rounds, calls = (1, rounds // 8, 30) if settings.quick else (6, rounds, 120)
     options: dict[str, Any] = {
         "backend": "inprocess",
         "method": "rs-nag",

@@ -31,7 +31,7 @@ class LinearObjective(LinearOracle):
         self, matrix: design.Matrix, targets: Vector, weights: Vector, loss: Loss, outputs: int
     ) -> None:
         self.matrix = matrix
-        self.targets = targets
+        self.targets = loss.recode(targets)
         self.weights = weights
         self.function = loss
         self.outputs = outputs

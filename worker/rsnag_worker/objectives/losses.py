@@ -1,6 +1,6 @@
 """The losses of linear models, as functions of the margins. To add one, list it in LOSSES.
 
-Margins have one entry a row, or for softmax a row of K. Targets are class indices or real values.
+Margins have one entry a row, or for softmax a row of K. Targets are as `recode` gives them.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,10 @@ class Loss(ABC):
     def outputs(self, classes: int) -> int:
         """How many margins a row has."""
         return 1
+
+    def recode(self, targets: Vector) -> Vector:
+        """Class indices or real values, in the form that the other methods take."""
+        return targets
 
     @abstractmethod
     def values(self, margins: Vector, targets: Vector) -> Vector: ...
@@ -40,22 +44,23 @@ class Loss(ABC):
 class Logistic(Loss):
     curvature = 0.25
 
+    def recode(self, targets: Vector) -> Vector:
+        return 2 * targets - 1
+
     def values(self, margins: Vector, targets: Vector) -> Vector:
-        against = margins * (1 - 2 * targets)
-        return np.maximum(against, 0) + np.log1p(np.exp(-np.abs(margins)))
+        return np.log1p(np.exp(-np.abs(margins))) - np.minimum(targets * margins, 0)
 
     def slopes(self, margins: Vector, targets: Vector) -> Vector:
         # Written with the label's sign, so that the tiny slope of a well-fitted row keeps its
         # digits. An overflow in exp gives the right limit, zero.
-        sign = 1 - 2 * targets
-        return np.asarray(sign / (1 + np.exp(-sign * margins)))
+        return np.asarray(targets / (-1.0 - np.exp(targets * margins)))
 
     def bends(self, margins: Vector) -> Vector:
         tail = np.exp(-np.abs(margins))
         return np.asarray(tail / (1 + tail) ** 2)
 
     def scores(self, margins: Vector, targets: Vector) -> Vector:
-        return np.asarray((margins > 0) == targets, np.float64)
+        return np.asarray((margins > 0) == (targets > 0), np.float64)
 
 
 class Squared(Loss):
