@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,15 @@ def make_leader(found: Study, task: Task, introductions: list[m.Introduction]) -
 def _launch(cluster: Cluster, found: Study, task: Task) -> tuple[list[m.Introduction], Leader]:
     prepare = m.Prepare(Task(task.problem, task.plan))
     introductions = cluster.exchange(meter.SETUP, prepare, m.Introduction)
-    leader = make_leader(found, task, introductions)
+    try:
+        leader = make_leader(found, task, introductions)
+    except ProtocolError:
+        for seat, introduction in zip(cluster.roster.seats, introductions, strict=True):
+            try:
+                make_leader(replace(found, sites=(found.sites[seat.index],)), task, [introduction])
+            except ProtocolError as error:
+                raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
+        raise
     starts = [m.Start(task, leader.briefing(site)) for site in range(len(found.sites))]
     cluster.exchange(meter.SETUP, starts, m.Done)
     cluster.journal.begin(cluster.frames, leader.site_state, fresh=True)

@@ -100,6 +100,18 @@ def test_a_worker_that_always_sends_rubbish_ends_the_run(monkeypatch, caplog):
         fit(SOURCES, method="nag")
 
 
+def test_a_malformed_introduction_is_named(monkeypatch):
+    serve = Worker._serve
+
+    def spoilt(self, request):
+        bad = self.name == "site 2" and isinstance(request, m.Prepare)
+        return m.Introduction((m.Payload(b"rubbish"),)) if bad else serve(self, request)
+
+    monkeypatch.setattr(Worker, "_serve", spoilt)
+    with pytest.raises(rsnag.RunError, match="site 2 sent"):
+        fit(SOURCES, method="lbfgs")
+
+
 class Bowl:
     dimension = 5
 
