@@ -10,7 +10,7 @@ from rsnag import outputs
 from rsnag.backends import launch
 from rsnag.job import Job
 from rsnag_common.arrays import Vector
-from rsnag_server.cluster import WorkerLost
+from rsnag_server.membership import WorkerLost
 from rsnag_server.run import Outcome, Run
 from rsnag_server.state import Progress
 from rsnag_server.survey import Study

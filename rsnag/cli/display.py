@@ -79,8 +79,7 @@ class Watcher:
 def _status(run: "Run") -> str:
     roster, progress = run.roster, run.progress
     if roster.connected < roster.size:
-        absent = ", ".join(seat.name for seat in roster.vacant()) or "workers"
-        return f"waiting for {absent} ({roster.connected} of {roster.size} connected)"
+        return f"waiting for {roster.missing()}"
     if progress is None:
         return "setting up"
     return f"round {progress.round:,}  loss {progress.loss:.8g}  traffic {size(progress.bytes)}"

@@ -73,6 +73,13 @@ class Roster:
     def vacant(self) -> list[Seat]:
         return [seat for seat in self.seats if seat.link is None]
 
+    def missing(self) -> str:
+        """Whom the run is waiting for, in words."""
+        if self.closed:
+            return ", ".join(seat.name for seat in self.vacant())
+        here = ", ".join(seat.name for seat in self.seats) or "none"
+        return f"{self.size - self.connected} of {self.size} workers (here so far: {here})"
+
     @property
     def connected(self) -> int:
         return len(self.seats) - len(self.vacant())

@@ -12,8 +12,9 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, RsnagError
 from rsnag_server import checkpoint, report
-from rsnag_server.cluster import Cluster, Interrupted, WorkerLost
+from rsnag_server.cluster import Cluster, Interrupted
 from rsnag_server.coordinator import Coordinator, Ending, begin, describe
+from rsnag_server.membership import WorkerLost
 from rsnag_server.options import Options, check_workers
 from rsnag_server.roster import Roster
 from rsnag_server.state import Progress
@@ -70,7 +71,7 @@ class Run:
         cluster = self._cluster(transport)
         cluster.assemble(self.options.timing.join_timeout)
         found, _ = study(cluster, self.options, None)
-        cluster.dismiss("finished")
+        cluster.members.dismiss("finished")
         return found
 
     @np.errstate(all="ignore")  # what is not finite is caught where it would do harm
@@ -92,7 +93,7 @@ class Run:
             raise
         else:
             self._save(cluster, must=True)
-            cluster.dismiss("finished")
+            cluster.members.dismiss("finished")
             self._conclude(ending)
 
     def _cluster(self, transport: Transport) -> Cluster:
@@ -111,7 +112,7 @@ class Run:
         return self._coordinator
 
     def _cut_short(self, cluster: Cluster, outcome: str, reason: object) -> None:
-        cluster.dismiss(outcome, str(reason))
+        cluster.members.dismiss(outcome, str(reason))
         if self._coordinator is not None and self._coordinator.state.history:
             self._save(cluster, must=True)
             self._conclude(self._coordinator.so_far())

@@ -1,6 +1,7 @@
 """The same model as scikit-learn."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn.datasets import load_svmlight_file
@@ -122,6 +123,30 @@ def test_real_data_reaches_the_reference_optimum(name, method, intercept, data_d
     optimum = expected["optimum_with_intercept" if intercept else "optimum"]
     assert report["status"] == "converged"
     assert report["loss"] == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["colon-cancer", "duke", "a9a", "mushrooms", "phishing", "splice"])
+def test_the_baseline_needs_about_as_many_gradients_as_scipy_s(name, data_dir, reference):
+    """The reference counts are those of SciPy's L-BFGS-B. A slower baseline would flatter us."""
+    expected, sources = reference[name], file_sources([data_dir / f"{name}.svm.gz"], 1)
+    target = expected["optimum"] * (1 + 1e-4)
+    report = fit(sources, method="lbfgs", intercept=False, target_loss=target, tol=0).report
+    assert report["rounds"] <= 1.15 * expected["lbfgs_gradients"]
+
+
+def test_penguins_from_the_raw_file_match_scikit_learn(data_dir):
+    frame = pd.read_csv(data_dir / "penguins.csv").dropna()
+    y, X = frame.pop("species"), pd.get_dummies(frame).astype(float)
+    scaled = StandardScaler().fit_transform(X)
+    sources = file_sources([data_dir / "penguins.csv"], 4)
+    found = model(fit(sources, label="species", missing="drop", standardize=True, tol=1e-12))
+    order = [
+        f"{column.name}_{category}" if category else column.name
+        for column in found.schema.columns
+        for category in column.categories or [""]
+    ]
+    expected = logistic(scaled, y).predict_proba(scaled)
+    assert found.probabilities(X[order].to_numpy()) == pytest.approx(expected, abs=1e-5)
 
 
 def test_real_regression_and_multiclass_match_scikit_learn(data_dir):

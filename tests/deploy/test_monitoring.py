@@ -58,7 +58,7 @@ def test_metrics_and_plain_lines_follow_a_run(serve, work, tmp_path):
     wait_for(lambda: scrape(address)["rsnag_round"] > 200)
     assert scrape(address)["rsnag_workers_connected"] == 2
     workers[1].kill()  # which holds the run still
-    wait_for(lambda: "waiting for site1.svm (1 of 2 connected)" in coordinator.log)
+    wait_for(lambda: "waiting for site1.svm\n" in coordinator.log)
     seen = scrape(address)
     coordinator.send_signal(signal.SIGTERM)
     assert coordinator.finish() == 128 + signal.SIGTERM

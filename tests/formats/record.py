@@ -8,9 +8,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from support import classification, fit
+
 from rsnag.sharding import file_sources
 from rsnag_common.methods import METHODS
-from support import classification, fit
 
 OPTIONS = {"label": "outcome", "standardize": True, "missing": "mean", "C": 0.05}
 

@@ -4,11 +4,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from formats.record import OPTIONS, sources
+from support import coefficients_in, fit, report_in
 
 import rsnag
-from formats.record import OPTIONS, sources
 from rsnag.predict import predict_file
-from support import coefficients_in, fit, report_in
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))
 CHECKPOINTS = [path for folder in VERSIONS for path in sorted(folder.glob("checkpoint-*.npz"))]

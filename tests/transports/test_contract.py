@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
+from support import classification, fit, shards
 
 from rsnag.backends import BACKENDS, Placement, launch
 from rsnag_common import messages as m
@@ -17,7 +18,6 @@ from rsnag_proto import wire
 from rsnag_server.options import Options
 from rsnag_server.transports.base import Kind
 from rsnag_worker.sources import FileSource
-from support import classification, fit, shards
 
 
 @pytest.fixture(scope="module", params=BACKENDS)

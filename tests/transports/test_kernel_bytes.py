@@ -4,7 +4,6 @@ import shutil
 import subprocess
 
 import pytest
-
 from support import RSNAG, classification, report_in, write_libsvm
 
 

@@ -60,6 +60,9 @@ class StronglyConvexNesterov(Rule):
     y = (x + θz)/(1 + θ);   x ← y − g/Lℓ;   z ← (1 − θ)z + θy − θg/μ.
     """
 
+    _rows: Vector
+    """x, z and y, and room for g."""
+
     def __init__(self, start: Vector, constants: Constants) -> None:
         rate = 1 / (constants.smoothness * constants.ell)
         theta = min(1.0, math.sqrt(constants.mu * rate / constants.omega))
