@@ -1,5 +1,6 @@
 """Apply a saved model to a raw data file."""
 
+import contextlib
 import csv
 import sys
 from collections.abc import Iterator
@@ -11,9 +12,9 @@ from typing import IO
 import numpy as np
 
 from rsnag.model import Model
-from rsnag_common.errors import InputError
+from rsnag_common.errors import InputError, RunError
 from rsnag_common.schema import Schema
-from rsnag_common.spelling import counted, is_number
+from rsnag_common.spelling import counted, is_number, value_key
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import UNKNOWN, Floats
 from rsnag_worker.readers.table import Query
@@ -67,7 +68,7 @@ def predict_file(
         outputs = model.decision_function(query.matrix)
         scores, score_remarks = _errors(outputs, query)
     if out is None:
-        _write(sys.stdout, outputs, query, schema)
+        _write_stdout(outputs, query, schema)
     else:
         _write_file(Path(out), (Path(data), Path(model_path)), outputs, query, schema)
     return PredictResult(
@@ -99,6 +100,8 @@ def _accuracy(
 ) -> tuple[dict[str, float], list[str]]:
     if query.labels is None or query.labels.is_empty.all():
         return {}, []
+    if len({value_key(name) for name in schema.classes}) < len(schema.classes):
+        return {}, ["No score: some classes differ only in spelling, which files do not keep."]
     labelled = ~query.labels.is_empty
     truth = query.labels.positions(schema.classes)[labelled]
     accuracy = float(np.mean(probabilities.argmax(axis=1)[labelled] == truth))
@@ -134,6 +137,18 @@ def _remarks(query: Query) -> Iterator[str]:
         yield f"Ignored {counted(query.unseen_features, 'unseen feature')} beyond the model's last."
     if query.unseen_categories:
         yield f"Gave no weight to an unseen category in {counted(query.unseen_categories, 'cell')}."
+
+
+def _write_stdout(outputs: Floats, query: Query, schema: Schema) -> None:
+    try:
+        _write(sys.stdout, outputs, query, schema)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        raise
+    except OSError as error:
+        with contextlib.suppress(OSError):  # or Python would try the same write again as it exits
+            sys.stdout.close()
+        raise RunError(f"cannot write the predictions: {error.strerror}") from None
 
 
 def _write_file(

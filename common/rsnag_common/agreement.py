@@ -71,7 +71,7 @@ def _check_selection(offers: Mapping[str, Offer]) -> None:
         held = f"has {names}" if are_named(offer.columns) else "has no named columns"
         raise InputError(
             f"no site has the column {listing(sorted(unknown))} that --label or --drop names. "
-            f"{site} {held}. Correct the option or leave it out"
+            f"{site} {held}. Correct the option, and give one --drop for each column"
         )
 
 

@@ -15,7 +15,7 @@ def look_like_classes(numbers: Collection[float]) -> bool:
 
 
 def agree_on_classes(offers: Mapping[str, Offer], loss: str) -> tuple[str, tuple[str, ...]]:
-    """The loss, and the classes in scikit-learn's order."""
+    """The loss, and the classes in an order that no site's capitals can change."""
     if loss == "squared":
         return loss, ()
     labels = distinct(label for offer in offers.values() for label in offer.labels)
@@ -27,7 +27,7 @@ def agree_on_classes(offers: Mapping[str, Offer], loss: str) -> tuple[str, tuple
             return "squared", ()
         _refuse_two_codings(offers)
         loss = "logistic" if len(labels) == 2 else "softmax"
-    classes = sorted(labels, key=float) if all(map(is_number, labels)) else sorted(labels)
+    classes = sorted(labels, key=float if all(map(is_number, labels)) else fold)
     _check_count(offers, loss, classes)
     return loss, tuple(classes)
 
@@ -68,7 +68,7 @@ def _check_count(offers: Mapping[str, Offer], loss: str, classes: list[str]) -> 
     if len(classes) < 2:
         raise InputError(
             f"every row at {sites} has the label {listing(classes)}, and a classifier needs two "
-            "classes. Check the label column, or add rows of another class"
+            "classes. Check the label column, or for regression pass --loss squared"
         )
     if loss == "logistic" and len(classes) > 2:
         raise InputError(

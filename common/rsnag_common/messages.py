@@ -106,6 +106,7 @@ class Totals:
     mean_square_norm: float
     loss_curvature: float
     outputs: int
+    target_mean: float
     means: Vector | None = None
     variances: Vector | None = None
 
@@ -113,6 +114,7 @@ class Totals:
 @dataclass(frozen=True)
 class Define:
     intercept_height: float = 0.0
+    target_shift: float = 0.0
     shift: Vector | None = None
     scale: Vector | None = None
     start: Vector | None = None

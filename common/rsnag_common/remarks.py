@@ -4,12 +4,20 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from rsnag_common.classes import codings
 from rsnag_common.schema import Offer, Schema, are_named
-from rsnag_common.spelling import counted, fold, listing, quote, value_key
+from rsnag_common.spelling import counted, fold, is_number, listing, quote, value_key
 
 
 def remarks(offers: Mapping[str, Offer], schema: Schema) -> list[str]:
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
-    checks = (_left_out, _by_position, _mixed_bases, _mixed_codings, _merged, _identifiers)
+    checks = (
+        _left_out,
+        _by_position,
+        _mixed_bases,
+        _mixed_codings,
+        _disjoint,
+        _merged,
+        _identifiers,
+    )
     return [remark for check in checks for remark in check(offers, schema)]
 
 
@@ -43,11 +51,28 @@ def _mixed_bases(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
 def _mixed_codings(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
     pairs = codings(offers)
     if len(schema.classes) > 2 and len(pairs) == 2 and all(len(labels) == 2 for labels in pairs):
+        if any(not is_number(label) for label in frozenset.intersection(*pairs)):
+            return  # 0/1 and 1/2 overlap, but two codings in words would share none
         held = " and ".join(f"{listing(sorted(pair))} at {site}" for pair, site in pairs.items())
         yield (
             f"The labels are {held}, which makes {len(schema.classes)} classes. If these are two "
             "codings of the same two classes, code them alike."
         )
+
+
+def _disjoint(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:
+    """Two vocabularies with no word in common, such as M/F and male/female."""
+    held: dict[str, dict[frozenset[str], tuple[str, ...]]] = {}
+    for column in (column for offer in offers.values() for column in offer.columns if column.name):
+        keys = frozenset(map(value_key, column.categories))
+        held.setdefault(fold(column.name), {})[keys] = column.categories
+    for name, codes in held.items():
+        if len(codes) == 2 and min(map(len, codes)) > 1 and not frozenset.intersection(*codes):
+            one, other = map(listing, codes.values())
+            yield (
+                f"Column {quote(name)} holds {one} at some sites and {other} at the others. "
+                "If these mean the same, spell them alike."
+            )
 
 
 def _merged(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:

@@ -202,32 +202,36 @@ class Encode(_message.Message):
     def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: _Optional[bool] = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances")
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     MEANS_FIELD_NUMBER: _ClassVar[int]
     VARIANCES_FIELD_NUMBER: _ClassVar[int]
+    TARGET_MEAN_FIELD_NUMBER: _ClassVar[int]
     weight: float
     mean_square_norm: float
     loss_curvature: float
     outputs: int
     means: bytes
     variances: bytes
-    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ...) -> None: ...
+    target_mean: float
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "start")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
+    TARGET_SHIFT_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
+    target_shift: float
     start: bytes
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., start: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")

@@ -66,7 +66,7 @@ def predict(
     )
     for remark in result.remarks:
         log.warning("%s", remark)
-    scores = "".join(f", {name} {value:.6g}" for name, value in result.scores.items())
+    scores = "".join(f", {name} {value:#.5g}" for name, value in result.scores.items())
     log.info("Predicted %s rows%s.", f"{result.rows:,}", scores)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from rsnag_common.spelling import counted
+
 log = logging.getLogger("rsnag")
 Report = Mapping[str, Any]
 
@@ -25,8 +27,9 @@ def show(report: Report, folder: Path) -> None:
         "interrupted": "Interrupted",
     }[report["status"]]
     rows = {
-        "data": f"{report['rows']:,} rows, {report['features']:,} features, "
-        f"{report['workers']} worker{'s' * (report['workers'] > 1)}",
+        "data": ", ".join(
+            counted(report[f"{noun}s"], noun) for noun in ("row", "feature", "worker")
+        ),
         "method": _method(report) + "".join(map(_fallback, report["fallbacks"][-1:])),
         "loss": f"{report['loss']:.10g} ({report['objective']})",
     }

@@ -91,8 +91,8 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         if outcome.report["status"] == "max_rounds" and (ran_out or self.tol is not None):
             warnings.warn(
                 f"{type(self).__name__} stopped short of its tolerance after "
-                f"{outcome.report['rounds']:,} rounds. Scale the features, or raise max_rounds "
-                "or tol.",
+                f"{outcome.report['rounds']:,} rounds. Scale the features, or raise "
+                f"{'max_rounds or tol' if ran_out else 'tol, which round-off forbids'}.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -88,7 +88,7 @@ class Auditor:
     ) -> bool:
         """Judge an inspection, and schedule the next."""
         schedule = self.schedule
-        if schedule.first_norm2 is None and not self._study.problem.mu:
+        if schedule.first_norm2 is None and not self._study.problem.mu and seen.excess < math.inf:
             schedule.first_norm2 = seen.excess
         if norm2 and math.isfinite(seen.excess):
             schedule.correction = min(seen.excess / self._promise(norm2), 1e3)

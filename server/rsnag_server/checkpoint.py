@@ -94,7 +94,13 @@ def from_arrays(arrays: State) -> Checkpoint:
         Problem(**meta["problem"]),
         tuple(Site(**site) for site in meta["sites"]),
         requests[m.Encode].schema if m.Encode in requests else None,
-        Units(define.intercept_height, meta["row_norm"], define.shift, define.scale),
+        Units(
+            define.intercept_height,
+            define.target_shift,
+            meta["row_norm"],
+            define.shift,
+            define.scale,
+        ),
     )
     introductions: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["introductions"])]
     leader = make_leader(study, task, introductions)

@@ -127,7 +127,10 @@ class Coordinator:
             save(False)
         save(True)
         self._close()
-        return self._end("max_rounds", self._inspect(want_gradient=False), warning)
+        seen = self._inspect(want_gradient=stopping.tol > 0)
+        if history and auditor.has_converged(seen, position.rounds, None, history[0].loss):
+            return self._end("converged", seen)
+        return self._end("max_rounds", seen, warning)
 
     @property
     def fraction_done(self) -> float:

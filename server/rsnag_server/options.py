@@ -30,6 +30,12 @@ class Model:
         if math.inf != self.C:
             _check_number("C", self.C, above=0)
         _check_number("l2", self.l2, at_least=0)
+        if (self.l2 or 0) > 1e100 or (self.C or 1) < 1e-100:
+            raise InputError("That penalty is too strong to compute with. Check --C or --l2.")
+
+    @property
+    def is_unpenalised(self) -> bool:
+        return self.l2 == 0 or math.inf == self.C
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,11 @@ class Solver:
         check_choice("bits", "auto" if self.bits is None else self.bits, ["auto", 64, 32, 8, 4])
         _check_number("rank", self.rank, at_least=1, whole=True)
         _check_number("seed", self.seed, at_least=0, whole=True)
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether a published method was named, which must then run on the problem as given."""
+        return self.method not in ("auto", "adaptive", "lbfgs")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The content of report.json."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -32,7 +33,7 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
         "seconds": position.seconds,
         "reason": position.reason,
         "fallbacks": position.handovers,
-        "warnings": [warning for warning in (ending.warning, _advice(state, ending)) if warning],
+        "warnings": list(_warnings(state, ending, options)),
     }
     if ending.score is not None and study.schema is not None:
         report["accuracy" if study.schema.classes else "mean_squared_error"] = ending.score
@@ -42,7 +43,17 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
     return report
 
 
-def _advice(state: RunState, ending: Ending) -> str:
-    if ending.status == "max_rounds" and state.study.is_badly_scaled:
-        return "The features look badly scaled, which slows every method. Try --standardize."
-    return ""
+def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str]:
+    study, converged = state.study, ending.status == "converged"
+    if ending.warning:
+        yield ending.warning
+    if converged and study.schema is not None and not study.problem.mu:
+        yield (
+            "With no penalty the gap cannot be bounded, and there may be no optimum: `converged` "
+            "means that the gradient fell to --tol times its first size."
+        )
+    if converged and (target := options.stopping.target_loss) is not None and ending.loss > target:
+        yield f"The run converged above --target-loss {target:g}."
+    doubtful = ending.status == "max_rounds" or (converged and not study.problem.mu)
+    if doubtful and study.is_badly_scaled:
+        yield "The features look badly scaled, so the optimum may be far off. Try --standardize."

@@ -18,9 +18,10 @@ from rsnag_common.methods.base import weighted_sum
 from rsnag_common.problem import Problem, Site
 from rsnag_common.remarks import remarks
 from rsnag_common.schema import Schema
+from rsnag_common.spelling import is_number
 from rsnag_server.cluster import Cluster
 from rsnag_server.meter import SETUP
-from rsnag_server.options import Model, Options
+from rsnag_server.options import Options
 from rsnag_server.units import Units, pooled_units
 
 log = logging.getLogger("rsnag")
@@ -60,9 +61,18 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     offers = {seat.name: o.offer for seat, o in zip(seats, outlines, strict=True) if o.offer}
     if len(offers) == len(seats):
         schema = agree(offers, model.selection)
+        if (
+            model.selection.loss == "auto"
+            and len(schema.classes) > 5
+            and all(map(is_number, schema.classes))
+        ):
+            log.warning(
+                "The labels were taken as %d classes. If they are amounts, pass --loss squared.",
+                len(schema.classes),
+            )
         for remark in remarks(offers, schema):
             log.warning("%s", remark)
-        found = _study_tables(cluster, model, schema, [offer.rows for offer in offers.values()])
+        found = _study_tables(cluster, options, schema, [offer.rows for offer in offers.values()])
     elif offers:
         raise InputError(
             f"Some workers hold data files ({', '.join(offers)}) and the others run their own "
@@ -77,16 +87,22 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     return found, start
 
 
-def _study_tables(cluster: Cluster, model: Model, schema: Schema, rows: list[int]) -> Study:
+def _study_tables(cluster: Cluster, options: Options, schema: Schema, rows: list[int]) -> Study:
+    model = options.model
+    # With no penalty, scaling leaves a unique optimum where it is, and the stopping rule, which
+    # then has only the gradient's norm to go by, is blind to small features without it.
+    free_of_units = model.is_unpenalised and schema.features < sum(rows)
+    scaled = model.standardize or (free_of_units and not options.solver.is_literal)
+
     def check(site: int, totals: m.Totals) -> m.Totals:
         if not (0 <= totals.weight < math.inf and totals.loss_curvature > 0 and totals.outputs):
             raise ProtocolError("totals that are impossible")
-        moments = model.standardize and totals.mean_square_norm < math.inf
+        moments = scaled and totals.mean_square_norm < math.inf
         for vector in (totals.means, totals.variances) if moments else ():
             sized(vector, schema.features)
         return totals
 
-    totals: list[m.Totals] = _step(cluster, m.Encode(schema, model.standardize), m.Totals, check)
+    totals: list[m.Totals] = _step(cluster, m.Encode(schema, scaled), m.Totals, check)
     weight, outputs = sum(total.weight for total in totals), totals[0].outputs
     if not weight:
         raise InputError("Every row has a weight of zero. Give some rows a positive weight.")
@@ -95,7 +111,7 @@ def _study_tables(cluster: Cluster, model: Model, schema: Schema, rows: list[int
     units = pooled_units(totals, shares, l2, model.intercept)
     free = outputs * model.intercept
     shape = _shape(schema.features * outputs + free, outputs, free, l2, schema.loss)
-    define = m.Define(units.intercept_height, units.shift, units.scale)
+    define = m.Define(units.intercept_height, units.target_shift, units.shift, units.scale)
     problem, sites = _bound_constants(cluster, define, shape, rows, shares)
     return Study(problem, sites, schema, units)
 

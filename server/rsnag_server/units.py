@@ -16,6 +16,8 @@ class Units:
     """Sites use (a − shift)/scale for a feature a, and a constant column for the intercept."""
 
     intercept_height: float = 0.0
+    target_shift: float = 0.0
+    """Taken off a regression's targets, so that a large mean cannot swamp the stopping rule."""
     row_norm: float = 0.0
     """The root-mean-square norm of a row, in the new units."""
     shift: Vector | None = None
@@ -26,7 +28,10 @@ class Units:
         table = x.reshape(-1, outputs).T.copy()
         coef, intercept = table, np.zeros(outputs)
         if self.intercept_height:
-            coef, intercept = table[:, :-1], self.intercept_height * table[:, -1]
+            coef, intercept = (
+                table[:, :-1],
+                self.intercept_height * table[:, -1] + self.target_shift,
+            )
         if self.scale is not None:
             coef = coef / self.scale
         if self.shift is not None:
@@ -41,8 +46,9 @@ def pooled_units(
 ) -> Units:
     """The units for all sites. They are standardised if the totals carry moments."""
     energy = float(np.dot(shares, [total.mean_square_norm for total in totals]))
-    if not 0 <= energy < math.inf:
-        raise InputError("The data holds values too large to compute with. Rescale its features.")
+    centre = float(np.dot(shares, [total.target_mean for total in totals]))
+    if not (0 <= energy < math.inf and abs(centre) < 1e150):
+        raise InputError("The data holds values too large to compute with. Rescale it.")
     shift = scale = None
     if totals[0].means is not None:
         means = np.array([total.means for total in totals])
@@ -59,4 +65,6 @@ def pooled_units(
     height = math.sqrt(max(energy / 16, l2 / totals[0].loss_curvature)) or 1.0
     if shift is not None and not shift.any():
         shift = None
-    return Units(height if intercept else 0.0, math.sqrt(energy), shift, scale)
+    if not intercept:
+        return Units(0.0, 0.0, math.sqrt(energy), shift, scale)
+    return Units(height, centre, math.sqrt(energy), shift, scale)

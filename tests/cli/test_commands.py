@@ -91,6 +91,21 @@ def test_bad_input_is_named_and_exits_with_2(content, flags, words, tmp_path):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("other", "status", "words"),
+    [
+        ("sex,x,y\nmale,1,p\nfemale,2,q\n", 0, "'F', 'M' at some sites and 'female', 'male'"),
+        ("sex,x,y\nM,1,p\nsex,x,y\nF,2,q\n", 2, "b.csv, line 3: the header stands here again"),
+    ],
+)
+def test_exports_that_do_not_line_up_are_pointed_out(other, status, words, tmp_path):
+    (tmp_path / "a.csv").write_text("sex,x,y\nM,1,p\nF,3,q\nM,2,q\n")
+    (tmp_path / "b.csv").write_text(other)
+    done = rsnag("fit", "a.csv", "b.csv", "--label", "y", "--backend", "inprocess", cwd=tmp_path)
+    assert done.returncode == status
+    assert words in done.stderr
+
+
 def test_a_port_in_use_is_refused(tmp_path):
     with socket.create_server(("127.0.0.1", 0), reuse_port=True) as holder:
         address = f"127.0.0.1:{holder.getsockname()[1]}"

@@ -50,6 +50,33 @@ def test_with_no_penalty_it_is_least_squares(method):
     assert_same_model(fit(shards(X, y), method=method, l2=0.0, tol=1e-7), Ridge(0.0).fit(X, y))
 
 
+@pytest.mark.parametrize("method", ["auto", "adaptive"])
+def test_with_no_penalty_neither_an_offset_nor_a_large_feature_hides_the_rest(method):
+    X, y = regression(rows=200, features=3)
+    X, y = X * [1e8, 1, 1e-2], y + 1e8
+    outcome = fit(shards(X, y), method=method, l2=0.0)
+    scale = X.std(axis=0)
+    expected = Ridge(0.0).fit(X / scale, y).coef_ / scale
+    assert model(outcome).coef[0] == pytest.approx(expected, rel=1e-4)
+    assert "cannot be bounded" in outcome.report["warnings"][0]
+
+
+def test_round_off_ends_a_run_long_before_its_budget():
+    X, y = regression(rows=200, features=3)
+    X[:, 0] = 1.7e12 + 1e9 * X[:, 0]
+    report = fit(shards(X, y), tol=1e-18, max_rounds=5000).report
+    assert report["rounds"] < 1000
+    assert "round-off" in report["warnings"][0]
+    assert "--standardize" in report["warnings"][1]
+
+
+def test_a_run_that_converges_in_its_last_rounds_says_so():
+    sources = shards(*classification(features=3))
+    rounds = fit(sources, method="nag").report["rounds"]
+    assert rounds < 200
+    assert fit(sources, method="nag", max_rounds=rounds - 1).report["status"] == "converged"
+
+
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("density", [1.0, 0.2])
 def test_standardize_is_standard_scaler_in_the_data_s_own_units(density, intercept):

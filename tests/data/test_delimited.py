@@ -98,7 +98,7 @@ def test_what_is_ambiguous_names_its_cure(pool, write, content, cure, options, e
         ('1,Oslo,1,"a\n2,Oslo,2,b', "quote"),
         ('1,Oslo,1,"a\n2,Oslo,2,"b"', "quote"),
         ("1,Os\0lo,1,a", "NUL"),
-        (HEADER, "'size' is not a number"),
+        (HEADER, "the header stands here again"),
     ],
 )
 def test_a_fault_is_reported_with_its_line_in_the_whole_file(pool, write, row, message):

@@ -63,16 +63,16 @@ class TableSetup(Setup):
         self._outputs = self._loss.outputs(len(request.schema.classes))
         moments = design.moments(self._matrix, self._weights) if request.want_moments else ()
         energy = float(design.mean_squares(self._matrix, self._weights).sum())
-        return Totals(total, energy, self._loss.curvature, self._outputs, *moments)
+        centre = float(self._weights @ self._targets) if self._loss.is_residual else 0.0
+        return Totals(total, energy, self._loss.curvature, self._outputs, centre, *moments)
 
     def define(self, request: Define) -> tuple[Oracle, Curvature]:
         if request.scale is not None:
             self._matrix = design.standardise(self._matrix, request.shift, request.scale)
         if request.intercept_height:
             self._matrix = design.with_constant(self._matrix, request.intercept_height)
-        oracle = LinearObjective(
-            self._matrix, self._targets, self._weights, self._loss, self._outputs
-        )
+        targets = self._targets - request.target_shift
+        oracle = LinearObjective(self._matrix, targets, self._weights, self._loss, self._outputs)
         return oracle, oracle.curvature()
 
 

@@ -41,7 +41,12 @@ _LONG_MEMORY_GAIN = 0.7
 """The share of plain L-BFGS's gradients that a quantised run is expected to need."""
 _SUFFICIENT_DECREASE = 1e-3
 _MAX_REJECTIONS = 30
+_MAX_IDLE = 150
+"""Rounds that may pass with no gain in the loss or the gradient. It is above any _PATIENCE."""
+_ROUND_OFF = 1e-13
 _WIDER = {4: 8, 8: 32}
+_LOST_AFTER = {4: 3, 8: 6}
+"""Rejections in a row that are blamed on rounding, and not on a bold step."""
 _PATIENCE = {4: 30, 8: 80}
 """Rounds that a quantised run may go without halving its gradient."""
 
@@ -58,6 +63,9 @@ class _Search:
     """1 after an overflow, when some sites' last gradients were never read."""
     milestone: float = math.inf
     waited: float = 0
+    least_loss: float = math.inf
+    least_norm2: float = math.inf
+    idle: float = 0
 
 
 class LbfgsLeader(Leader):
@@ -120,7 +128,7 @@ class LbfgsLeader(Leader):
         gradient += self.problem.penalty_gradient(self._x) / self._scales
         before, after = float(self._gradient @ self._moved), float(gradient @ self._moved)
         change = loss - self._search.loss
-        if abs(change) <= 1e-13 * abs(loss):
+        if abs(change) <= _ROUND_OFF * abs(loss):
             change = (before + after) / 2  # lost in round-off, which the slopes are not
         if change < _SUFFICIENT_DECREASE * min(before, 0.0):
             self._accept(gradient, loss)
@@ -129,7 +137,7 @@ class LbfgsLeader(Leader):
         if self._search.bits in _WIDER:
             self._watch_rounding(float(gradient @ gradient))
         norm2 = float(np.square(gradient * self._scales).sum())
-        return Verdict(norm2, stalled=self._search.rejections > _MAX_REJECTIONS)
+        return Verdict(norm2, stalled=self._is_stalled(loss, norm2))
 
     def overflow(self) -> Verdict:
         self._reject(0.0)
@@ -181,12 +189,21 @@ class LbfgsLeader(Leader):
         self._search.retreat = 1 - min(max(kept, 0.1), 0.5)
         self._search.rejections += 1
 
+    def _is_stalled(self, loss: float, norm2: float) -> bool:
+        search = self._search
+        search.idle += 1
+        if loss + _ROUND_OFF * abs(loss) < search.least_loss:
+            search.least_loss, search.least_norm2, search.idle = loss, norm2, 0
+        elif norm2 < search.least_norm2 / 2:
+            search.least_norm2, search.idle = norm2, 0
+        return search.rejections > _MAX_REJECTIONS or search.idle > _MAX_IDLE
+
     def _watch_rounding(self, norm2: float) -> None:
         search = self._search
         search.waited += 1
         if norm2 < search.milestone / 4:
             search.milestone, search.waited = norm2, 0
-        lost = search.rejections >= 3 and len(self._steps)
+        lost = search.rejections >= _LOST_AFTER[int(search.bits)] and len(self._steps)
         if lost or search.waited > _PATIENCE[int(search.bits)]:
             self.settle()
             search.bits, search.waited, search.rejections = _WIDER[int(search.bits)], 0, 0

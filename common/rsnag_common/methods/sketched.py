@@ -56,8 +56,7 @@ class SketchedLeader(Leader):
         self._draw(0)
         self._pending = Payload()
         self._average = np.zeros(0)
-        # A window that holds some hundred values and, for a coordinate sketch, covers them all.
-        self._decay = 1 - min(1.0, self.plan.rank / max(self.problem.dimension, 100))
+        self._decay = 1 - self.plan.rank / self.problem.dimension  # a window of one sweep
         self._energy = self._mass = self._high_for = 0.0
         self._first_loss = self._best_loss = math.inf
 

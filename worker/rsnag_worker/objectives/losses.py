@@ -14,6 +14,9 @@ class Loss(ABC):
     curvature: float
     """A bound on the second derivative in the margins."""
 
+    is_residual = False
+    """Whether it depends on margin − target alone, so that an intercept can absorb a shift."""
+
     def outputs(self, classes: int) -> int:
         """How many margins a row has."""
         return 1
@@ -65,6 +68,7 @@ class Logistic(Loss):
 
 class Squared(Loss):
     curvature = 1.0
+    is_residual = True
 
     def values(self, margins: Vector, targets: Vector) -> Vector:
         return self.scores(margins, targets) / 2

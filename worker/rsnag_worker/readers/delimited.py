@@ -66,8 +66,13 @@ def _plain(cell: str, decimal: str) -> str:
 
 def _even(source: Source, dialect: Dialect, data: Iterable[Record]) -> Iterator[Record]:
     """The records at the table's width. Blank cells beyond it are dropped."""
-    width = len(dialect.names)
+    width, last = len(dialect.names), dialect.names[-1]
     for line, cells in data:
+        if last and last in cells[-1] and tuple(map(str.strip, cells)) == dialect.names:
+            raise InputError(
+                f"{source.name}, line {line}: the header stands here again, as it does where "
+                "exports were joined. Remove the line, or pass each export as a file of its own"
+            )
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise InputError(
                 f"{source.name}, line {line}: this row has {counted(len(cells), 'cell')}, but the "
