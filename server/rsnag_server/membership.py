@@ -72,6 +72,7 @@ class Membership:
 
     def closed(self, link: int) -> None:
         self._claims.pop(link, None)
+        self._transport.drop(link)
         if link in self.seated:
             self._vacate(self.seated[link], "it died, froze or was cut off")
 

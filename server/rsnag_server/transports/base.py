@@ -10,7 +10,7 @@ class Kind(Enum):
     """A new link; the data is the worker's first message."""
     MESSAGE = auto()
     CLOSED = auto()
-    """The worker died, froze or was cut off."""
+    """The worker died, froze or was cut off. The link must still be dropped."""
 
 
 class Event(NamedTuple):

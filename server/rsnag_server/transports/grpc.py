@@ -117,7 +117,8 @@ class GrpcTransport(Transport):
         except (grpc.RpcError, StopIteration):
             pass
         finally:
-            if greeted.is_set():
+            if greeted.is_set():  # the coordinator drops it, perhaps after a last word
                 self._events.put(Event(Kind.CLOSED, link))
-            greeted.set()
-            self.drop(link)
+            else:
+                self.drop(link)
+                greeted.set()
