@@ -53,8 +53,6 @@ class FaultyWorker(Worker):
                 return self.cut()
             case "die":
                 os.kill(os.getpid(), signal.SIGKILL)
-            case "freeze":
-                os.kill(os.getpid(), signal.SIGSTOP)
             case "kill coordinator":
                 os.kill(int(self.coordinator_pid.read_text()), signal.SIGKILL)
             case "stale":

@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 from support import (
     RSNAG,
@@ -56,9 +55,7 @@ def run_with_faults(tmp_path, spawn, options, faults):
         if status is not None:
             serve()
         for k, worker in enumerate(workers):
-            if worker.poll() is None and psutil.Process(worker.pid).status() == "stopped":
-                worker.kill()
-            elif worker.poll():
+            if worker.poll():
                 workers[k] = work(k)
         time.sleep(0.05)
     log = "".join(coordinator.log for coordinator in coordinators)

@@ -123,6 +123,19 @@ def test_a_dead_site_ends_the_run_by_name_and_it_resumes_when_the_site_is_back(
     assert coefficients_in(out) == unfaulted(paths, rounds)
 
 
+def test_a_replacement_takes_over_from_a_site_that_is_still_frozen(paths, tmp_path, spawn):
+    address, out = free_address(), tmp_path / "out"
+    flags = ["--max-rounds", 1500, "--worker-timeout", 16, "--out", out]
+    coordinator = spawn(*RSNAG, "serve", "--workers", 2, "--listen", address, *PLAN, *flags)
+    steady, frozen = (spawn(*RSNAG, "work", path, "--connect", address) for path in paths)
+    wait_for((out / "checkpoint.npz").exists)
+    frozen.send_signal(signal.SIGSTOP)
+    replacement = spawn(*RSNAG, "work", paths[1], "--connect", address)
+    assert [p.finish() for p in (coordinator, steady, replacement)] == [0, 0, 0], coordinator.log
+    assert "Lost site1.svm: it died, froze or was cut off" in coordinator.log
+    assert coefficients_in(out) == unfaulted(paths, 1500)
+
+
 def test_a_worker_gives_up_on_a_coordinator_that_never_comes(paths, spawn):
     worker = spawn(*RSNAG, "work", paths[0], "--connect", free_address(), "--connect-timeout", 1)
     assert worker.finish() == 1
