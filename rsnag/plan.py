@@ -7,6 +7,7 @@ from dataclasses import replace
 from rsnag.cli.summary import size
 from rsnag_common.problem import Problem
 from rsnag_common.sketches import SKETCHES
+from rsnag_common.spelling import counted
 from rsnag_server import planner
 from rsnag_server.coordinator import describe
 from rsnag_server.options import Options, Solver
@@ -35,8 +36,8 @@ def _constants(study: Study, options: Options) -> Iterator[str]:
     problem, workers = study.problem, len(study.sites)
     held = sum(site.held for site in study.sites) / (workers * problem.dimension)
     yield (
-        f"{study.rows:,} rows and {study.features:,} features at {workers} "
-        f"worker{'s' * (workers > 1)}, {problem.loss} loss, d = {problem.dimension:,} parameters."
+        f"{study.rows:,} rows and {study.features:,} features at {counted(workers, 'worker')}, "
+        f"{problem.loss} loss, d = {problem.dimension:,} parameters."
     )
     yield f"A worker holds {held:.0%} of the features on average."
     yield (

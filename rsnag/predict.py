@@ -14,7 +14,7 @@ import numpy as np
 from rsnag.model import Model
 from rsnag_common.errors import InputError, RunError
 from rsnag_common.schema import Schema
-from rsnag_common.spelling import counted, is_number, value_key
+from rsnag_common.spelling import counted, inert, is_number, value_key
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import UNKNOWN, Floats
 from rsnag_worker.readers.table import Query
@@ -164,7 +164,7 @@ def _write_file(
 
 
 def _write(stream: IO[str], outputs: Floats, query: Query, schema: Schema) -> None:
-    names = [_as_text(name) for name in schema.classes]
+    names = [name if is_number(name) else inert(name) for name in schema.classes]
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(["prediction", *(f"probability_{name}" for name in schema.classes)])
     answers = iter(outputs)
@@ -176,8 +176,3 @@ def _write(stream: IO[str], outputs: Floats, query: Query, schema: Schema) -> No
             writer.writerow([names[probabilities.argmax()], *probabilities.tolist()])
         else:
             writer.writerow([float(next(answers))])
-
-
-def _as_text(name: str) -> str:
-    """A class name that a spreadsheet will not run as a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) and not is_number(name) else name

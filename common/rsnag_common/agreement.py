@@ -14,7 +14,7 @@ from rsnag_common.spelling import distinct, listing, name_key, quote, value_key
 def agree(offers: Mapping[str, Offer], selection: Selection) -> Schema:
     """The schema of the pooled data. It does not depend on the order of the offers.
 
-    Show the user `rsnag_common.remarks.remarks(offers, schema)` afterwards.
+    Show the user `rsnag_common.remarks.remarks` afterwards.
     """
     offers = dict(sorted(offers.items()))
     if empty := [offer.empty for offer in offers.values() if offer.empty]:

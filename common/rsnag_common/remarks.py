@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from rsnag_common.classes import codings
-from rsnag_common.schema import Offer, Schema, are_named
+from rsnag_common.schema import Offer, Schema, Selection, are_named
 from rsnag_common.spelling import counted, fold, is_number, listing, quote, value_key
 
 
-def remarks(offers: Mapping[str, Offer], schema: Schema) -> list[str]:
+def remarks(offers: Mapping[str, Offer], schema: Schema, selection: Selection) -> list[str]:
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
     checks = (
         _left_out,
@@ -18,7 +18,14 @@ def remarks(offers: Mapping[str, Offer], schema: Schema) -> list[str]:
         _merged,
         _identifiers,
     )
-    return [remark for check in checks for remark in check(offers, schema)]
+    found = (remark for check in checks for remark in check(offers, schema))
+    return [*_guessed_classes(schema, selection), *found]
+
+
+def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
+    count = len(schema.classes)
+    if selection.loss == "auto" and count > 5 and all(map(is_number, schema.classes)):
+        yield f"The labels were taken as {count} classes. If they are amounts, pass --loss squared."
 
 
 def _left_out(offers: Mapping[str, Offer], schema: Schema) -> Iterator[str]:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from rsnag.pages import markup, plots
 from rsnag_common.errors import InputError, RunError
+from rsnag_common.spelling import inert
 from rsnag_server.storage import replacing
 
 Row = Mapping[str, Any]
@@ -61,7 +62,8 @@ class Results:
         """NAME.csv alone, for the points behind a plot."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerows([rows[0], *(map(_inert, row.values()) for row in rows)])
+        writer.writerow(rows[0])
+        writer.writerows([inert(v) if isinstance(v, str) else v for v in r.values()] for r in rows)
         self._save(f"{name}.csv", text.getvalue().encode(errors="replace"))
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
@@ -103,12 +105,6 @@ def _shown(value: Any) -> str:
     if isinstance(value, str):
         return value
     return f"{value:,.0f}" if isinstance(value, int) or 100 <= abs(value) < 1e12 else f"{value:.3g}"
-
-
-def _inert(value: Any) -> Any:
-    """Text that a spreadsheet will not run."""
-    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if risky else value
 
 
 def _markdown(columns: Sequence[str], cells: Sequence[Sequence[str]]) -> str:

@@ -15,10 +15,10 @@ from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.lanczos import operator_norm
 from rsnag_common.limits import MAX_PARAMETERS
 from rsnag_common.methods.base import weighted_sum
+from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem import Problem, Site
 from rsnag_common.remarks import remarks
 from rsnag_common.schema import Schema
-from rsnag_common.spelling import is_number
 from rsnag_server.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
@@ -50,7 +50,7 @@ class Study:
         """Whether unscaled features have made the condition number extreme."""
         raw = self.schema is not None and self.units.scale is None
         large = self.problem.max_diagonal > 100
-        return raw and large and self.problem.smoothness > 1e6 * self.problem.mu
+        return raw and large and is_hard(self.problem)
 
 
 def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Study, Vector | None]:
@@ -61,18 +61,10 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     offers = {seat.name: o.offer for seat, o in zip(seats, outlines, strict=True) if o.offer}
     if len(offers) == len(seats):
         schema = agree(offers, model.selection)
-        if (
-            model.selection.loss == "auto"
-            and len(schema.classes) > 5
-            and all(map(is_number, schema.classes))
-        ):
-            log.warning(
-                "The labels were taken as %d classes. If they are amounts, pass --loss squared.",
-                len(schema.classes),
-            )
-        for remark in remarks(offers, schema):
+        for remark in remarks(offers, schema, model.selection):
             log.warning("%s", remark)
         found = _study_tables(cluster, options, schema, [offer.rows for offer in offers.values()])
+        _check_start(start, found.problem.dimension)
     elif offers:
         raise InputError(
             f"Some workers hold data files ({', '.join(offers)}) and the others run their own "
@@ -81,7 +73,6 @@ def study(cluster: Cluster, options: Options, start: Vector | None) -> tuple[Stu
     else:
         start = outlines[0].start if start is None else start
         found = _study_objectives(cluster, options, outlines, start)
-    _check_start(start, found.problem.dimension)
     if options.solver.constants == "exact":
         found = replace(found, problem=_exact_constants(cluster, found))
     return found, start

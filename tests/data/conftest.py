@@ -31,7 +31,7 @@ def _pool(*sites, parts=None, file_format=None, **choices):
         selection=selection,
         offers=list(offers.values()),
         shards=shards,
-        remarks=" ".join(remarks(offers, schema)),
+        remarks=" ".join(remarks(offers, schema, selection)),
     )
 
 
