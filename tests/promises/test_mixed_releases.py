@@ -1,0 +1,94 @@
+"""Sites upgrade at different times, so either end of a link may be the release."""
+
+import signal
+
+import pytest
+from promises.jobs import (
+    JOBS,
+    METHODS,
+    TOLERANCE,
+    assert_same_optimum,
+    finish,
+    recovery_bytes,
+    run_across,
+)
+from support import report_in, wait_for
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(
+    "ends", ["today:release,release", "today:release,today", "release:today,today"]
+)
+def test_a_coordinator_and_workers_reach_the_releases_model(
+    ends, name, release, today, data, released_run, tmp_path
+):
+    expected, installed = released_run(name), {"release": release, "today": today}
+    coordinator, *workers = (installed[end] for end in ends.replace(":", ",").split(","))
+    run_across(coordinator, workers, JOBS[name], data, tmp_path)
+    assert_same_optimum(tmp_path, expected)
+    # Repairing a replica, or falling back on L-BFGS, would hide that the two ends disagree.
+    assert recovery_bytes(tmp_path) == 0
+    assert len(report_in(tmp_path)["fallbacks"]) <= len(report_in(expected)["fallbacks"])
+    if name in METHODS:
+        assert report_in(tmp_path)["method"] == name
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_workers_of_the_release_take_up_a_run_that_today_began(
+    name, release, today, data, released_run, tmp_path
+):
+    job = JOBS[name]
+    begin = ["--max-rounds", 6, "--backend", "inprocess", "--out", tmp_path]
+    today.run("fit", *job.files, *job.options, *TOLERANCE, *begin, folder=data)
+    assert report_in(tmp_path)["status"] == "max_rounds"
+    log = run_across(today, [release, release], job, data, tmp_path, "--resume")
+    assert recovery_bytes(tmp_path) > 0
+    assert "warning" not in log
+    assert_same_optimum(tmp_path, released_run(name))
+
+
+@pytest.mark.parametrize(
+    ("first", "number"),
+    [("today", signal.SIGTERM), ("today", signal.SIGKILL), ("release", signal.SIGTERM)],
+    ids=["stopped", "killed", "upgraded"],
+)
+def test_waiting_workers_of_the_release_rejoin_a_resumed_coordinator(
+    first, number, release, today, data, released_run, tmp_path
+):
+    job = JOBS["rs-gd"]
+    options = ["--workers", 2, *job.options, "--out", tmp_path]
+    starter = today if first == "today" else release
+    coordinator, address = starter.serve(*options, "--tol", 0)
+    workers = [release.work(address, *site, folder=data) for site in job.sites]
+    wait_for((tmp_path / "checkpoint.npz").exists)
+    coordinator.process.send_signal(number)
+    if number == signal.SIGKILL:
+        coordinator.process.wait()
+    else:
+        assert coordinator.finish() == 128 + number, coordinator.log
+    resumed, _ = today.serve(*options, *TOLERANCE, "--resume", address=address)
+    finish([resumed, *workers])
+    assert recovery_bytes(tmp_path) > 0
+    assert_same_optimum(tmp_path, released_run("rs-gd"))
+
+
+def test_the_releases_secrets_and_a_sites_own_flags_still_work(
+    release, today, data, released_run, tmp_path
+):
+    def secrets(holder):
+        files = {"token-file": "token", "tls-ca": "ca.pem", "tls-cert": "cert.pem"}
+        files["tls-key"] = "key.pem"
+        return [f"--{flag}={tmp_path / 'certs' / holder / file}" for flag, file in files.items()]
+
+    release.run("certs", "--workers", 2, "--out", tmp_path / "certs")
+    options = ["--missing", "mean", "--standardize", *TOLERANCE, "--out", tmp_path / "out"]
+    coordinator, address = today.serve("--workers", 2, *options, *secrets("coordinator"))
+    assert "SERVING" in release.run("health", "--connect", address, *secrets("worker-1"))
+    name, own = "text-and-missing-mean", ["--label", "outcome", "--drop", "id"]
+    workers = [
+        release.work(address, file, *own, "--name", f"w{k}", *secrets(f"worker-{k}"), folder=data)
+        for k, file in enumerate(JOBS[name].files, 1)
+    ]
+    finish([coordinator, *workers])
+    assert list(report_in(tmp_path / "out")["communication"]["by_worker"]) == ["w1", "w2"]
+    assert_same_optimum(tmp_path / "out", released_run(name))
