@@ -64,7 +64,7 @@ def write_data(folder):
     X, y = classification(60, 6)
     sets = {
         "binary": (X, y),
-        "unscaled": (X * np.logspace(-1, 2, 6), y),
+        "unscaled": (X * np.logspace(-1, 3, 6), y),  # enough for L-BFGS to ask for the diagonal
         "wide": classification(40, 300, density=0.04),
         "classes": classification(60, 4, classes=3),
         "numbers": regression(60, 6),

@@ -1,6 +1,6 @@
 """The release's examples, and the commands and Python in its manual, run with today's code.
 
-Left out: the `make` and Docker commands, and the recipe in extending.md, which uses internal
+Left out: `make test`, the Docker commands, and the recipe in extending.md, which uses internal
 modules. The benchmarks take minutes, so their commands are only parsed.
 """
 
@@ -58,6 +58,12 @@ def test_the_readmes_commands(release, today, patients):
     follow(today, release.tree / "README.md", patients)
     assert report_in(patients / "run")["status"] == "converged"
     assert len((patients / "predictions.csv").read_text().splitlines()) == 1 + 12
+
+
+def test_fit_with_no_file_starts_the_readmes_demo(today, tmp_path):
+    today.run("fit", "--method", "adaptive", "--out", tmp_path, "--overwrite", "--max-rounds", 3)
+    report = report_in(tmp_path)
+    assert (report["rows"], report["features"], report["workers"]) == (1797, 47904, 4)
 
 
 def test_the_command_line_pages_commands(release, today, patients):

@@ -12,7 +12,7 @@ from promises.jobs import (
     recovery_bytes,
     run_across,
 )
-from support import report_in, wait_for
+from support import classification, coefficients_in, report_in, wait_for, write_shards
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -70,6 +70,21 @@ def test_waiting_workers_of_the_release_rejoin_a_resumed_coordinator(
     finish([resumed, *workers])
     assert recovery_bytes(tmp_path) > 0
     assert_same_optimum(tmp_path, released_run("rs-gd"))
+
+
+def test_a_worker_of_the_release_replaces_a_lost_one_by_replay(release, today, tmp_path):
+    features, out = 5000, tmp_path / "out"
+    files = write_shards(tmp_path, *classification(40, features, density=0.01), 2)
+    options = ["--method", "rs-nag", "--sketch", "coordinate", "--rank", 2, "--tol", 0]
+    options += ["--max-rounds", 800]
+    coordinator, address = today.serve("--workers", 2, *options, "--out", out)
+    staying, lost = release.work(address, files[0]), today.work(address, files[1])
+    wait_for((out / "checkpoint.npz").exists)
+    lost.process.kill()
+    finish([coordinator, staying, release.work(address, files[1])])
+    assert 0 < recovery_bytes(out) < 8 * features  # less than any snapshot
+    release.run("fit", *files, *options, "--backend", "inprocess", "--out", tmp_path / "alone")
+    assert coefficients_in(out) == pytest.approx(coefficients_in(tmp_path / "alone"), abs=1e-9)
 
 
 def test_the_releases_secrets_and_a_sites_own_flags_still_work(
