@@ -38,7 +38,7 @@ TABLE = "--label outcome --drop id"
 
 # Between them, the jobs named after a method use every sketch too.
 JOBS = {
-    "adaptive": Job("wide", "--method adaptive --C 0.3"),
+    "adaptive": Job("wide", "--method adaptive --rank 100 --C 0.3"),
     "rs-nag": Job("binary", "--method rs-nag --sketch haar --rank 3 --C 0.05"),
     "rs-gd": Job("binary", "--method rs-gd --sketch coordinate --rank 4 --C 0.02"),
     "nag": Job("binary", "--method nag --bits 32 --C 0.05"),

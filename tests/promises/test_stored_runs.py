@@ -30,6 +30,12 @@ def table_in(path):
     return columns
 
 
+def losses_after(start, folder):
+    history = table_in(folder / "history.csv")
+    rows = zip(history["round"], history["loss"], strict=True)
+    return {number: loss for number, loss in rows if start < number <= start + 6}
+
+
 def key_paths(value, prefix=()):
     items = value.items() if isinstance(value, dict) else ()
     return {prefix}.union(*(key_paths(item, (*prefix, key)) for key, item in items))
@@ -89,5 +95,10 @@ def test_an_interrupted_run_resumes_to_the_same_optimum(
     begun = release.start("fit", *options, folder=data, script=HERE / "scripts" / "interrupt.py")
     assert begun.finish() == 130, begun.log
     assert report_in(tmp_path)["status"] == "interrupted"
+    stopped = report_in(tmp_path)["rounds"]
     resume(today, job, data, tmp_path)
     assert_same_optimum(tmp_path, released_run(name))
+    # A method recovers from state that was read wrongly, so only the next rounds would show it.
+    unbroken, resumed = (losses_after(stopped, each) for each in (released_run(name), tmp_path))
+    assert len(unbroken) >= 2
+    assert resumed == pytest.approx(unbroken, rel=1e-9)
