@@ -9,6 +9,7 @@ import os
 import runpy
 import sys
 import traceback
+import types
 from pathlib import Path
 
 
@@ -32,7 +33,14 @@ def imported_files():
     return [module.__file__ for module in ours if getattr(module, "__file__", None)]
 
 
+def skip_plots():
+    """For the release alone: drawing report.html takes most of a small run, and none is read."""
+    sys.modules["rsnag.pages.report"] = types.SimpleNamespace(render=lambda *_: b"")
+
+
 def main():
+    if "--skip-plots" in sys.argv:
+        skip_plots()
     with os.fdopen(os.dup(1), "w") as answers:
         for line in sys.stdin:
             order = json.loads(line)

@@ -100,6 +100,8 @@ class Installation:
             "OPENBLAS_NUM_THREADS": "1",
         }
         command = [sys.executable, "-P", HERE / "interpreter.py"]
+        if self.tree != ROOT:
+            command.append("--skip-plots")
         pipe = subprocess.PIPE
         return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
 
