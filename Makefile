@@ -15,8 +15,11 @@ lint: .venv/.development
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-proto: .venv/.development
-	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=proto --pyi_out=proto proto/rsnag_proto/*.proto
+# Generated code needs a protobuf at least as new as its protoc, so this one is old, and kept apart.
+proto:
+	$(PYTHON) -m venv .venv/protoc
+	.venv/protoc/bin/python -m pip install --quiet grpcio-tools==1.62.3 "setuptools<81"
+	.venv/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=proto --pyi_out=proto proto/rsnag_proto/*.proto
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

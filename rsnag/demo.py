@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rsnag.sharding import DEFAULT_WORKERS, part_name
+from rsnag.backends.local_files import DEFAULT_WORKERS, part_name
 from rsnag.split import SplitResult, split_file
 from rsnag_common.arrays import Vector
 from rsnag_server.options import check_workers

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from rsnag.backends import Placement
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Selection
-from rsnag_server.link import Link
-from rsnag_server.options import Model, Options, Solver, Stopping, Timing
+from rsnag_common.schema.columns import Selection
+from rsnag_server.options import ModelOptions, Options, SolverOptions, Stopping, Timing
+from rsnag_server.planning.link import Link
 
 T = TypeVar("T")
 
@@ -55,8 +55,8 @@ class Job:
         if left.get("bits") == "auto":
             left["bits"] = None
         link = None if (text := left.pop("link", None)) is None else Link.parse(text)
-        model = take(Model, selection=take(Selection))
-        options = Options(model, take(Solver), take(Stopping), take(Timing), link)
+        model = take(ModelOptions, selection=take(Selection))
+        options = Options(model, take(SolverOptions), take(Stopping), take(Timing), link)
         job = cls(options, take(Placement), take(Destination))
         for name in left:
             close = "".join(

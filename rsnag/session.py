@@ -6,18 +6,18 @@ from contextlib import AbstractContextManager, closing, nullcontext
 
 from threadpoolctl import threadpool_limits
 
-from rsnag import outputs
 from rsnag.backends import launch
 from rsnag.job import Job
+from rsnag.results import folder as outputs
 from rsnag_common.arrays import Vector
-from rsnag_server.membership import WorkerLost
+from rsnag_server.membership.connections import WorkerLost
 from rsnag_server.run import Outcome, Run
+from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
-from rsnag_server.survey import Study
 from rsnag_server.transports.base import Transport
 from rsnag_worker.sources import Source
 
-Watch = Callable[[Run], AbstractContextManager[object]]
+Monitor = Callable[[Run], AbstractContextManager[object]]
 """Given the run before it starts, to show its progress or to stop it."""
 
 
@@ -26,18 +26,18 @@ def fit(
     sources: Sequence[Source],
     start: Vector | None = None,
     callback: Callable[[Progress], object] | None = None,
-    watch: Watch = nullcontext,
+    watch: Monitor = nullcontext,
 ) -> Outcome:
     """Run a job on workers of our own. Raises KeyboardInterrupt if stopped before round one."""
     connect = functools.partial(launch, sources, job.placement, job.options)
     return coordinate(job, len(sources), connect, start, callback, watch)
 
 
-def survey(job: Job, sources: Sequence[Source]) -> Study:
+def set_up(job: Job, sources: Sequence[Source]) -> ProblemSetup:
     """Set-up alone: what the planner would be told."""
     run = Run(len(sources), job.options, None, resume=False)
     with closing(launch(sources, job.placement, job.options)) as transport:
-        return run.survey(transport)
+        return run.set_up(transport)
 
 
 def coordinate(
@@ -46,7 +46,7 @@ def coordinate(
     connect: Callable[[], Transport],
     start: Vector | None = None,
     callback: Callable[[Progress], object] | None = None,
-    watch: Watch = nullcontext,
+    watch: Monitor = nullcontext,
 ) -> Outcome:
     """Run a job on whatever workers the transport brings. A true `callback` result stops it."""
     with outputs.claim(job.destination) as store:

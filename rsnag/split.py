@@ -10,8 +10,8 @@ import numpy as np
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
 from rsnag_worker.readers import DETECT, FileFormat
+from rsnag_worker.readers.data_file import COMPRESSORS, DataFile
 from rsnag_worker.readers.formats import format_of
-from rsnag_worker.readers.source import COMPRESSORS, Source
 from rsnag_worker.readers.table import block
 
 
@@ -39,15 +39,15 @@ def split_file(
         raise InputError(f"the number of shards must be from 1 to {MAX_WORKERS}, not {shards}")
     if shuffle_seed is not None and not 0 <= shuffle_seed < 2**64:
         raise InputError(f"the seed must be from 0 to 2^64 - 1, not {shuffle_seed}")
-    source = Source(Path(data), file_format)
-    reader = format_of(source)
-    reader.read(source, None)  # a fault is best reported with its line in the original
-    count, write = reader.rows(source)
+    file = DataFile(Path(data), file_format)
+    reader = format_of(file)
+    reader.read(file, None)  # a fault is best reported with its line in the original
+    count, write = reader.rows(file)
     order = np.arange(count)
     if shuffle_seed is not None:  # NumPy keeps raw streams stable, but not its shuffles
         order = np.argsort(np.random.Philox(shuffle_seed).random_raw(count), kind="stable")
-    blocks = [order[block(source.name, count, (index, shards))] for index in range(shards)]
-    files = _shard_paths(source, shards, Path(out))
+    blocks = [order[block(file.name, count, (index, shards))] for index in range(shards)]
+    files = _shard_paths(file, shards, Path(out))
     try:
         Path(out).mkdir(parents=True, exist_ok=True)
         with ExitStack() as undo:
@@ -66,9 +66,9 @@ def split_file(
     return SplitResult(files, tuple(map(len, blocks)))
 
 
-def _shard_paths(source: Source, shards: int, folder: Path) -> tuple[Path, ...]:
+def _shard_paths(file: DataFile, shards: int, folder: Path) -> tuple[Path, ...]:
     """Names that sort in the order of the rows, such as data-01.csv.gz to data-12.csv.gz."""
-    plain, packing = source.plain_name, source.path.suffix.lower()
+    plain, packing = file.plain_name, file.path.suffix.lower()
     suffix = plain.suffix + (packing if packing in COMPRESSORS else "")
     digits = len(str(shards))
     paths = tuple(folder / f"{plain.stem}-{n:0{digits}}{suffix}" for n in range(1, shards + 1))

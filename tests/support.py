@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from rsnag import session
 from rsnag.job import Job
-from rsnag.outputs import model_of
-from rsnag_common.schema import Selection
+from rsnag.results.folder import model_of
+from rsnag_common.schema.columns import Selection
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 

@@ -1,6 +1,7 @@
-"""Names for the array types that the packages pass around."""
+"""The array types that the packages pass around."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,3 +10,17 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
 State = dict[str, NDArray[Any]]
 """Named arrays that capture an object whole: what checkpoints and snapshots are made of."""
+
+_Record = TypeVar("_Record")
+
+
+def to_state(name: str, record: Any) -> State:
+    """A dataclass of numbers as arrays called `name.field`."""
+    return {f"{name}.{field}": np.array(value) for field, value in vars(record).items()}
+
+
+def from_state(name: str, kind: type[_Record], state: State) -> _Record:
+    """Undo `to_state`. A field that is newer than the state keeps its default."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    keys = {field.name: f"{name}.{field.name}" for field in fields}
+    return kind(**{field: state[key].item() for field, key in keys.items() if key in state})

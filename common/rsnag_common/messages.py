@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.errors import InputError, RsnagError, RunError, printable
-from rsnag_common.problem import Task
-from rsnag_common.schema import Offer, Schema, Selection
+from rsnag_common.problem.task import Task
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 
 PROTOCOL_VERSION = 1
 
@@ -17,7 +17,16 @@ class Payload:
     values: bytes = b""
     count: int = 0
     numbers: tuple[float, ...] = ()
-    flags: int = 0
+    gain: int = 0
+    """If the values are a difference: how much of the last ones was taken off, in 64ths."""
+
+
+@dataclass(slots=True)
+class Instruction:
+    """What a round tells a site. Each method has its own list of commands."""
+
+    payload: Payload
+    command: int = 0
 
 
 # Membership
@@ -81,14 +90,14 @@ class Stop:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Describe:
     selection: Selection
     want_start: bool
 
 
 @dataclass(frozen=True)
-class Outline:
-    offer: Offer | None = None
+class Description:
+    info: ShardInfo | None = None
     dimension: int = 0
     rows: int = 0
     start: Vector | None = None
@@ -146,14 +155,14 @@ class Prepare:
 
 
 @dataclass(frozen=True)
-class Introduction:
+class WorkerInit:
     parts: tuple[Payload, ...]
 
 
 @dataclass(frozen=True)
 class Start:
     task: Task
-    briefing: tuple[Payload, ...]
+    coordinator_init: tuple[Payload, ...]
 
 
 # Rounds and monitoring
@@ -162,7 +171,7 @@ class Start:
 @dataclass(slots=True)
 class Round:
     seed: int
-    payload: Payload
+    instruction: Instruction
     want_loss: bool = False
     closing: bool = False
 
@@ -181,8 +190,8 @@ class Audit:
 
 
 @dataclass(frozen=True)
-class Findings:
-    digest: Vector
+class AuditResult:
+    checksum: Vector
     loss: float
     score: float | None = None
     gradient: Vector | None = None
@@ -194,7 +203,7 @@ Down = (
     | Admit
     | Ping
     | Stop
-    | Survey
+    | Describe
     | Encode
     | Define
     | Multiply
@@ -209,10 +218,10 @@ Up = (
     | Pong
     | Done
     | Failure
-    | Outline
+    | Description
     | Totals
     | Curvature
     | Product
-    | Introduction
-    | Findings
+    | WorkerInit
+    | AuditResult
 )

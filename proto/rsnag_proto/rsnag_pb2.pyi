@@ -2,19 +2,18 @@ from rsnag_proto import schema_pb2 as _schema_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "survey", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
     PING_FIELD_NUMBER: _ClassVar[int]
     STOP_FIELD_NUMBER: _ClassVar[int]
-    SURVEY_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     ENCODE_FIELD_NUMBER: _ClassVar[int]
     DEFINE_FIELD_NUMBER: _ClassVar[int]
     MULTIPLY_FIELD_NUMBER: _ClassVar[int]
@@ -27,7 +26,7 @@ class Down(_message.Message):
     admit: Admit
     ping: Ping
     stop: Stop
-    survey: Survey
+    describe: Describe
     encode: Encode
     define: Define
     multiply: Multiply
@@ -35,59 +34,71 @@ class Down(_message.Message):
     start: Start
     audit: Audit
     snapshot: Snapshot
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "outline", "totals", "curvature", "product", "introduction", "findings")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     PONG_FIELD_NUMBER: _ClassVar[int]
     DONE_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
-    OUTLINE_FIELD_NUMBER: _ClassVar[int]
+    DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
     TOTALS_FIELD_NUMBER: _ClassVar[int]
     CURVATURE_FIELD_NUMBER: _ClassVar[int]
     PRODUCT_FIELD_NUMBER: _ClassVar[int]
-    INTRODUCTION_FIELD_NUMBER: _ClassVar[int]
-    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    WORKER_INIT_FIELD_NUMBER: _ClassVar[int]
+    AUDIT_RESULT_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
     pong: Pong
     done: Done
     failure: Failure
-    outline: Outline
+    description: Description
     totals: Totals
     curvature: Curvature
     product: Product
-    introduction: Introduction
-    findings: Findings
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., outline: _Optional[_Union[Outline, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., introduction: _Optional[_Union[Introduction, _Mapping]] = ..., findings: _Optional[_Union[Findings, _Mapping]] = ...) -> None: ...
+    worker_init: WorkerInit
+    audit_result: AuditResult
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
-    __slots__ = ("values", "count", "numbers", "flags")
+    __slots__ = ("values", "count", "numbers", "gain")
     VALUES_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     NUMBERS_FIELD_NUMBER: _ClassVar[int]
-    FLAGS_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
     values: bytes
     count: int
     numbers: _containers.RepeatedScalarFieldContainer[float]
-    flags: int
-    def __init__(self, values: _Optional[bytes] = ..., count: _Optional[int] = ..., numbers: _Optional[_Iterable[float]] = ..., flags: _Optional[int] = ...) -> None: ...
+    gain: int
+    def __init__(self, values: _Optional[bytes] = ..., count: _Optional[int] = ..., numbers: _Optional[_Iterable[float]] = ..., gain: _Optional[int] = ...) -> None: ...
+
+class Instruction(_message.Message):
+    __slots__ = ("values", "count", "numbers", "command")
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_FIELD_NUMBER: _ClassVar[int]
+    values: bytes
+    count: int
+    numbers: _containers.RepeatedScalarFieldContainer[float]
+    command: int
+    def __init__(self, values: _Optional[bytes] = ..., count: _Optional[int] = ..., numbers: _Optional[_Iterable[float]] = ..., command: _Optional[int] = ...) -> None: ...
 
 class Round(_message.Message):
-    __slots__ = ("seed", "payload", "want_loss", "closing")
+    __slots__ = ("seed", "instruction", "want_loss", "closing")
     SEED_FIELD_NUMBER: _ClassVar[int]
-    PAYLOAD_FIELD_NUMBER: _ClassVar[int]
+    INSTRUCTION_FIELD_NUMBER: _ClassVar[int]
     WANT_LOSS_FIELD_NUMBER: _ClassVar[int]
     CLOSING_FIELD_NUMBER: _ClassVar[int]
     seed: int
-    payload: Payload
+    instruction: Instruction
     want_loss: bool
     closing: bool
-    def __init__(self, seed: _Optional[int] = ..., payload: _Optional[_Union[Payload, _Mapping]] = ..., want_loss: _Optional[bool] = ..., closing: _Optional[bool] = ...) -> None: ...
+    def __init__(self, seed: _Optional[int] = ..., instruction: _Optional[_Union[Instruction, _Mapping]] = ..., want_loss: bool = ..., closing: bool = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("payload", "loss", "overflow")
@@ -97,7 +108,7 @@ class Answer(_message.Message):
     payload: Payload
     loss: float
     overflow: bool
-    def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: _Optional[bool] = ...) -> None: ...
+    def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
     __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe")
@@ -163,7 +174,7 @@ class Failure(_message.Message):
     BAD_INPUT_FIELD_NUMBER: _ClassVar[int]
     message: str
     bad_input: bool
-    def __init__(self, message: _Optional[str] = ..., bad_input: _Optional[bool] = ...) -> None: ...
+    def __init__(self, message: _Optional[str] = ..., bad_input: bool = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = ("outcome", "message")
@@ -173,25 +184,25 @@ class Stop(_message.Message):
     message: str
     def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
 
-class Survey(_message.Message):
+class Describe(_message.Message):
     __slots__ = ("selection", "want_start")
     SELECTION_FIELD_NUMBER: _ClassVar[int]
     WANT_START_FIELD_NUMBER: _ClassVar[int]
     selection: _schema_pb2.Selection
     want_start: bool
-    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: _Optional[bool] = ...) -> None: ...
+    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: bool = ...) -> None: ...
 
-class Outline(_message.Message):
-    __slots__ = ("offer", "dimension", "rows", "start")
-    OFFER_FIELD_NUMBER: _ClassVar[int]
+class Description(_message.Message):
+    __slots__ = ("info", "dimension", "rows", "start")
+    INFO_FIELD_NUMBER: _ClassVar[int]
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
-    offer: _schema_pb2.Offer
+    info: _schema_pb2.ShardInfo
     dimension: int
     rows: int
     start: bytes
-    def __init__(self, offer: _Optional[_Union[_schema_pb2.Offer, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ...) -> None: ...
 
 class Encode(_message.Message):
     __slots__ = ("schema", "want_moments")
@@ -199,7 +210,7 @@ class Encode(_message.Message):
     WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
     schema: _schema_pb2.Schema
     want_moments: bool
-    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: _Optional[bool] = ...) -> None: ...
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ...) -> None: ...
 
 class Totals(_message.Message):
     __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean")
@@ -262,26 +273,28 @@ class Product(_message.Message):
     def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
 
 class Problem(_message.Message):
-    __slots__ = ("dimension", "outputs", "free", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss")
+    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name")
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
-    FREE_FIELD_NUMBER: _ClassVar[int]
+    INTERCEPTS_FIELD_NUMBER: _ClassVar[int]
     L2_FIELD_NUMBER: _ClassVar[int]
     MU_FIELD_NUMBER: _ClassVar[int]
     SMOOTHNESS_FIELD_NUMBER: _ClassVar[int]
     TRACE_FIELD_NUMBER: _ClassVar[int]
     MAX_DIAGONAL_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
+    PENALTY_NAME_FIELD_NUMBER: _ClassVar[int]
     dimension: int
     outputs: int
-    free: int
+    intercepts: int
     l2: float
     mu: float
     smoothness: float
     trace: float
     max_diagonal: float
     loss: str
-    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., free: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ...) -> None: ...
+    penalty_name: str
+    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ...) -> None: ...
 
 class Plan(_message.Message):
     __slots__ = ("method", "sketch", "rank", "bits")
@@ -311,19 +324,19 @@ class Prepare(_message.Message):
     task: Task
     def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ...) -> None: ...
 
-class Introduction(_message.Message):
+class WorkerInit(_message.Message):
     __slots__ = ("parts",)
     PARTS_FIELD_NUMBER: _ClassVar[int]
     parts: _containers.RepeatedCompositeFieldContainer[Payload]
     def __init__(self, parts: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
 
 class Start(_message.Message):
-    __slots__ = ("task", "briefing")
+    __slots__ = ("task", "coordinator_init")
     TASK_FIELD_NUMBER: _ClassVar[int]
-    BRIEFING_FIELD_NUMBER: _ClassVar[int]
+    COORDINATOR_INIT_FIELD_NUMBER: _ClassVar[int]
     task: Task
-    briefing: _containers.RepeatedCompositeFieldContainer[Payload]
-    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., briefing: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
+    coordinator_init: _containers.RepeatedCompositeFieldContainer[Payload]
+    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., coordinator_init: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
 
 class Audit(_message.Message):
     __slots__ = ("seed", "want_gradient")
@@ -331,18 +344,18 @@ class Audit(_message.Message):
     WANT_GRADIENT_FIELD_NUMBER: _ClassVar[int]
     seed: int
     want_gradient: bool
-    def __init__(self, seed: _Optional[int] = ..., want_gradient: _Optional[bool] = ...) -> None: ...
+    def __init__(self, seed: _Optional[int] = ..., want_gradient: bool = ...) -> None: ...
 
-class Findings(_message.Message):
-    __slots__ = ("digest", "loss", "score", "gradient", "intercept_curvature")
-    DIGEST_FIELD_NUMBER: _ClassVar[int]
+class AuditResult(_message.Message):
+    __slots__ = ("checksum", "loss", "score", "gradient", "intercept_curvature")
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     SCORE_FIELD_NUMBER: _ClassVar[int]
     GRADIENT_FIELD_NUMBER: _ClassVar[int]
     INTERCEPT_CURVATURE_FIELD_NUMBER: _ClassVar[int]
-    digest: bytes
+    checksum: bytes
     loss: float
     score: float
     gradient: bytes
     intercept_curvature: bytes
-    def __init__(self, digest: _Optional[bytes] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., gradient: _Optional[bytes] = ..., intercept_curvature: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, checksum: _Optional[bytes] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., gradient: _Optional[bytes] = ..., intercept_curvature: _Optional[bytes] = ...) -> None: ...

@@ -1,8 +1,7 @@
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -38,7 +37,7 @@ class EmptyCells(_message.Message):
     rows: int
     def __init__(self, first: _Optional[str] = ..., cells: _Optional[int] = ..., rows: _Optional[int] = ...) -> None: ...
 
-class Offer(_message.Message):
+class ShardInfo(_message.Message):
     __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]

@@ -4,6 +4,8 @@ Round and Answer are converted by hand, since they are most of a small round's t
 """
 
 import dataclasses
+import functools
+import re
 import typing
 from typing import Any
 
@@ -12,12 +14,18 @@ from google.protobuf.message import DecodeError
 
 from rsnag_common import messages
 from rsnag_common.errors import ProtocolError
-from rsnag_common.messages import Answer, Down, Payload, Round, Up
+from rsnag_common.messages import Answer, Down, Instruction, Payload, Round, Up
 from rsnag_proto import rsnag_pb2 as pb
 from rsnag_proto.convert import from_message, to_fields
 
+
+@functools.cache
+def _field(name: str) -> str:
+    return re.sub("(?<=.)(?=[A-Z])", "_", name).lower()
+
+
 _KINDS = {
-    kind.__name__.lower(): kind
+    _field(kind.__name__): kind
     for kind in typing.get_args(messages.Down) + typing.get_args(messages.Up)
 }
 
@@ -33,7 +41,9 @@ def encode_down(number: int, message: Down) -> bytes:
         body.want_loss = True
     if message.closing:
         body.closing = True
-    _write_payload(body.payload, message.payload)
+    _write_payload(body.instruction, message.instruction.payload)
+    if message.instruction.command:
+        body.instruction.command = message.instruction.command
     return frame.SerializeToString()
 
 
@@ -42,7 +52,8 @@ def decode_down(data: bytes) -> tuple[int, Down]:
     if name != "round":
         return frame.number, from_message(_KINDS[name], getattr(frame, name))
     body = frame.round
-    return frame.number, Round(body.seed, _read_payload(body.payload), body.want_loss, body.closing)
+    instruction = Instruction(_read_payload(body.instruction), body.instruction.command)
+    return frame.number, Round(body.seed, instruction, body.want_loss, body.closing)
 
 
 def encode_up(number: int, message: Up) -> bytes:
@@ -56,6 +67,8 @@ def encode_up(number: int, message: Up) -> bytes:
     if message.overflow:
         body.overflow = True
     _write_payload(body.payload, message.payload)
+    if message.payload.gain:
+        body.payload.gain = message.payload.gain
     return frame.SerializeToString()
 
 
@@ -65,13 +78,13 @@ def decode_up(data: bytes) -> tuple[int, Up]:
         return frame.number, from_message(_KINDS[name], getattr(frame, name))
     body = frame.answer
     loss = body.loss if body.HasField("loss") else None
-    return frame.number, Answer(_read_payload(body.payload), loss, body.overflow)
+    return frame.number, Answer(_read_payload(body.payload, body.payload.gain), loss, body.overflow)
 
 
 def scalars(value: Any) -> int:
     """How many real numbers a message carries. Seeds, counts, flags and names are bytes only."""
     if isinstance(value, Round):
-        return value.payload.count + len(value.payload.numbers)
+        return value.instruction.payload.count + len(value.instruction.payload.numbers)
     if isinstance(value, Answer):
         return value.payload.count + len(value.payload.numbers) + (value.loss is not None)
     if isinstance(value, Payload):
@@ -91,7 +104,7 @@ def scalars(value: Any) -> int:
 
 
 def _encode(frame: Any, message: Any) -> bytes:
-    body = getattr(frame, type(message).__name__.lower())
+    body = getattr(frame, _field(type(message).__name__))
     body.CopyFrom(type(body)(**to_fields(message)))
     return bytes(frame.SerializeToString())
 
@@ -107,15 +120,13 @@ def _parse(kind: Any, data: bytes) -> tuple[Any, str]:
     return frame, name
 
 
-def _write_payload(target: pb.Payload, payload: Payload) -> None:
+def _write_payload(target: pb.Payload | pb.Instruction, payload: Payload) -> None:
     target.values = payload.values
     target.count = payload.count
     if payload.numbers:
         target.numbers.extend(payload.numbers)
-    if payload.flags:
-        target.flags = payload.flags
 
 
-def _read_payload(source: pb.Payload) -> Payload:
+def _read_payload(source: pb.Payload | pb.Instruction, gain: int = 0) -> Payload:
     numbers = source.numbers
-    return Payload(source.values, source.count, tuple(numbers) if numbers else (), source.flags)
+    return Payload(source.values, source.count, tuple(numbers) if numbers else (), gain)

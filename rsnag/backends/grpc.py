@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rsnag.backends import Placement, packed, thread_limits
-from rsnag.proxy import LinkProxy
+from rsnag.backends.simulated_link import LinkProxy
 from rsnag_common.errors import RunError
 from rsnag_proto.channel import Address, Credentials
 from rsnag_server.options import Options
@@ -18,7 +18,7 @@ from rsnag_server.transports.base import Event, Transport
 from rsnag_server.transports.grpc import GrpcTransport
 from rsnag_worker.sources import Source
 
-_MAX_STILLBIRTHS = 5
+_MAX_FAILED_STARTS = 5
 _SIMULATED_SILENCE = 3600.0
 """Loopback buffers hold minutes of a thin link's traffic, and a ping would wait behind it all."""
 
@@ -45,12 +45,12 @@ class LocalCluster(GrpcTransport):
         self._proxy = None if link is None else LinkProxy(self.address, link)
         self._sources = {source.name: source for source in sources}
         self._children: dict[str, subprocess.Popen[bytes]] = {}
-        self._stillbirths = dict.fromkeys(self._sources, 0)
+        self._failed_starts = dict.fromkeys(self._sources, 0)
 
     def receive(self, timeout: float) -> Event | None:
         event = super().receive(timeout)
         if event is None:
-            self._replace_stillborn()
+            self._replace_failed_starts()
         return event
 
     def revive(self, name: str) -> None:
@@ -60,7 +60,7 @@ class LocalCluster(GrpcTransport):
         address = self.address if self._proxy is None else self._proxy.address
         job = packed(name, (self._sources[name], address, self._credentials))
         self._children[name] = child = subprocess.Popen(
-            [sys.executable, "-P", "-m", "rsnag_worker.child"],
+            [sys.executable, "-P", "-m", "rsnag_worker.transports.child"],
             stdin=subprocess.PIPE,
             env={"GRPC_VERBOSITY": "NONE", **os.environ, **thread_limits(len(self._sources))},
             start_new_session=True,  # Ctrl-C goes to the coordinator alone, which saves the run
@@ -80,13 +80,13 @@ class LocalCluster(GrpcTransport):
             self._proxy.close()
         super().close()
 
-    def _replace_stillborn(self) -> None:
+    def _replace_failed_starts(self) -> None:
         """A child that dies before it connects closes no link, so only its exit status tells."""
         for name, child in list(self._children.items()):
             if child.poll() is None:
                 continue
-            self._stillbirths[name] += 1
-            if self._stillbirths[name] > (_MAX_STILLBIRTHS if child.returncode > 0 else 50):
+            self._failed_starts[name] += 1
+            if self._failed_starts[name] > (_MAX_FAILED_STARTS if child.returncode > 0 else 50):
                 raise RunError(
                     f"The process for {name} keeps dying (exit status {child.returncode}). "
                     "It may be out of memory; --backend inprocess shows other errors directly."

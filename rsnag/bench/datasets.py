@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from rsnag.backends.local_files import part_name
 from rsnag.bench.progress import tracked
 from rsnag.bench.results import Results, Settings
-from rsnag.sharding import part_name
-from rsnag_common.agreement import agree
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Selection
+from rsnag_common.schema.columns import Selection
 from rsnag_server.options import check_workers
+from rsnag_server.setup.agreement import agree
 from rsnag_worker.readers import DETECT, FileFormat, array_table, read_table
 from rsnag_worker.readers.table import block
 from rsnag_worker.sources import TableSource
@@ -121,7 +121,7 @@ def load(name: str, path: Path, reading: Reading = _PLAINLY) -> Dataset:
     """Read a file as a worker would. Its entry in reference.json gives C and the optimum."""
     selection, C = reading.selection, reading.C
     table = read_table(path, reading.file_format)
-    schema = agree({path.name: table.offer(selection)}, selection)
+    schema = agree({path.name: table.describe(selection)}, selection)
     shard = table.encode(schema, selection)
     data = Dataset(name, shard.matrix, shard.targets, schema.loss, C or 1.0)
     reference = path.with_name("reference.json")

@@ -17,13 +17,13 @@ from rsnag.bench.datasets import Reading
 from rsnag.bench.progress import tracked
 from rsnag.bench.race import Course, Entrant, standard
 from rsnag.bench.results import Results, Row, Settings, machine
-from rsnag.pages import plots
+from rsnag.results.pages import plots
 from rsnag_common.errors import InputError
-from rsnag_server import planner
-from rsnag_server.link import Link
+from rsnag_server.planning import planner
+from rsnag_server.planning.link import Link
 from rsnag_server.run import Run
+from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
-from rsnag_server.survey import Study
 
 _ENTRANTS = (
     standard("adaptive"),
@@ -121,12 +121,12 @@ def run(settings: Settings, results: Results, reading: Reading, grid: Grid) -> N
     )
     for data in sets:
         course = Course.of(data, reading.workers or (2 if settings.quick else 4))
-        study = course.survey()
+        setup = course.set_up()
         entrants = _ENTRANTS[: 2 if settings.quick else None]
         for entrant in entrants:  # so that no timed run pays for a first import
             replace(course, max_rounds=3).run(entrant, backend="inprocess")
         heats = {
-            link: _heat(course, study, entrants, link, grid.budget)
+            link: _heat(course, setup, entrants, link, grid.budget)
             for link in tracked(data.name, grid.links, len(grid.links))
         }
         results.heading(data.name)
@@ -139,13 +139,13 @@ def run(settings: Settings, results: Results, reading: Reading, grid: Grid) -> N
 
 
 def _heat(
-    course: Course, study: Study, entrants: Sequence[Entrant], link: str, budget: float
+    course: Course, setup: ProblemSetup, entrants: Sequence[Entrant], link: str, budget: float
 ) -> list[Lap]:
     """The favourite goes first, so that the others can be stopped early."""
     estimates, laps = {}, {}
     for entrant in entrants:
         options = course.job(**entrant.options, link=link).options
-        estimates[entrant.label] = planner.estimates(study.problem, study.sites, options)[0].cost
+        estimates[entrant.label] = planner.estimates(setup.problem, setup.sites, options)[0].cost
     for entrant in sorted(entrants, key=lambda entrant: estimates[entrant.label]):
         laps[entrant.label] = lap = _lap(course, entrant, link, estimates[entrant.label], budget)
         budget = min(budget, _LEAD * lap.seconds) if lap.reached else budget

@@ -14,8 +14,8 @@ from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import Method
 from rsnag_server.run import Outcome
+from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
-from rsnag_server.survey import Study
 
 GAP = 1e-4
 """The target is a loss of (1 + GAP) times the optimum."""
@@ -71,14 +71,14 @@ class Course:
         goal = {"tol": GAP, "target_loss": (1 + GAP) * self.optimum, "max_rounds": self.max_rounds}
         return Job.of(loss=self.data.loss, C=self.data.C, **goal, **options)
 
-    def survey(self) -> Study:
-        return session.survey(self.job(backend="inprocess"), self.data.sources(self.workers))
+    def set_up(self) -> ProblemSetup:
+        return session.set_up(self.job(backend="inprocess"), self.data.sources(self.workers))
 
     def run(
         self,
         entrant: Entrant,
         give_up: Callable[[Progress], bool] = lambda progress: False,
-        watch: session.Watch = nullcontext,
+        watch: session.Monitor = nullcontext,
         **options: Any,
     ) -> Outcome:
         losses: list[float] = []

@@ -13,10 +13,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from rsnag.pages import markup, plots
+from rsnag.results.pages import markup, plots
 from rsnag_common.errors import InputError, RunError
-from rsnag_common.spelling import inert
-from rsnag_server.storage import replacing
+from rsnag_common.text import inert
+from rsnag_server.checkpoints.atomic import replacing
 
 Row = Mapping[str, Any]
 """A table's row, by column. None stands for a figure that was not measured."""

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from statistics import geometric_mean, median
 from typing import Any
 
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Dataset, Reading
 from rsnag.bench.progress import tracked
 from rsnag.bench.race import GAP, Course, Entrant, standard
 from rsnag.bench.results import Results, Row, Settings, machine
-from rsnag.sharding import DEFAULT_WORKERS
 from rsnag_common.errors import RunError
-from rsnag_server.link import Link
+from rsnag_server.planning.link import Link
 
 _USUAL_SETS = (
     *("colon-cancer", "duke", "bioresponse", "dorothea", "rt_polarity", "news20_bin"),

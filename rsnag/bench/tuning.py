@@ -9,10 +9,10 @@ import numpy as np
 
 from rsnag.bench.race import GAP, Course, Entrant
 from rsnag.bench.results import Row
-from rsnag_common.methods.diana import RandK
-from rsnag_common.methods.sparsified import Sparsifier, Tuning, method
-from rsnag_common.methods.topk import TopK
-from rsnag_server.planner import ROUND_OVERHEAD_BYTES
+from rsnag_common.methods.baselines.diana import RandK
+from rsnag_common.methods.baselines.sparsified import Sparsifier, Tuning, method
+from rsnag_common.methods.baselines.topk import TopK
+from rsnag_server.planning.planner import ROUND_OVERHEAD_BYTES
 from rsnag_server.state import Progress
 
 BASELINES = TopK, RandK
@@ -74,7 +74,7 @@ class Trial:
 
 def search(course: Course, kind: type[Sparsifier], quick: bool) -> list[Trial]:
     """Every trial made, best first."""
-    problem = course.survey().problem
+    problem = course.set_up().problem
     d, condition = problem.dimension, problem.smoothness / problem.mu
     trials: list[Trial] = []
 

@@ -13,8 +13,8 @@ from rsnag.bench.datasets import Reading
 from rsnag.bench.progress import gather, tracked
 from rsnag.bench.race import GAP, Course, Entrant, standard
 from rsnag.bench.results import Results, Row, Settings
-from rsnag.cli.summary import size
-from rsnag.pages import plots
+from rsnag.results.pages import plots
+from rsnag_common.text import size
 from rsnag_server.state import Progress
 
 _USUAL_SETS = "rt_polarity", "colon-cancer", "a9a"

@@ -35,13 +35,13 @@ def plan(
 ) -> None:
     """Show a problem's constants, and what each method is expected to cost."""
     from rsnag import session
+    from rsnag.cli.plan_table import render
     from rsnag.job import Job
-    from rsnag.plan import render
 
     keywords = problem_keywords(model, solver, columns, gaps)
     sources = local_sources(data, workers, files, keywords)
     job = Job.of(**keywords, backend="inprocess")
-    print(render(session.survey(job, sources), job.options))
+    print(render(session.set_up(job, sources), job.options))
 
 
 @grouped
@@ -59,13 +59,13 @@ def predict(
     files: FileFlags,
 ) -> None:
     """Apply a model to a file, and score it if the file has labels."""
-    from rsnag.predict import predict_file
+    from rsnag.results.predict import predict_file
 
     result = predict_file(
         model, data, out, file_format=files.file_format(), **columns.keywords(), **vars(gaps)
     )
-    for remark in result.remarks:
-        log.warning("%s", remark)
+    for warning in result.warnings:
+        log.warning("%s", warning)
     scores = "".join(f", {name} {value:#.5g}" for name, value in result.scores.items())
     log.info("Predicted %s rows%s.", f"{result.rows:,}", scores)
 

@@ -9,10 +9,10 @@ from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from rsnag.cli.summary import size
+from rsnag_common.text import size
 
 if TYPE_CHECKING:
-    from rsnag.security import Secrets
+    from rsnag.security.secrets import Secrets
     from rsnag_server.run import Run
 
 log = logging.getLogger("rsnag")
@@ -55,7 +55,7 @@ class Watcher:
             for number in (signal.SIGINT, signal.SIGTERM):
                 stack.callback(signal.signal, number, signal.signal(number, on_signal))
             if self._metrics_address is not None:
-                from rsnag.metrics import serving_metrics
+                from rsnag.security.metrics import serving_metrics
 
                 stack.enter_context(serving_metrics(self._metrics_address, run, self._secrets))
             done = threading.Event()

@@ -24,7 +24,7 @@ def certs(
     days: Annotated[int, flag("How long they stay valid. Default: 365.", "N")] = 365,
 ) -> None:
     """Write a token and TLS certificates for a coordinator and its workers."""
-    from rsnag.certs import FILES, LOOPBACK, write_secrets
+    from rsnag.security.certs import FILES, LOOPBACK, write_secrets
     from rsnag_proto.channel import Address
 
     def flags(folder: Path) -> str:
@@ -57,8 +57,8 @@ def health(
     secrets: SecretFlags,
 ) -> None:
     """Exit 0 if a coordinator passes the standard gRPC health check, else 1."""
-    from rsnag.probe import check_health
-    from rsnag.security import Secrets
+    from rsnag.security.probe import check_health
+    from rsnag.security.secrets import Secrets
     from rsnag_proto.channel import Address
 
     address = Address.parse(connect, "--connect")

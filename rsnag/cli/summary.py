@@ -1,21 +1,14 @@
 """A run's report, for a person to read."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rsnag_common.spelling import counted
+from rsnag_common.text import counted, size
 
 log = logging.getLogger("rsnag")
 Report = Mapping[str, Any]
-
-
-def size(count: float) -> str:
-    for unit, step in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= 0.9995 * step:
-            return f"{count / step:.3g} {unit}"
-    return f"{count:.0f} B"
 
 
 def show(report: Report, folder: Path) -> None:
@@ -39,9 +32,9 @@ def show(report: Report, folder: Path) -> None:
         rows["error"] = f"{report['mean_squared_error'] ** 0.5:.6g} (RMS) on the training rows"
     rows["traffic"] = (
         f"{size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down, "
-        f"{_total(traffic, 'scalars'):,} scalars"
+        f"{total(traffic, 'scalars'):,} scalars"
     )
-    phases = {phase: _total(tally, "bytes") for phase, tally in traffic["by_phase"].items()}
+    phases = {phase: total(tally, "bytes") for phase, tally in traffic["by_phase"].items()}
     rows["by phase"] = ", ".join(f"{name} {size(count)}" for name, count in phases.items() if count)
     if link := report.get("link"):
         rows["sockets"] = (
@@ -57,18 +50,6 @@ def show(report: Report, folder: Path) -> None:
         log.info("The model so far is saved. Repeat the command with --resume to go on.")
 
 
-def compare(reports: Sequence[Report]) -> None:
-    """Runs side by side, with each one's bytes as a multiple of the first's."""
-    print(f"\n  {'method':<10}{'bits':>5}{'rounds':>8}{'loss':>13}{'scalars':>13}{'bytes':>10}")
-    first = _total(reports[0]["communication"], "bytes")
-    for report in reports:
-        scalars, sent = (_total(report["communication"], what) for what in ("scalars", "bytes"))
-        print(
-            f"  {report['method']:<10}{report['bits']:>5}{report['rounds']:>8,}"
-            f"{report['loss']:>13.8f}{scalars:>13,}{size(sent):>10}{sent / first:>7.1f}x"
-        )
-
-
 def _method(report: Report) -> str:
     sketch = f", {report['sketch']} sketch of rank {report['rank']:,}" if report["sketch"] else ""
     return f"{report['method']}{sketch}, {report['bits']} bits"
@@ -78,5 +59,5 @@ def _fallback(change: Report) -> str:
     return f" (after {change['from']} until round {change['round']:,}: {change['reason']})"
 
 
-def _total(traffic: Report, what: str) -> int:
+def total(traffic: Report, what: str) -> int:
     return int(traffic[f"{what}_up"] + traffic[f"{what}_down"])

@@ -40,10 +40,11 @@ def local_sources(
     data: list[Path] | None, workers: int | None, files: FileFlags, keywords: dict[str, Any]
 ) -> "list[Source]":
     """The sources for a command's files. With no files, the demo's, and its defaults."""
-    from rsnag import demo, sharding
+    from rsnag import demo
+    from rsnag.backends import local_files
 
     if data:
-        return list(sharding.file_sources(data, workers, files.file_format()))
+        return list(local_files.file_sources(data, workers, files.file_format()))
     if keywords["C"] is None and keywords["l2"] is None:
         keywords["C"] = demo.C
     if keywords["tol"] is None:
@@ -74,6 +75,7 @@ def fit(
     """Fit a model on a local cluster. With no file, run the demo."""
     from rsnag import session
     from rsnag.cli import display, summary
+    from rsnag.cli.comparison import compare_with_lbfgs
     from rsnag.job import Job
 
     keywords = problem_keywords(model, solver, columns, gaps)
@@ -85,15 +87,8 @@ def fit(
     outcome = session.fit(job, sources, watch=watcher)
     summary.show(outcome.report, run.out)
     watcher.exit_if_signalled()
-    if not data and outcome.report["status"] == "converged" and outcome.report["method"] != "lbfgs":
-        log.info("For comparison, the same problem by L-BFGS, plain and then quantised.")
-        keywords.update(method="lbfgs", sketch=None, rank=None, simulate_link=False)
-        reports = [outcome.report]
-        for bits in (32, 4):
-            baseline = Job.of(**keywords | {"bits": bits})
-            reports.append(session.fit(baseline, sources, watch=watcher).report)
-            watcher.exit_if_signalled()
-        summary.compare(reports)
+    if not data:
+        compare_with_lbfgs(outcome.report, keywords, sources, watcher)
 
 
 @grouped
@@ -116,7 +111,7 @@ def serve(
     from rsnag import session
     from rsnag.cli import display, summary
     from rsnag.job import Job
-    from rsnag.security import Secrets
+    from rsnag.security.secrets import Secrets
     from rsnag_proto.channel import Address
     from rsnag_server.transports.grpc import GrpcTransport
 
@@ -155,12 +150,16 @@ def work(
     columns: ColumnFlags,
     files: FileFlags,
 ) -> None:
-    """Run one worker. Its data never leaves it, and it needs no open port."""
-    from rsnag.cli import summary
-    from rsnag.security import Secrets
+    """Run one worker. It needs no open port.
+
+    No row leaves it, but column names, category names and statistics do, and so may a bad cell
+    that a message quotes.
+    """
+    from rsnag.security.secrets import Secrets
+    from rsnag_common.text import size
     from rsnag_proto.channel import Address
-    from rsnag_worker import grpc_client
     from rsnag_worker.sources import FactorySource, FileSource
+    from rsnag_worker.transports import grpc_client
     from rsnag_worker.worker import Worker
 
     source: Source
@@ -179,5 +178,5 @@ def work(
     worker = Worker(source)
     worker.raise_failure()
     grpc_client.work(worker, address, credentials, connect_timeout)
-    sent, received = summary.size(worker.bytes_up), summary.size(worker.bytes_down)
+    sent, received = size(worker.bytes_up), size(worker.bytes_down)
     log.info("The run has finished. This site sent %s and received %s.", sent, received)

@@ -10,12 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rsnag import outputs, session
+from rsnag import session
 from rsnag.job import Job
-from rsnag.model import Model
+from rsnag.results import folder
+from rsnag.results.model import Model
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Column, Schema, Selection, are_named
+from rsnag_common.schema.columns import Column, Schema, Selection, are_named
 from rsnag_worker.sources import TableSource
 
 _RUN_OPTIONS = (
@@ -96,7 +97,7 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        return outputs.model_of(outcome, Selection()), outcome.report
+        return folder.model_of(outcome, Selection()), outcome.report
 
     def _scores(self, X: Any) -> Vector:
         check_is_fitted(self)

@@ -12,11 +12,11 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from rsnag.estimators.base import LinearEstimator
 from rsnag.estimators.shards import deal
-from rsnag.model import Model
+from rsnag.results.model import Model
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Schema
-from rsnag_common.spelling import spell_number
+from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.normalise import normal_number
 
 
 class LogisticRegression(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
@@ -109,7 +109,7 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):  # type: ignore[misc
 
     def _model(self, schema: Schema) -> Model:
         labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
-        names = (spell_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
+        names = (normal_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
         schema = replace(schema, loss=_loss(labels), classes=tuple(names))
         return Model(self.coef_, self.intercept_, schema, labels=labels)
 

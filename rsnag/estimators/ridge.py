@@ -9,10 +9,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from rsnag.estimators.base import LinearEstimator
 from rsnag.estimators.shards import deal
-from rsnag.model import Model
+from rsnag.results.model import Model
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Schema
+from rsnag_common.schema.columns import Schema
 
 
 class Ridge(MultiOutputMixin, RegressorMixin, LinearEstimator):  # type: ignore[misc]

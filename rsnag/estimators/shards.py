@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from rsnag.sharding import DEFAULT_WORKERS
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_server.options import check_workers

@@ -4,7 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
+from rsnag_common.messages import Answer
+from rsnag_proto import wire
+
 SETUP, ROUNDS, MONITORING, RECOVERY = PHASES = ("setup", "rounds", "monitoring", "recovery")
+
+_LOSS_BYTES = 9
+"""A tag and a double."""
 
 
 @dataclass(slots=True)
@@ -25,6 +31,17 @@ class Tally:
 
 Account = dict[str, Tally]
 """One worker's traffic, by phase."""
+
+
+def record_reply(
+    account: Account, phase: str, reply: object, size: int, loss_is_monitoring: bool
+) -> None:
+    """A loss that the method has no use for counts as monitoring, though it rides in a round."""
+    scalars = wire.scalars(reply)
+    if loss_is_monitoring and isinstance(reply, Answer) and reply.loss is not None:
+        account[MONITORING].up(1, _LOSS_BYTES)
+        scalars, size = scalars - 1, size - _LOSS_BYTES
+    account[phase].up(scalars, size)
 
 
 def new_account(saved: Mapping[str, Iterable[int]] | None = None) -> Account:

@@ -8,14 +8,15 @@ from typing import Any
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
 from rsnag_common.methods import METHODS
-from rsnag_common.methods.base import Wishes
-from rsnag_common.schema import Selection
+from rsnag_common.methods.base import PlanConstraints
+from rsnag_common.penalties import PENALTIES
+from rsnag_common.schema.columns import Selection
 from rsnag_common.sketches import SKETCHES
-from rsnag_server.link import Link
+from rsnag_server.planning.link import Link
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelOptions:
     """Which function is minimised."""
 
     C: float | None = None
@@ -23,15 +24,23 @@ class Model:
     intercept: bool = True
     standardize: bool = False
     selection: Selection = field(default_factory=Selection)
+    penalty: str = ""
+    """Its name in PENALTIES, if it is not the L2 penalty."""
 
     def __post_init__(self) -> None:
         if self.C is not None and self.l2 is not None:
             raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
+        if self.penalty:
+            check_choice("penalty", self.penalty, list(PENALTIES))
         if math.inf != self.C:
             _check_number("C", self.C, above=0)
         _check_number("l2", self.l2, at_least=0)
         if (self.l2 or 0) > 1e100 or (self.C or 1) < 1e-100:
             raise InputError("That penalty is too strong to compute with. Check --C or --l2.")
+
+    def strength(self, weight: float, default_C: float) -> float:
+        """The penalty's factor, for rows of this total weight."""
+        return 1 / ((self.C or default_C) * weight) if self.l2 is None else self.l2
 
     @property
     def is_unpenalised(self) -> bool:
@@ -39,7 +48,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolverOptions:
     """How it is minimised. None and "auto" leave a choice to the planner."""
 
     method: str = "auto"
@@ -98,17 +107,19 @@ class Timing:
 
 @dataclass(frozen=True)
 class Options:
-    model: Model = field(default_factory=Model)
-    solver: Solver = field(default_factory=Solver)
+    model: ModelOptions = field(default_factory=ModelOptions)
+    solver: SolverOptions = field(default_factory=SolverOptions)
     stopping: Stopping = field(default_factory=Stopping)
     timing: Timing = field(default_factory=Timing)
     link: Link | None = None
 
     @property
-    def wishes(self) -> Wishes:
+    def constraints(self) -> PlanConstraints:
         solver = self.solver
         sketch = None if solver.sketch == "auto" else solver.sketch
-        return Wishes(sketch, solver.rank, solver.bits, min(max(self.stopping.tol, 1e-15), 0.1))
+        return PlanConstraints(
+            sketch, solver.rank, solver.bits, min(max(self.stopping.tol, 1e-15), 0.1)
+        )
 
     def identity(self) -> dict[str, Any]:
         """The options that a resumed run must repeat, as flat JSON values."""

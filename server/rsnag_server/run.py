@@ -11,15 +11,17 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, RsnagError
-from rsnag_server import checkpoint, report
-from rsnag_server.cluster import Cluster, Interrupted
-from rsnag_server.coordinator import Coordinator, Ending, begin, describe
-from rsnag_server.membership import WorkerLost
+from rsnag_server import report
+from rsnag_server.checkpoints.files import Store
+from rsnag_server.checkpoints.format import Checkpoint, to_arrays
+from rsnag_server.coordinator import Coordinator, Ending
+from rsnag_server.launch import begin
+from rsnag_server.membership.cluster import Cluster, Interrupted
+from rsnag_server.membership.connections import WorkerLost
+from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_workers
-from rsnag_server.roster import Roster
+from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.state import Progress
-from rsnag_server.store import Store
-from rsnag_server.survey import Study, study
 from rsnag_server.transports.base import Transport
 
 log = logging.getLogger("rsnag")
@@ -31,7 +33,7 @@ _CHECKPOINT_SHARE = 0.1
 @dataclass(frozen=True)
 class Outcome:
     x: Vector
-    study: Study
+    setup: ProblemSetup
     report: dict[str, Any]
     history: list[Progress]
 
@@ -66,11 +68,11 @@ class Run:
     def fraction_done(self) -> float:
         return 0.0 if self._coordinator is None else self._coordinator.fraction_done
 
-    def survey(self, transport: Transport) -> Study:
+    def set_up(self, transport: Transport) -> ProblemSetup:
         """Set-up alone, with no rounds."""
         cluster = self._cluster(transport)
         cluster.assemble(self.options.timing.join_timeout)
-        found, _ = study(cluster, self.options, None)
+        found, _ = set_up(cluster, self.options, None)
         cluster.members.dismiss("finished")
         return found
 
@@ -107,7 +109,7 @@ class Run:
             state = begin(cluster, self.options, start)
         else:
             state, self._saved = self._saved.state, None
-            log.info("Resuming at round %d: %s.", state.position.rounds, describe(state.task.plan))
+            log.info("Resuming at round %d: %s.", state.position.rounds, state.task.plan)
         self._coordinator = Coordinator(cluster, state, self.options)
         return self._coordinator
 
@@ -122,7 +124,7 @@ class Run:
         state = self._coordinator.state
         last = self._coordinator.progress(state.position.rounds, ending.loss)
         summary = report.build(state, ending, self.roster.seats, self.options)
-        self.outcome = Outcome(ending.x, state.study, summary, [*state.history, last])
+        self.outcome = Outcome(ending.x, state.setup, summary, [*state.history, last])
 
     def _save(self, cluster: Cluster, must: bool) -> None:
         """Take a checkpoint if one is due. A failure to write it is no reason to lose the run."""
@@ -133,7 +135,7 @@ class Run:
         began, interval = time.monotonic(), self.options.timing.checkpoint_every
         try:
             state = self._coordinator.state
-            self._store.save(checkpoint.to_arrays(state, cluster, self.options.identity()))
+            self._store.save(to_arrays(state, cluster, self.options.identity()))
             self._save_failed = False
         except OSError as error:
             if not self._save_failed:
@@ -148,7 +150,7 @@ class Run:
         self._next_save = began + (interval and max(interval, took / _CHECKPOINT_SHARE))
 
 
-def _check_resumable(saved: checkpoint.Checkpoint, workers: int, options: Options) -> None:
+def _check_resumable(saved: Checkpoint, workers: int, options: Options) -> None:
     then = {**saved.options, "workers": len(saved.seats)}
     now = {**options.identity(), "workers": workers}
     changes = [

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rsnag_common.arrays import Vector
-from rsnag_common.messages import Introduction
-from rsnag_common.methods.base import Leader
-from rsnag_common.problem import Task
-from rsnag_server.auditor import Schedule
-from rsnag_server.survey import Study
+from rsnag_common.messages import WorkerInit
+from rsnag_common.methods.base import CoordinatorHalf
+from rsnag_common.problem.task import Task
+from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.stopping.rule import AuditState
 
 
 class Progress(NamedTuple):
@@ -34,17 +34,17 @@ class Position:
     best_loss: float = math.inf
     reason: str = ""
     """Why the plan was chosen."""
-    handovers: list[dict[str, Any]] = field(default_factory=list)
+    fallbacks: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
 class RunState:
-    study: Study
+    setup: ProblemSetup
     task: Task
-    introductions: list[Introduction]
-    leader: Leader
+    worker_inits: list[WorkerInit]
+    half: CoordinatorHalf
     position: Position
     best: Vector
     """The iterate whose loss is `position.best_loss`."""
-    schedule: Schedule = field(default_factory=Schedule)
+    audits: AuditState = field(default_factory=AuditState)
     history: list[Progress] = field(default_factory=list)

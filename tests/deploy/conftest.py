@@ -5,7 +5,7 @@ import threading
 import pytest
 from support import RSNAG, classification, wait_for, write_shards
 
-from rsnag.certs import write_secrets
+from rsnag.security.certs import write_secrets
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import pytest
 from deploy.helpers import assert_is_the_optimum, everything, identity, token, trust
 from support import RSNAG, rsnag
 
-from rsnag.security import Secrets
+from rsnag.security.secrets import Secrets
 from rsnag_common.errors import InputError
 from rsnag_proto.channel import Address
 

@@ -12,9 +12,9 @@ from cryptography.x509.verification import PolicyBuilder, Store, VerificationErr
 from deploy.helpers import assert_is_the_optimum
 from support import RSNAG, free_address, rsnag
 
-from rsnag import certs
-from rsnag.certs import write_secrets
-from rsnag.security import Secrets
+from rsnag.security import certs
+from rsnag.security.certs import write_secrets
+from rsnag.security.secrets import Secrets
 from rsnag_common.errors import InputError
 from rsnag_proto.channel import Address
 

@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from support import coefficients_in, report_in, wait_for
 
 from rsnag import demo
-from rsnag.certs import write_secrets
+from rsnag.security.certs import write_secrets
 
 
 @pytest.fixture

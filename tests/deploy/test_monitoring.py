@@ -12,8 +12,8 @@ from deploy.helpers import host_and_port
 from prometheus_client.parser import text_string_to_metric_families
 from support import free_address, report_in, wait_for
 
-from rsnag.metrics import serving_metrics
-from rsnag.security import Secrets
+from rsnag.security.metrics import serving_metrics
+from rsnag.security.secrets import Secrets
 from rsnag_common.errors import InputError
 from rsnag_proto.channel import Address
 from rsnag_server.options import Options

@@ -6,13 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import typer
-from support import classification, coefficients_in, fit, free_address, shards
+from support import classification, coefficients_in, free_address
 
 from rsnag.cli import app
-from rsnag_common.sketches import SKETCHES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,16 +41,6 @@ def test_the_command_line_examples(tmp_path):
     assert len((tmp_path / "predictions.csv").read_text().splitlines()) == 31
     local, served = (coefficients_in(tmp_path / name) for name in ("run", "served"))
     assert served == pytest.approx(local, abs=1e-2)
-
-
-def test_the_example_sketch_fits_a_model():
-    try:
-        exec(blocks("docs/extending.md", "python")[0], {})
-        outcome = fit(sources := shards(*classification()), sketch="rademacher", rank=8)
-    finally:
-        SKETCHES.pop("rademacher", None)
-    assert outcome.report["sketch"] == "rademacher"
-    assert np.allclose(outcome.x, fit(sources, method="lbfgs").x, atol=1e-2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

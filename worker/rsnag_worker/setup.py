@@ -9,13 +9,13 @@ import numpy as np
 
 from rsnag_common import rng
 from rsnag_common.errors import InputError, ProtocolError
-from rsnag_common.messages import Curvature, Define, Encode, Outline, Survey, Totals
-from rsnag_common.oracle import Oracle
-from rsnag_common.schema import Selection
+from rsnag_common.losses import LOSSES
+from rsnag_common.messages import Curvature, Define, Describe, Description, Encode, Totals
+from rsnag_common.problem.oracle import Oracle
+from rsnag_common.schema.columns import Selection
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.custom import CustomOracle, Objective
 from rsnag_worker.objectives.linear import LinearObjective
-from rsnag_worker.objectives.losses import LOSSES
 from rsnag_worker.readers import Table
 
 
@@ -25,7 +25,7 @@ class Setup(ABC):
     fingerprint: bytes
 
     @abstractmethod
-    def survey(self, request: Survey) -> Outline: ...
+    def describe(self, request: Describe) -> Description: ...
 
     @abstractmethod
     def encode(self, request: Encode) -> Totals: ...
@@ -47,9 +47,9 @@ class TableSetup(Setup):
         self._table = table
         self._localise = localise
 
-    def survey(self, request: Survey) -> Outline:
+    def describe(self, request: Describe) -> Description:
         self._selection = self._localise(request.selection)
-        return Outline(offer=self._table.offer(self._selection))
+        return Description(info=self._table.describe(self._selection))
 
     def encode(self, request: Encode) -> Totals:
         shard = self._table.encode(request.schema, self._selection)
@@ -62,9 +62,11 @@ class TableSetup(Setup):
         self._loss = LOSSES[request.schema.loss]
         self._outputs = self._loss.outputs(len(request.schema.classes))
         moments = design.moments(self._matrix, self._weights) if request.want_moments else ()
-        energy = float(design.mean_squares(self._matrix, self._weights).sum())
+        mean_square_norm = float(design.mean_squares(self._matrix, self._weights).sum())
         centre = float(self._weights @ self._targets) if self._loss.is_residual else 0.0
-        return Totals(total, energy, self._loss.curvature, self._outputs, centre, *moments)
+        return Totals(
+            total, mean_square_norm, self._loss.curvature_bound, self._outputs, centre, *moments
+        )
 
     def define(self, request: Define) -> tuple[Oracle, Curvature]:
         if request.scale is not None:
@@ -96,9 +98,9 @@ class ObjectiveSetup(Setup):
             identity = f"{dimension} {self._rows} {sample:.6e}".encode()
         self.fingerprint = _hash(bytes(identity) + name.encode())
 
-    def survey(self, request: Survey) -> Outline:
+    def describe(self, request: Describe) -> Description:
         start = getattr(self._objective, "start", None) if request.want_start else None
-        return Outline(
+        return Description(
             dimension=int(self._oracle.dimension),
             rows=int(self._rows or 1),
             start=self._oracle.checked(start(), "a start") if start else None,

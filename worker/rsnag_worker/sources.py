@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Selection
+from rsnag_common.schema.columns import Selection
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
 from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup

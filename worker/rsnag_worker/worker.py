@@ -6,14 +6,15 @@ import secrets
 
 import numpy as np
 
-from rsnag_common import audit, rng
 from rsnag_common import messages as m
-from rsnag_common.codecs import Overflow
+from rsnag_common import rng
+from rsnag_common.coding.floats import Overflow
 from rsnag_common.errors import InputError, ProtocolError, RsnagError
 from rsnag_common.methods import METHODS
-from rsnag_common.methods.base import Follower, Method
-from rsnag_common.oracle import LinearOracle, Oracle
-from rsnag_common.problem import Task
+from rsnag_common.methods.base import Method, WorkerHalf
+from rsnag_common.problem import audit
+from rsnag_common.problem.oracle import LinearOracle, Oracle
+from rsnag_common.problem.task import Task
 from rsnag_proto import wire
 from rsnag_worker.setup import Setup
 from rsnag_worker.sources import Source
@@ -26,7 +27,7 @@ class Worker:
 
     _setup: Setup
     _oracle: Oracle
-    _follower: Follower
+    _half: WorkerHalf
 
     def __init__(self, source: Source) -> None:
         self.name = source.name
@@ -103,7 +104,7 @@ class Worker:
         for frame in admit.replay[len(self._built_by) :]:
             self._obey(frame, *wire.decode_down(frame))
         if admit.snapshot is not None:
-            self._follower.restore(admit.snapshot.state)
+            self._half.restore(admit.snapshot.state)
         self._epoch = admit.epoch
 
     def _reopen(self) -> None:
@@ -120,28 +121,28 @@ class Worker:
             reply: m.Up = self._play(request)
         else:
             reply = self._serve(request)
-            if isinstance(request, m.Survey | m.Encode | m.Define):
+            if isinstance(request, m.Describe | m.Encode | m.Define):
                 self._built_by += (frame,)
         self._last_number, self._last_reply = number, wire.encode_up(number, reply)
 
     def _play(self, request: m.Round) -> m.Answer:
-        follower = self._follower
-        follower.follow(request.payload)
+        half = self._half
+        half.advance(request.instruction)
         if request.closing:
             return m.Answer(m.Payload())
         try:
-            payload = follower.answer(request.seed)
+            payload = half.answer(request.seed)
         except Overflow:
             return m.Answer(m.Payload(), overflow=True)
         if not request.want_loss:
             return m.Answer(payload)
-        loss = self._oracle.loss(follower.point)
+        loss = self._oracle.loss(half.point)
         return m.Answer(payload, loss) if math.isfinite(loss) else m.Answer(payload, overflow=True)
 
     def _serve(self, request: m.Down) -> m.Up:
         match request:
-            case m.Survey():
-                return self._setup.survey(request)
+            case m.Describe():
+                return self._setup.describe(request)
             case m.Encode():
                 return self._setup.encode(request)
             case m.Define():
@@ -150,26 +151,28 @@ class Worker:
             case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
                 return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
             case m.Prepare(task):
-                return m.Introduction(_method(task).follower.introduce(task, self._oracle))
-            case m.Start(task, briefing):
-                self._follower = _method(task).follower(task, self._oracle, briefing)
+                return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
+            case m.Start(task, coordinator_init):
+                self._half = _method(task).worker(task, self._oracle, coordinator_init)
                 return m.Done()
             case m.Snapshot(state):
-                self._follower.restore(state)
+                self._half.restore(state)
                 return m.Done()
             case m.Audit():
                 return self._audit(request)
         raise ProtocolError(f"an unexpected {type(request).__name__}")
 
-    def _audit(self, request: m.Audit) -> m.Findings:
-        oracle, free = self._oracle, self._follower.problem.free
-        point = oracle.lift(self._follower.point[: oracle.dimension])
-        gradient = bends = None
+    def _audit(self, request: m.Audit) -> m.AuditResult:
+        oracle, intercepts = self._oracle, self._half.problem.intercepts
+        point = oracle.lift(self._half.point[: oracle.dimension])
+        gradient = curvatures = None
         if request.want_gradient:
-            gradient = oracle.summarise(point, free, request.seed)
-            bends = oracle.intercept_curvature(point) if free else None
-        digest = audit.digest(self._follower.state(), request.seed)
-        return m.Findings(digest, oracle.loss(point), oracle.score(point), gradient, bends)
+            gradient = oracle.summarise(point, intercepts, request.seed)
+            curvatures = oracle.intercept_curvature(point) if intercepts else None
+        checksum = audit.checksum(self._half.state(), request.seed)
+        return m.AuditResult(
+            checksum, oracle.loss(point), oracle.score(point), gradient, curvatures
+        )
 
     def _describe(self, error: Exception) -> m.Failure:
         if isinstance(error, ProtocolError):

@@ -1,7 +1,8 @@
 """The methods that users can name. To add one, write its file and list it here."""
 
-from rsnag_common.methods import adaptive, diana, lbfgs, paper, topk
+from rsnag_common.methods import adaptive, lbfgs, paper
 from rsnag_common.methods.base import Method
+from rsnag_common.methods.baselines import diana, topk
 
 METHODS: dict[str, Method] = {
     "adaptive": adaptive.ADAPTIVE,

@@ -1,14 +1,14 @@
-"""What every method provides: a leader on the coordinator and a follower at each site.
+"""What every method provides: one half for the coordinator, and one for each worker.
 
 A round runs in this order:
 
-1. `Leader.orders` says what goes down. It changes nothing that `state` or `site_state` returns.
-2. Each `Follower.follow`s its order, which moves it to the next iterate, and `answer`s there.
-3. `Leader.read` checks and decodes each answer, again changing nothing.
-4. Once all have answered, the round commits: the leader `follow`s its own orders to the same
-   iterate, and `digest`s the readings into the next orders.
+1. `CoordinatorHalf.instructions` says what goes down, and changes no state.
+2. Each `WorkerHalf` `advance`s to the next iterate as instructed, and `answer`s there.
+3. `CoordinatorHalf.decode` checks and decodes each answer, again changing nothing.
+4. Once all have answered, the round commits: the coordinator's half `advance`s to the same
+   iterate, and `update`s its next instructions from the answers.
 
-So a round that fails half way leaves no trace, and the leader can always rebuild a site.
+So a round that fails half way leaves no trace, and the coordinator can always rebuild a site.
 """
 
 from abc import ABC, abstractmethod
@@ -19,15 +19,15 @@ from typing import Any
 import numpy as np
 
 from rsnag_common.arrays import State, Vector
-from rsnag_common.messages import Payload
-from rsnag_common.oracle import Oracle
-from rsnag_common.problem import Plan, Problem, Site, Task
+from rsnag_common.messages import Instruction, Payload
+from rsnag_common.problem.oracle import Oracle
+from rsnag_common.problem.task import Plan, Problem, Site, Task
 
 Parts = tuple[Payload, ...]
 
 
 @dataclass(frozen=True)
-class Handover:
+class Fallback:
     """A request to go on from the best point seen, with another plan or other constants."""
 
     problem: Problem
@@ -36,23 +36,23 @@ class Handover:
 
 
 @dataclass(slots=True)
-class Verdict:
-    """What a round taught the leader. Whatever it says, the leader can still play another."""
+class StepResult:
+    """What a round showed. Whatever it says, the method can still play another."""
 
     gradient_norm2: float | None = None
     """An estimate of ‖∇f‖² that cost nothing. It only decides when to audit."""
     stalled: bool = False
     """Round-off forbids further progress."""
-    handover: Handover | None = None
+    fallback: Fallback | None = None
 
 
-class Leader(ABC):
+class CoordinatorHalf(ABC):
     """The coordinator's half of a method."""
 
     needs_loss = False
-    """Whether `digest` must be given the loss every round."""
+    """Whether `update` must be given the loss every round."""
 
-    def __init__(self, task: Task, sites: Sequence[Site], introductions: Sequence[Parts]) -> None:
+    def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         self.problem = task.problem
         self.plan = task.plan
         self.shares = [site.share for site in sites]
@@ -62,30 +62,30 @@ class Leader(ABC):
     def x(self) -> Vector:
         """The iterate at which the sites stand, and whose loss they report."""
 
-    def briefing(self, site: int) -> Parts:
-        """What that site's follower is built with."""
+    def coordinator_init(self, site: int) -> Parts:
+        """What that site's half is built with."""
         return ()
 
     @abstractmethod
-    def orders(self, seed: int) -> Sequence[Payload]:
-        """One payload for each site. Repeat one object to have it serialised once."""
+    def instructions(self, seed: int) -> Sequence[Instruction]:
+        """One for each site. Repeat one object to have it serialised once."""
 
     @abstractmethod
-    def read(self, site: int, answer: Payload) -> Any:
+    def decode(self, site: int, answer: Payload) -> Any:
         """Decode an answer, or raise ProtocolError."""
 
     @abstractmethod
-    def follow(self, seed: int) -> None: ...
+    def advance(self, seed: int) -> None: ...
 
     @abstractmethod
-    def digest(self, readings: Sequence[Any], loss: float | None) -> Verdict: ...
+    def update(self, answers: Sequence[Any], loss: float | None) -> StepResult: ...
 
     @abstractmethod
-    def overflow(self) -> Verdict:
-        """Stands in for `digest` when f or its gradient is not finite at the iterate."""
+    def overflow(self) -> StepResult:
+        """Stands in for `update` when f or its gradient is not finite at the iterate."""
 
-    def settle(self) -> None:  # noqa: B027
-        """Make the next orders, which are the last, lead to the point to hand in."""
+    def finalise(self) -> None:  # noqa: B027
+        """Make the next instructions, which are the last, lead to the point to hand in."""
 
     def constants(self) -> dict[str, float]:
         """The constants that the method runs on, for the report."""
@@ -93,7 +93,7 @@ class Leader(ABC):
 
     @abstractmethod
     def site_state(self, site: int) -> State:
-        """What that site's `Follower.state` must be, as of the last committed round."""
+        """What that site's `WorkerHalf.state` must be, as of the last committed round."""
 
     @abstractmethod
     def state(self) -> State:
@@ -103,17 +103,17 @@ class Leader(ABC):
     def restore(self, state: State) -> None: ...
 
 
-class Follower(ABC):
-    """A site's half of a method. Given the same orders and seeds, it gives the same answers."""
+class WorkerHalf(ABC):
+    """A site's half of a method. The same instructions and seeds give the same answers."""
 
-    def __init__(self, task: Task, oracle: Oracle, briefing: Parts) -> None:
+    def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
         self.problem = task.problem
         self.plan = task.plan
         self.oracle = oracle
 
     @staticmethod
-    def introduce(task: Task, oracle: Oracle) -> Parts:
-        """What the leader must know of this site before the first round."""
+    def worker_init(task: Task, oracle: Oracle) -> Parts:
+        """What the coordinator must know of this site before the first round."""
         return ()
 
     @property
@@ -122,11 +122,11 @@ class Follower(ABC):
         """The iterate, lifted. Coordinates that the site does not hold may be stale."""
 
     @abstractmethod
-    def follow(self, order: Payload) -> None: ...
+    def advance(self, instruction: Instruction) -> None: ...
 
     @abstractmethod
     def answer(self, seed: int) -> Payload:
-        """Raises `codecs.Overflow`, leaving its state in step with the leader's, if not finite."""
+        """Raises `codecs.Overflow`, with its state still in step, if the answer is not finite."""
 
     @abstractmethod
     def state(self) -> State: ...
@@ -136,7 +136,7 @@ class Follower(ABC):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class PlanConstraints:
     """What the user fixed; None leaves a setting to the planner."""
 
     sketch: str | None = None
@@ -157,10 +157,10 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Method:
-    leader: type[Leader]
-    follower: type[Follower]
-    forecast: Callable[[Problem, Sequence[Site], Wishes], Iterable[Forecast]]
-    """The plans worth weighing that meet the wishes. Raises InputError if there can be none."""
+    coordinator: type[CoordinatorHalf]
+    worker: type[WorkerHalf]
+    forecast: Callable[[Problem, Sequence[Site], PlanConstraints], Iterable[Forecast]]
+    """The plans worth weighing within the constraints. Raises InputError if there can be none."""
 
 
 def first_iterate(task: Task) -> Vector:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rsnag_common.arrays import Vector
-from rsnag_common.problem import Problem, Site
+from rsnag_common.losses import LOSSES
+from rsnag_common.problem.task import Problem, Site
 
 _HARD = 1e6
 """The L/μ above which a problem counts as ill-conditioned."""
@@ -28,7 +29,8 @@ def flatness(problem: Problem, sites: Sequence[Site]) -> float:
     Whole, exact gradients never enter those directions, but blocks and rounding do. There only μ
     pulls, against the mean diagonal, which for a classifier shrinks as the rows are fitted.
     """
-    if problem.loss != "squared" or sum(site.rows for site in sites) >= problem.dimension:
+    keeps_its_curvature = problem.loss and LOSSES[problem.loss].is_residual
+    if not keeps_its_curvature or sum(site.rows for site in sites) >= problem.dimension:
         return 0.0
     return math.sqrt(problem.trace / problem.dimension / problem.mu) if problem.mu else 0.0
 
@@ -55,4 +57,4 @@ def scales(diagonal: Vector | None, problem: Problem) -> Vector:
     """Moves travel times these, and gradients divided by them."""
     if diagonal is None:
         return np.ones(problem.dimension)
-    return np.where(diagonal > 0, np.sqrt(diagonal + problem.l2), 1.0)
+    return np.where(diagonal > 0, np.sqrt(diagonal + problem.penalty.curvature), 1.0)

@@ -11,28 +11,29 @@ a quantised run that loses its way goes on with wider values.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rsnag_common import coding, holdings
-from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import State, Vector, from_state, to_state
+from rsnag_common.coding import differences, support
 from rsnag_common.errors import InputError
-from rsnag_common.messages import Payload
+from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import conditioning
 from rsnag_common.methods.base import (
-    Follower,
+    CoordinatorHalf,
     Forecast,
-    Leader,
     Method,
     Parts,
-    Verdict,
-    Wishes,
+    PlanConstraints,
+    StepResult,
+    WorkerHalf,
     first_iterate,
     weighted_sum,
 )
-from rsnag_common.oracle import Oracle
-from rsnag_common.problem import Plan, Problem, Site, Task
+from rsnag_common.problem.oracle import Oracle
+from rsnag_common.problem.task import Plan, Problem, Site, Task
 
 _MEMORY = 10
 _LONGEST_MEMORY = 100
@@ -51,33 +52,50 @@ _PATIENCE = {4: 30, 8: 80}
 """Rounds that a quantised run may go without halving its gradient."""
 
 
+class Command(NamedTuple):
+    """How a site is to code this round's vectors."""
+
+    bits: int
+    restart: bool
+    """Send the gradient whole, and not as a difference from the last."""
+
+    @property
+    def number(self) -> int:
+        return self.bits + self.restart
+
+    @classmethod
+    def of(cls, number: int) -> "Command":
+        return cls(number - number % 2, bool(number % 2))
+
+
 @dataclass
 class _Search:
-    bits: float
+    bits: int
     loss: float = math.inf
     """At the last point accepted."""
-    rejections: float = 0
+    rejections: int = 0
     retreat: float = 0.0
-    """The fraction of the last move that the next order takes back."""
-    forget: float = 0
-    """1 after an overflow, when some sites' last gradients were never read."""
+    """The fraction of the last move that the next instruction takes back."""
+    restart: bool = False
+    """After an overflow, when some sites' last gradients were never read."""
     milestone: float = math.inf
-    waited: float = 0
+    """The last ‖∇f‖² that was a quarter of the milestone before it."""
+    since_milestone: int = 0
     least_loss: float = math.inf
     least_norm2: float = math.inf
-    idle: float = 0
+    idle: int = 0
 
 
-class LbfgsLeader(Leader):
+class LbfgsCoordinator(CoordinatorHalf):
     needs_loss = True
 
-    def __init__(self, task: Task, sites: Sequence[Site], introductions: Sequence[Parts]) -> None:
-        super().__init__(task, sites, introductions)
+    def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
+        super().__init__(task, sites, worker_inits)
         problem, d = self.problem, self.problem.dimension
-        self._held = holdings.read_held(introductions, problem)
+        self._held = support.read_held(worker_inits, problem)
         self._diagonal = None
         if conditioning.may_scale(problem):
-            diagonal = holdings.read_diagonal(introductions, self.shares, problem)
+            diagonal = support.read_diagonal(worker_inits, self.shares, problem)
             self._diagonal = diagonal if conditioning.should_scale(diagonal, sites) else None
         self._scales = conditioning.scales(self._diagonal, problem)
         self._x = first_iterate(task)
@@ -91,45 +109,49 @@ class LbfgsLeader(Leader):
     def x(self) -> Vector:
         return self._x
 
-    def briefing(self, site: int) -> Parts:
+    def coordinator_init(self, site: int) -> Parts:
         if self._diagonal is None:
             return ()
-        return (holdings.pack_diagonal(self._diagonal, self._held[site], self.problem),)
+        return (support.pack_diagonal(self._diagonal, self._held[site], self.problem),)
 
-    def orders(self, seed: int) -> Sequence[Payload]:
+    def instructions(self, seed: int) -> Sequence[Instruction]:
         search = self._search
-        flags = int(search.bits + search.forget)
+        command = Command(search.bits, search.restart).number
         if not self._wanted.any():
             numbers = (search.retreat,) if search.retreat else ()
-            return [Payload(numbers=numbers, flags=flags)] * len(self._held)
-        self._move = coding.Rounded(self._wanted, int(search.bits))
+            return [Instruction(Payload(numbers=numbers), command)] * len(self._held)
+        self._move = differences.Rounded(self._wanted, search.bits)
         if all(held.all() for held in self._held):
-            return [replace(self._move.pack(), flags=flags)] * len(self._held)
-        return [replace(self._move.pack(np.flatnonzero(held)), flags=flags) for held in self._held]
+            return [Instruction(self._move.pack(), command)] * len(self._held)
+        return [Instruction(self._move.pack(np.flatnonzero(held)), command) for held in self._held]
 
-    def read(self, site: int, answer: Payload) -> Vector:
-        last = self._site_gradients[site, self._held[site]] * (1 - self._search.forget)
-        return coding.unpack_change(answer, last, int(self._search.bits))
+    def decode(self, site: int, answer: Payload) -> Vector:
+        last = self._site_gradients[site, self._held[site]] * (not self._search.restart)
+        return differences.unpack_change(answer, last, self._search.bits)
 
-    def follow(self, seed: int) -> None:
+    def advance(self, seed: int) -> None:
         if self._wanted.any():
             self._moved = self._move.values
             self._x = self._x + self._moved / self._scales
         else:
             self._x = self._x - self._search.retreat * self._moved / self._scales
             self._moved = (1 - self._search.retreat) * self._moved
-        self._wanted, self._search.retreat, self._search.forget = np.zeros_like(self._x), 0.0, 0
+        self._wanted, self._search.retreat, self._search.restart = (
+            np.zeros_like(self._x),
+            0.0,
+            False,
+        )
 
-    def digest(self, readings: Sequence[Vector], loss: float | None) -> Verdict:
+    def update(self, answers: Sequence[Vector], loss: float | None) -> StepResult:
         assert loss is not None
-        for site, values in enumerate(readings):
+        for site, values in enumerate(answers):
             self._site_gradients[site, self._held[site]] = values
         gradient = weighted_sum(self.shares, list(self._site_gradients))
-        gradient += self.problem.penalty_gradient(self._x) / self._scales
+        gradient += self.problem.penalty.gradient(self._x) / self._scales
         before, after = float(self._gradient @ self._moved), float(gradient @ self._moved)
         change = loss - self._search.loss
         if abs(change) <= _ROUND_OFF * abs(loss):
-            change = (before + after) / 2  # lost in round-off, which the slopes are not
+            change = (before + after) / 2  # lost in round-off, which the derivatives are not
         if change < _SUFFICIENT_DECREASE * min(before, 0.0):
             self._accept(gradient, loss)
         else:
@@ -137,14 +159,14 @@ class LbfgsLeader(Leader):
         if self._search.bits in _WIDER:
             self._watch_rounding(float(gradient @ gradient))
         norm2 = float(np.square(gradient * self._scales).sum())
-        return Verdict(norm2, stalled=self._is_stalled(loss, norm2))
+        return StepResult(norm2, stalled=self._is_stalled(loss, norm2))
 
-    def overflow(self) -> Verdict:
+    def overflow(self) -> StepResult:
         self._reject(0.0)
-        self._search.forget = 1
-        return Verdict(stalled=self._search.rejections > _MAX_REJECTIONS)
+        self._search.restart = True
+        return StepResult(stalled=self._search.rejections > _MAX_REJECTIONS)
 
-    def settle(self) -> None:
+    def finalise(self) -> None:
         self._wanted = np.zeros_like(self._x)
         self._search.retreat = float(math.ceil(self._search.retreat))
         self._search.loss = math.inf
@@ -155,25 +177,29 @@ class LbfgsLeader(Leader):
 
     def state(self) -> State:
         return {
-            "points": np.array([self._x, self._moved, self._wanted, self._gradient]),
+            "x": self._x,
+            "moved": self._moved,
+            "wanted": self._wanted,
+            "gradient": self._gradient,
             "site_gradients": self._site_gradients.copy(),
             "steps": self._steps,
             "changes": self._changes,
-            "search": np.array(astuple(self._search), dtype=np.float64),
+            **to_state("search", self._search),
         }
 
     def restore(self, state: State) -> None:
-        self._x, self._moved, self._wanted, self._gradient = state["points"]
+        self._x, self._moved = state["x"], state["moved"]
+        self._wanted, self._gradient = state["wanted"], state["gradient"]
         self._site_gradients = state["site_gradients"].copy()
         self._steps, self._changes = state["steps"], state["changes"]
-        self._search = _Search(*state["search"].tolist())
+        self._search = from_state("search", _Search, state)
 
     def _accept(self, gradient: Vector, loss: float) -> None:
         from scipy.optimize import LbfgsInvHessProduct
 
         step, change = self._moved, gradient - self._gradient
-        bends = step @ change > 1e-12 * np.linalg.norm(step) * np.linalg.norm(change)
-        if bends and self._search.loss < math.inf:
+        curves_up = step @ change > 1e-12 * np.linalg.norm(step) * np.linalg.norm(change)
+        if curves_up and self._search.loss < math.inf:
             self._steps = np.vstack([self._steps[1 - self._memory :], step])
             self._changes = np.vstack([self._changes[1 - self._memory :], change])
         if len(self._steps):
@@ -200,53 +226,59 @@ class LbfgsLeader(Leader):
 
     def _watch_rounding(self, norm2: float) -> None:
         search = self._search
-        search.waited += 1
+        search.since_milestone += 1
         if norm2 < search.milestone / 4:
-            search.milestone, search.waited = norm2, 0
-        lost = search.rejections >= _LOST_AFTER[int(search.bits)] and len(self._steps)
-        if lost or search.waited > _PATIENCE[int(search.bits)]:
-            self.settle()
-            search.bits, search.waited, search.rejections = _WIDER[int(search.bits)], 0, 0
+            search.milestone, search.since_milestone = norm2, 0
+        lost = search.rejections >= _LOST_AFTER[search.bits] and len(self._steps)
+        if lost or search.since_milestone > _PATIENCE[search.bits]:
+            self.finalise()
+            search.bits, search.since_milestone, search.rejections = _WIDER[search.bits], 0, 0
 
 
-class LbfgsFollower(Follower):
+class LbfgsWorker(WorkerHalf):
     _point: Vector
     _moved: Vector
     _sent: Vector
 
-    def __init__(self, task: Task, oracle: Oracle, briefing: Parts) -> None:
-        super().__init__(task, oracle, briefing)
-        self._held = held = holdings.own(oracle)
-        diagonal = holdings.unpack_diagonal(briefing[0], held, task.problem) if briefing else None
+    def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
+        super().__init__(task, oracle, coordinator_init)
+        self._held = held = support.of_site(oracle)
+        diagonal = (
+            support.unpack_diagonal(coordinator_init[0], held, task.problem)
+            if coordinator_init
+            else None
+        )
         self._scales = conditioning.scales(diagonal, task.problem)
         self._bits = task.plan.bits
         zeros = np.zeros(task.problem.dimension)
         self.restore({"x": first_iterate(task) * held, "moved": zeros, "gradient": zeros})
 
     @staticmethod
-    def introduce(task: Task, oracle: Oracle) -> Parts:
-        return holdings.introduce(oracle, task.problem, conditioning.may_scale(task.problem))
+    def worker_init(task: Task, oracle: Oracle) -> Parts:
+        return support.worker_init(oracle, task.problem, conditioning.may_scale(task.problem))
 
     @property
     def point(self) -> Vector:
         return self._point
 
-    def follow(self, order: Payload) -> None:
-        x, forget = self._point[: self.problem.dimension], order.flags % 2
-        self._bits = order.flags - forget
-        if forget:
+    def advance(self, instruction: Instruction) -> None:
+        x, move = self._point[: self.problem.dimension], instruction.payload
+        self._bits, restart = Command.of(instruction.command)
+        if restart:
             self._sent[:] = 0.0
-        if order.count:
+        if move.count:
             self._moved = np.zeros_like(x)
-            self._moved[self._held] = coding.unpack(order, int(self._held.sum()), self._bits)
+            self._moved[self._held] = differences.unpack(move, int(self._held.sum()), self._bits)
             self._point = self.oracle.lift(x + self._moved / self._scales)
-        elif order.numbers:
-            self._point = self.oracle.lift(x - order.numbers[0] * self._moved / self._scales)
-            self._moved = (1 - order.numbers[0]) * self._moved
+        elif move.numbers:
+            self._point = self.oracle.lift(x - move.numbers[0] * self._moved / self._scales)
+            self._moved = (1 - move.numbers[0]) * self._moved
 
     def answer(self, seed: int) -> Payload:
         held, gradient = self._held, self.oracle.gradient(self._point) / self._scales
-        payload, self._sent[held] = coding.pack_change(gradient[held], self._sent[held], self._bits)
+        payload, self._sent[held] = differences.pack_change(
+            gradient[held], self._sent[held], self._bits
+        )
         return payload
 
     def state(self) -> State:
@@ -265,21 +297,23 @@ def _memory(problem: Problem, bits: int) -> int:
     return min(max(_MEMORY_ENTRIES // problem.dimension, _MEMORY), _LONGEST_MEMORY)
 
 
-def _forecast(problem: Problem, sites: Sequence[Site], wishes: Wishes) -> Iterator[Forecast]:
-    if wishes.sketch or wishes.rank:
+def _forecast(
+    problem: Problem, sites: Sequence[Site], constraints: PlanConstraints
+) -> Iterator[Forecast]:
+    if constraints.sketch or constraints.rank:
         raise InputError(
             "--method lbfgs sends whole gradients and takes no --sketch or --rank. "
             "Leave them out, or use --method adaptive or rs-nag."
         )
-    bits, held = wishes.bits or 64, sum(site.held for site in sites) / len(sites)
-    rounds = conditioning.gradients(problem, wishes.tolerance)
+    bits, held = constraints.bits or 64, sum(site.held for site in sites) / len(sites)
+    rounds = conditioning.gradients(problem, constraints.tolerance)
     if bits in _WIDER:
         rounds *= _LONG_MEMORY_GAIN
     if bits == 4:  # coarse rounding costs more rounds, the flatter the flattest directions are
         rounds *= 1 + min(conditioning.condition(problem) / 1e5, 1)
         rounds *= 1 + conditioning.flatness(problem, sites) / 10
     plan = Plan("lbfgs", "", problem.dimension, bits)
-    yield Forecast(plan, rounds, 2 * held * coding.expected_bits(bits) / 8)
+    yield Forecast(plan, rounds, 2 * held * differences.expected_bits(bits) / 8)
 
 
-LBFGS = Method(LbfgsLeader, LbfgsFollower, _forecast)
+LBFGS = Method(LbfgsCoordinator, LbfgsWorker, _forecast)

@@ -23,7 +23,7 @@ def start(sources: Sequence[Source], placement: Placement, options: Options) -> 
             "--backend ray needs Ray, which is an extra. Install it with "
             "`pip install 'rsnag[ray]'`, or use --backend grpc."
         )
-    from rsnag_worker.ray_actor import PackedSource
+    from rsnag_worker.transports.ray_actor import PackedSource
 
     surroundings = str(Path.cwd()), tuple(sys.path)
     parcels = [PackedSource(s.name, packed(s.name, s), *surroundings) for s in sources]

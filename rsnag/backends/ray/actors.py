@@ -7,7 +7,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rsnag_server.transports.ray import Actor, RayTransport
-from rsnag_worker.ray_actor import PackedSource, WorkerActor, end_if_frozen
+from rsnag_worker.transports.ray_actor import PackedSource, WorkerActor, end_if_frozen
 
 
 def start_actors(sources: Sequence[PackedSource], silence: float) -> RayTransport:

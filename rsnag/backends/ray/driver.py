@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import psutil
 
 from rsnag_common.errors import RsnagError, RunError
-from rsnag_worker.ray_actor import PackedSource
+from rsnag_worker.transports.ray_actor import PackedSource
 
 if TYPE_CHECKING:
     from rsnag_server.transports.ray import RayTransport

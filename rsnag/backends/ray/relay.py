@@ -18,7 +18,7 @@ from rsnag.backends.ray import driver
 from rsnag_common.errors import InputError, RunError
 from rsnag_server.options import Timing
 from rsnag_server.transports.base import Event, Transport
-from rsnag_worker.ray_actor import PackedSource
+from rsnag_worker.transports.ray_actor import PackedSource
 
 _JOIN_SECONDS = 60.0
 _GOODBYE_SECONDS = 3.0
@@ -85,11 +85,11 @@ class Relay(Transport):
             self._asked, self._join_by = False, None
         return self._events.popleft()
 
-    def send(self, link: int, data: bytes) -> None:
-        self._commands.append(("send", link, data))
+    def send(self, connection: int, data: bytes) -> None:
+        self._commands.append(("send", connection, data))
 
-    def drop(self, link: int) -> None:
-        self._commands.append(("drop", link))
+    def drop(self, connection: int) -> None:
+        self._commands.append(("drop", connection))
 
     def revive(self, name: str) -> None:
         self._commands.append(("revive", name))

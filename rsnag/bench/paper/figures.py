@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rsnag.bench.paper.curves import RISK, SKETCHES, Curve, Study
-from rsnag.pages import plots
+from rsnag.results.pages import plots
 
 _COLOURS = {"haar": plots.BLUE, "coordinate": plots.RED, "gaussian": plots.GREEN, None: plots.INK}
 _RANK_COLOURS = plots.INK, plots.PURPLE, plots.SKY, plots.ORANGE

@@ -23,7 +23,7 @@ from rsnag.bench.speed.timing import (
     per_round,
     small_sources,
 )
-from rsnag.pages import plots
+from rsnag.results.pages import plots
 from rsnag_common.errors import RunError
 from rsnag_worker.setup import Setup
 from rsnag_worker.sources import Source

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 class Kind(Enum):
     OPENED = auto()
-    """A new link; the data is the worker's first message."""
+    """A new connection; the data is the worker's first message."""
     MESSAGE = auto()
     CLOSED = auto()
-    """The worker died, froze or was cut off. The link must still be dropped."""
+    """The worker died, froze or was cut off. The connection must still be dropped."""
 
 
 class Event(NamedTuple):
     kind: Kind
-    link: int
+    connection: int
     data: bytes = b""
 
 
 class Transport(ABC):
-    """Carries whole messages, in order, over numbered links. A number is never used twice."""
+    """Carries whole messages, in order, over numbered connections. A number is never used twice."""
 
     owns_workers = True
     """Whether it starts its workers, so that none can be expected from elsewhere."""
@@ -30,15 +30,15 @@ class Transport(ABC):
         """The next event, or None after `timeout` seconds."""
 
     @abstractmethod
-    def send(self, link: int, data: bytes) -> None:
-        """Queue a message without waiting for the worker. A dead link swallows it."""
+    def send(self, connection: int, data: bytes) -> None:
+        """Queue a message without waiting for the worker. A dead connection swallows it."""
 
     @abstractmethod
-    def drop(self, link: int) -> None:
-        """End a link, after whatever was queued on it."""
+    def drop(self, connection: int) -> None:
+        """End a connection, after whatever was queued on it."""
 
     def revive(self, name: str) -> None:  # noqa: B027
-        """Start the named worker afresh, if this transport can. It will open a new link."""
+        """Start the named worker afresh, if this transport can. It will open a new connection."""
 
     def measurements(self) -> dict[str, Any]:
         """Entries for the report about what this transport saw for itself."""

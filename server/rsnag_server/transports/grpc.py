@@ -1,4 +1,4 @@
-"""The gRPC server that workers dial. Each keeps one stream, which is one link."""
+"""The gRPC server that workers dial. Each keeps one stream, which is one connection."""
 
 import hmac
 import itertools
@@ -15,7 +15,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
 from rsnag_proto.channel import METHOD, SERVICE, TOKEN_HEADER, Address, Credentials, channel_options
 from rsnag_server.transports.base import Event, Kind, Transport
-from rsnag_server.transports.doorstep import connection_limits, health_handler
+from rsnag_server.transports.connection_limits import connection_limits, health_handler
 
 log = logging.getLogger("rsnag")
 
@@ -32,7 +32,7 @@ class GrpcTransport(Transport):
         self._bearer = credentials.bearer
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._outboxes: dict[int, queue.SimpleQueue[bytes | None]] = {}
-        self._links = itertools.count(1)
+        self._connections = itertools.count(1)
         self._last_complaint = -_COMPLAINT_SECONDS
         self._pool = ThreadPoolExecutor(2 * MAX_WORKERS)
         # With so_reuseport on, two coordinators would share a port without a word.
@@ -47,17 +47,17 @@ class GrpcTransport(Transport):
         except queue.Empty:
             return None
 
-    def send(self, link: int, data: bytes) -> None:
-        if (outbox := self._outboxes.get(link)) is not None:
+    def send(self, connection: int, data: bytes) -> None:
+        if (outbox := self._outboxes.get(connection)) is not None:
             outbox.put(data)
 
-    def drop(self, link: int) -> None:
-        if (outbox := self._outboxes.pop(link, None)) is not None:
+    def drop(self, connection: int) -> None:
+        if (outbox := self._outboxes.pop(connection, None)) is not None:
             outbox.put(None)
 
     def close(self) -> None:
-        for link in list(self._outboxes):
-            self.drop(link)
+        for connection in list(self._outboxes):
+            self.drop(connection)
         self._server.stop(_GOODBYE_SECONDS).wait()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
@@ -85,11 +85,13 @@ class GrpcTransport(Transport):
 
     def _join(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         self._authenticate(context)
-        link, greeted = next(self._links), threading.Event()
-        self._outboxes[link] = outbox = queue.SimpleQueue[bytes | None]()
-        threading.Thread(target=self._read, args=(link, requests, greeted), daemon=True).start()
+        connection, greeted = next(self._connections), threading.Event()
+        self._outboxes[connection] = outbox = queue.SimpleQueue[bytes | None]()
+        threading.Thread(
+            target=self._read, args=(connection, requests, greeted), daemon=True
+        ).start()
         if not greeted.wait(_HELLO_SECONDS):
-            self.drop(link)
+            self.drop(connection)
         yield from iter(outbox.get, None)
 
     def _authenticate(self, context: grpc.ServicerContext) -> None:
@@ -108,17 +110,17 @@ class GrpcTransport(Transport):
             "RSNAG_TOKEN.",
         )
 
-    def _read(self, link: int, requests: Iterator[bytes], greeted: threading.Event) -> None:
+    def _read(self, connection: int, requests: Iterator[bytes], greeted: threading.Event) -> None:
         try:
-            self._events.put(Event(Kind.OPENED, link, next(requests)))
+            self._events.put(Event(Kind.OPENED, connection, next(requests)))
             greeted.set()
             for data in requests:
-                self._events.put(Event(Kind.MESSAGE, link, data))
+                self._events.put(Event(Kind.MESSAGE, connection, data))
         except (grpc.RpcError, StopIteration):
             pass
         finally:
             if greeted.is_set():  # the coordinator drops it, perhaps after a last word
-                self._events.put(Event(Kind.CLOSED, link))
+                self._events.put(Event(Kind.CLOSED, connection))
             else:
-                self.drop(link)
+                self.drop(connection)
                 greeted.set()

@@ -18,25 +18,25 @@ class InProcessTransport(Transport):
         self._makers = makers
         self._workers: dict[int, Endpoint] = {}
         self._events: deque[Event] = deque()
-        self._links = 0
+        self._connections = 0
         for name in makers:
             self.revive(name)
 
     def receive(self, timeout: float) -> Event | None:
         return self._events.popleft() if self._events else None
 
-    def send(self, link: int, data: bytes) -> None:
-        worker = self._workers.get(link)
+    def send(self, connection: int, data: bytes) -> None:
+        worker = self._workers.get(connection)
         if worker is not None and (reply := worker.handle(data)) is not None:
-            self._events.append(Event(Kind.MESSAGE, link, reply))
+            self._events.append(Event(Kind.MESSAGE, connection, reply))
 
-    def drop(self, link: int) -> None:
-        self._workers.pop(link, None)
+    def drop(self, connection: int) -> None:
+        self._workers.pop(connection, None)
 
     def revive(self, name: str) -> None:
-        self._links += 1
-        self._workers[self._links] = worker = self._makers[name]()
-        self._events.append(Event(Kind.OPENED, self._links, worker.hello()))
+        self._connections += 1
+        self._workers[self._connections] = worker = self._makers[name]()
+        self._events.append(Event(Kind.OPENED, self._connections, worker.hello()))
 
     def close(self) -> None:
         self._workers.clear()

@@ -1,4 +1,4 @@
-"""Workers as Ray actors. Each actor is one link, and each message one call."""
+"""Workers as Ray actors. Each actor is one connection, and each message one call."""
 
 import itertools
 import time
@@ -13,7 +13,7 @@ from ray.exceptions import GetTimeoutError, RayError
 from rsnag_common.errors import RunError
 from rsnag_server.transports.base import Event, Kind, Transport
 
-_MAX_STILLBIRTHS = 5
+_MAX_FAILED_STARTS = 5
 _GLANCE_SECONDS = 0.05
 
 
@@ -31,7 +31,7 @@ class Actor:
 
 
 @dataclass
-class _Link:
+class _Connection:
     name: str
     actor: Actor
     heard: float
@@ -41,7 +41,7 @@ class _Link:
 
 
 class _Call(NamedTuple):
-    link: int
+    connection: int
     reply: Any
 
 
@@ -51,10 +51,10 @@ class RayTransport(Transport):
         self._spawn = spawn
         self._silence = silence
         self._numbers = itertools.count(1)
-        self._links: dict[int, _Link] = {}
+        self._connections: dict[int, _Connection] = {}
         self._calls: list[_Call] = []
         self._events: deque[Event] = deque()
-        self._stillbirths: Counter[str] = Counter()
+        self._failed_starts: Counter[str] = Counter()
         try:
             for name in names:
                 self.revive(name)
@@ -85,72 +85,74 @@ class RayTransport(Transport):
             else:
                 self._calls = []
                 for call, data in zip(calls, replies, strict=True):
-                    self._arrive(call.link, data, events)
+                    self._arrive(call.connection, data, events)
             if events or not left:
                 return events
 
-    def send(self, link: int, data: bytes) -> None:
-        if (known := self._links.get(link)) is not None and ray.is_initialized():
-            self._calls.append(_Call(link, known.actor.call(data)))
+    def send(self, connection: int, data: bytes) -> None:
+        if (known := self._connections.get(connection)) is not None and ray.is_initialized():
+            self._calls.append(_Call(connection, known.actor.call(data)))
 
-    def drop(self, link: int) -> None:
-        """The actor ends with its link, so what was queued for it no longer matters."""
-        if (known := self._links.pop(link, None)) is not None:
-            self._calls = [call for call in self._calls if call.link != link]
+    def drop(self, connection: int) -> None:
+        """The actor ends with its connection, so what was queued for it no longer matters."""
+        if (known := self._connections.pop(connection, None)) is not None:
+            self._calls = [call for call in self._calls if call.connection != connection]
             if ray.is_initialized():
                 ray.kill(known.actor.handle)
 
     def revive(self, name: str) -> None:
         _require_ray()
-        for link in [link for link, known in self._links.items() if known.name == name]:
-            self.drop(link)
-        link, actor = next(self._numbers), self._spawn(name)
-        self._links[link] = _Link(name, actor, time.monotonic())
-        self._calls.append(_Call(link, actor.hello))
+        for connection in [
+            connection for connection, known in self._connections.items() if known.name == name
+        ]:
+            self.drop(connection)
+        connection, actor = next(self._numbers), self._spawn(name)
+        self._connections[connection] = _Connection(name, actor, time.monotonic())
+        self._calls.append(_Call(connection, actor.hello))
 
     def close(self) -> None:
-        for link in list(self._links):
-            self.drop(link)
+        for connection in list(self._connections):
+            self.drop(connection)
 
     def _sift(self, events: list[Event]) -> None:
-        """Take the calls that have returned, each link's in order. Check on those that have not."""
+        """Take the calls that have returned, each connection's in order. Check on the rest."""
         late = set()
         for call in list(self._calls):
-            if call.link in late or call.link not in self._links:
+            if call.connection in late or call.connection not in self._connections:
                 continue
             try:
                 data = ray.get(call.reply, timeout=0)
             except GetTimeoutError:
-                late.add(call.link)
-                self._check(self._links[call.link])
+                late.add(call.connection)
+                self._check(self._connections[call.connection])
             except RayError as error:
-                self._lose(call.link, error, events)
+                self._lose(call.connection, error, events)
             else:
                 self._calls.remove(call)
-                self._arrive(call.link, data, events)
+                self._arrive(call.connection, data, events)
 
-    def _arrive(self, link: int, data: bytes | None, events: list[Event]) -> None:
-        known = self._links[link]
+    def _arrive(self, connection: int, data: bytes | None, events: list[Event]) -> None:
+        known = self._connections[connection]
         known.heard = time.monotonic()
         if data is not None:
-            events.append(Event(Kind.MESSAGE if known.opened else Kind.OPENED, link, data))
+            events.append(Event(Kind.MESSAGE if known.opened else Kind.OPENED, connection, data))
             known.opened = True
 
-    def _lose(self, link: int, error: RayError, events: list[Event]) -> None:
-        known = self._links[link]
-        self.drop(link)
+    def _lose(self, connection: int, error: RayError, events: list[Event]) -> None:
+        known = self._connections[connection]
+        self.drop(connection)
         if known.opened:
-            events.append(Event(Kind.CLOSED, link))
+            events.append(Event(Kind.CLOSED, connection))
             return
-        self._stillbirths[known.name] += 1
-        if self._stillbirths[known.name] > _MAX_STILLBIRTHS:
+        self._failed_starts[known.name] += 1
+        if self._failed_starts[known.name] > _MAX_FAILED_STARTS:
             raise RunError(
                 f"The Ray actor for {known.name} keeps dying as it starts. It may be out of "
                 f"memory, or its node may lack rsnag[ray]. Ray says: {error}"
             )
         self.revive(known.name)
 
-    def _check(self, known: _Link) -> None:
+    def _check(self, known: _Connection) -> None:
         now = time.monotonic()
         if now - known.heard > self._silence and (known.check is None or _is_ready(known.check)):
             known.heard, known.check = now, known.actor.end_if_frozen()

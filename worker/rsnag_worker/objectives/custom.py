@@ -6,12 +6,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rsnag_common import audit, rng
+from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.lanczos import operator_norm
 from rsnag_common.messages import Curvature
-from rsnag_common.oracle import FullPassView, Oracle, View
+from rsnag_common.problem import audit
+from rsnag_common.problem.lanczos import operator_norm
+from rsnag_common.problem.oracle import FullPassView, Oracle, View
 from rsnag_common.sketches.base import Sketch
 
 _SAFETY = 1.5
@@ -84,20 +85,20 @@ class CustomOracle(Oracle):
             return super().view(kind, rank, seed)
         return _ForwardView(self, kind(self.dimension, rank, seed))
 
-    def summarise(self, point: Vector, free: int, seed: int) -> Vector:
+    def summarise(self, point: Vector, intercepts: int, seed: int) -> Vector:
         if self._directional is None:
-            return super().summarise(point, free, seed)
+            return super().summarise(point, intercepts, seed)
         return audit.norm_sketch(lambda sketch: self.along(point, sketch), self.dimension, seed)
 
     def along(self, point: Vector, sketch: Sketch) -> Vector:
         assert self._directional is not None
-        slopes = np.asarray(self._directional(point.copy(), sketch.columns()), np.float64)
-        if slopes.shape != (sketch.rank,):
+        derivatives = np.asarray(self._directional(point.copy(), sketch.columns()), np.float64)
+        if derivatives.shape != (sketch.rank,):
             raise InputError(
-                f"directional_derivatives returned the shape {slopes.shape} for {sketch.rank} "
+                f"directional_derivatives returned the shape {derivatives.shape} for {sketch.rank} "
                 "directions. Return one number for each."
             )
-        return slopes
+        return derivatives
 
     def checked(self, vector: Any, what: str) -> Vector:
         array = np.array(vector, np.float64)

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.lanczos import operator_norm
+from rsnag_common.losses.base import Loss
 from rsnag_common.messages import Curvature
-from rsnag_common.oracle import LinearOracle, View
+from rsnag_common.problem.lanczos import operator_norm
+from rsnag_common.problem.oracle import LinearOracle, View
 from rsnag_common.sketches.base import DenseSketch, Sketch
 from rsnag_common.sketches.coordinate import Coordinate
 from rsnag_worker.objectives import design
-from rsnag_worker.objectives.losses import Loss
 
 _NORM_TOLERANCE = 1e-4
 _BATCH_COLUMNS = 64
@@ -69,19 +69,23 @@ class LinearObjective(LinearOracle):
 
     def diagonal(self) -> Vector:
         squares = design.mean_squares(self.matrix, self.weights)
-        return np.repeat(self.function.curvature * squares, self.outputs)
+        return np.repeat(self.function.curvature_bound * squares, self.outputs)
 
     def multiply(self, vector: Vector) -> Vector:
         margins = self.matrix @ self.by_output(vector)
-        return self.function.curvature * np.ravel(self._transposed @ (self._row_weights * margins))
+        return self.function.curvature_bound * np.ravel(
+            self._transposed @ (self._row_weights * margins)
+        )
 
-    def mean_bend(self, point: Vector) -> float:
-        bends = self.weights @ self.function.bends(self.margins(point))
-        return float(np.mean(bends)) / self.function.curvature
+    def mean_curvature(self, point: Vector) -> float:
+        curvatures = self.weights @ self.function.curvatures(self.margins(point), self.targets)
+        return float(np.mean(curvatures)) / self.function.curvature_bound
 
     def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
         margins, changes = self.margins(point), directions[:, self.dimension :]
-        whitened = self.function.whiten(margins, changes.reshape(len(changes), *margins.shape))
+        whitened = self.function.whiten(
+            margins, self.targets, changes.reshape(len(changes), *margins.shape)
+        )
         roots = (whitened * np.sqrt(self._row_weights)).reshape(changes.shape)
         return changes @ self.residuals(point).ravel(), roots @ roots.T
 
@@ -94,7 +98,9 @@ class LinearObjective(LinearOracle):
 
     def intercept_curvature(self, point: Vector) -> Vector:
         height = float(self.matrix[0, -1])
-        return np.atleast_1d(height**2 * self.weights @ self.function.bends(self.margins(point)))
+        return np.atleast_1d(
+            height**2 * self.weights @ self.function.curvatures(self.margins(point), self.targets)
+        )
 
     def curvature(self) -> Curvature:
         diagonal = self.diagonal()
@@ -117,7 +123,7 @@ class LinearObjective(LinearOracle):
 
     def residuals(self, point: Vector) -> Vector:
         """The gradient in the margins."""
-        return self._row_weights * self.function.slopes(self.margins(point), self.targets)
+        return self._row_weights * self.function.derivatives(self.margins(point), self.targets)
 
     @functools.cached_property
     def _multiply_many(self) -> Callable[[Vector], Vector]:
@@ -191,8 +197,10 @@ class _SparseColumnView:
 
     def project(self, point: Vector) -> Vector:
         objective, rows = self._objective, self._rows
-        slopes = objective.function.slopes(objective.margins(point)[rows], objective.targets[rows])
-        return np.array([self._scale * self._entries.dot(objective.weights[rows] * slopes)])
+        derivatives = objective.function.derivatives(
+            objective.margins(point)[rows], objective.targets[rows]
+        )
+        return np.array([self._scale * self._entries.dot(objective.weights[rows] * derivatives)])
 
     def lift(self, values: Vector) -> Vector:
         lifted = np.zeros(self._objective.lifted_size)

@@ -1,11 +1,11 @@
-"""Reading a site's data: a file or arrays become a Table, which offers and then encodes."""
+"""Reading a site's data: a file or arrays become a Table, to describe and then encode."""
 
 from os import PathLike
 from pathlib import Path
 
 from rsnag_worker.readers.arrays import array_table
+from rsnag_worker.readers.data_file import DataFile, FileFormat
 from rsnag_worker.readers.formats import format_of
-from rsnag_worker.readers.source import FileFormat, Source
 from rsnag_worker.readers.table import Shard, Table
 
 __all__ = ["FileFormat", "Shard", "Table", "array_table", "read_table"]
@@ -19,5 +19,5 @@ def read_table(
     part: tuple[int, int] | None = None,
 ) -> Table:
     """Read a data file, or with part = (i, n) the i-th of n contiguous blocks of its rows."""
-    source = Source(Path(path), file_format)
-    return format_of(source).read(source, part)
+    file = DataFile(Path(path), file_format)
+    return format_of(file).read(file, part)

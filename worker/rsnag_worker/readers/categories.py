@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import MAX_CATEGORIES
-from rsnag_common.spelling import quote
+from rsnag_common.schema.columns import MAX_CATEGORIES
+from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Mask
 from rsnag_worker.readers.table import Origin
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsnag_common.spelling import BOOLEANS, fold, spell_number, value_key
+from rsnag_common.schema.normalise import BOOLEANS, fold, normal_number, value_key
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
@@ -77,7 +77,7 @@ class Cells:
     def text(self, row: int) -> str:
         if self.codes is not None and self.codes[row] >= 0:
             return self.words[int(self.codes[row])]
-        return spell_number(float(self.numbers[row]))
+        return normal_number(float(self.numbers[row]))
 
     def marked(self, flags: Sequence[bool]) -> Mask:
         """The rows that hold a word whose flag is set."""
@@ -100,14 +100,14 @@ class Cells:
         """Every value that occurs, once for each way in which it is spelled."""
         numbers = np.unique(self.numbers[~np.isnan(self.numbers)]).tolist()
         used = [] if self.codes is None else np.unique(self.codes[self.codes >= 0]).tolist()
-        return [*map(spell_number, numbers), *sorted(self.words[code] for code in used)]
+        return [*map(normal_number, numbers), *sorted(self.words[code] for code in used)]
 
     def positions(self, values: Sequence[str]) -> Integers:
         """Where each cell stands among the values, or UNKNOWN if it is empty or not there."""
         index = {value_key(value): position for position, value in enumerate(values)}
         numbers, inverse = np.unique(self.numbers, return_inverse=True)
         by_number = [
-            UNKNOWN if math.isnan(number) else index.get(spell_number(number), UNKNOWN)
+            UNKNOWN if math.isnan(number) else index.get(normal_number(number), UNKNOWN)
             for number in numbers.tolist()
         ]
         found = np.array(by_number, np.int32)[inverse]

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Column, Offer, Schema, Selection, are_named
-from rsnag_common.spelling import name_key
+from rsnag_common.schema.columns import Column, Schema, Selection, ShardInfo, are_named
+from rsnag_common.schema.normalise import name_key
 from rsnag_worker.readers.categories import categories_of, stray_word_error
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
-from rsnag_worker.readers.labels import encode_labels, offer_labels
+from rsnag_worker.readers.labels import distinct_labels, encode_labels
 from rsnag_worker.readers.matrix_table import csr
 from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.table import (
@@ -21,7 +21,7 @@ from rsnag_worker.readers.table import (
     Query,
     Shard,
     Table,
-    by_position_remarks,
+    by_position_warnings,
     changed_data_error,
 )
 
@@ -41,10 +41,10 @@ class ColumnTable(Table):
     text: dict[int, tuple[tuple[str, ...], Integers]]
     faults: dict[int, str] = field(default_factory=dict)
 
-    def offer(self, selection: Selection) -> Offer:
+    def describe(self, selection: Selection) -> ShardInfo:
         roles, label, empty = self._for_training(selection)
         if refused := empty.refused(selection.missing):
-            return Offer(rows=len(self.numbers), empty=refused)
+            return ShardInfo(rows=len(self.numbers), empty=refused)
         kept = empty.kept(selection.missing)
         origin = self.origin.take(kept)
         columns = tuple(self._describe(column, kept, origin) for column in roles.features)
@@ -57,12 +57,12 @@ class ColumnTable(Table):
                 0.0 if column.categories else float(np.nansum(cells.as_numbers()[kept]))
                 for column, cells in zip(columns, used, strict=True)
             )
-        return Offer(
+        return ShardInfo(
             rows=int(kept.sum()),
             width=len(columns),
             columns=columns if any(c.name or c.categories for c in columns) else (),
             label=self.names[label],
-            labels=offer_labels(self._cells(label).take(kept), origin, selection.loss),
+            labels=distinct_labels(self._cells(label).take(kept), origin, selection.loss),
             sums=sums,
             gaps=gaps,
             dropped_rows=int((~kept).sum()),
@@ -89,13 +89,13 @@ class ColumnTable(Table):
         roles = self._header.for_prediction(schema, selection)
         kept = self._gaps(roles.features).kept(selection.missing)
         matrix, unseen = self._matrix(roles.features, kept, schema)
-        remarks = tuple(f"Left out {thing}." for thing in roles.ignored)
+        warnings = tuple(f"Left out {thing}." for thing in roles.ignored)
         if not self._header.named:
-            remarks += by_position_remarks(schema)
+            warnings += by_position_warnings(schema)
         elif not are_named(schema.columns):
-            remarks += ("The model has no column names, so the columns were taken in order.",)
+            warnings += ("The model has no column names, so the columns were taken in order.",)
         labels = None if roles.label is None else self._cells(roles.label).take(kept)
-        return Query(matrix, kept, labels, unseen_categories=unseen, remarks=remarks)
+        return Query(matrix, kept, labels, unseen_categories=unseen, warnings=warnings)
 
     def _content(self) -> Iterator[object]:
         yield from (self.names, self.numbers)

@@ -10,40 +10,41 @@ from typing import IO
 import numpy as np
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import counted, spell_number
+from rsnag_common.schema.normalise import normal_number
+from rsnag_common.text import counted
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Vocabulary, parse_cell
 from rsnag_worker.readers.column_table import ColumnTable
+from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.dialect import Dialect, detect_decimal, detect_dialect
 from rsnag_worker.readers.records import Record
-from rsnag_worker.readers.source import Rows, Source
 from rsnag_worker.readers.table import Origin, Part, Table, block
 
 _BATCH_CELLS = 50_000
 
 
-def recognise(source: Source) -> bool:
-    named = source.plain_name.suffix.lower() in (".csv", ".tsv")
-    return named or "\0" not in source.head.decode(source.encoding, "ignore")
+def recognise(file: DataFile) -> bool:
+    named = file.plain_name.suffix.lower() in (".csv", ".tsv")
+    return named or "\0" not in file.head.decode(file.encoding, "ignore")
 
 
-def read(source: Source, part: Part | None) -> Table:
-    dialect = detect_dialect(source)
-    builder = _Builder(len(dialect.names), detect_decimal(source, dialect))
-    data = dialect.data(source)
+def read(file: DataFile, part: Part | None) -> Table:
+    dialect = detect_dialect(file)
+    builder = _Builder(len(dialect.names), detect_decimal(file, dialect))
+    data = dialect.data(file)
     if part not in (None, (0, 1)):
-        wanted = block(source.name, sum(1 for _ in dialect.data(source)), part)
+        wanted = block(file.name, sum(1 for _ in dialect.data(file)), part)
         data = islice(data, wanted.start, wanted.stop)
-    even = _even(source, dialect, data)
+    even = _even(file, dialect, data)
     while batch := list(islice(even, _BATCH_CELLS // len(dialect.names) + 1)):
         builder.add(batch)
-    return builder.table(source.name, dialect.names, part)
+    return builder.table(file.name, dialect.names, part)
 
 
-def rows(source: Source) -> Rows:
+def rows(file: DataFile) -> Rows:
     """Shards get UTF-8 and decimal points: one alone may not show what the whole file used."""
-    dialect = detect_dialect(source)
-    decimal = detect_decimal(source, dialect)
-    data = [cells for _, cells in _even(source, dialect, dialect.data(source))]
+    dialect = detect_dialect(file)
+    decimal = detect_decimal(file, dialect)
+    data = [cells for _, cells in _even(file, dialect, dialect.data(file))]
     delimiter = "\t" if dialect.delimiter == "\t" else ","
 
     def write(chosen: Integers, out: IO[bytes]) -> None:
@@ -61,21 +62,21 @@ def _plain(cell: str, decimal: str) -> str:
     if "," not in cell and (decimal == "." or "." not in cell):
         return cell
     value = parse_cell(cell, decimal)
-    return cell if isinstance(value, str) else spell_number(value)
+    return cell if isinstance(value, str) else normal_number(value)
 
 
-def _even(source: Source, dialect: Dialect, data: Iterable[Record]) -> Iterator[Record]:
+def _even(file: DataFile, dialect: Dialect, data: Iterable[Record]) -> Iterator[Record]:
     """The records at the table's width. Blank cells beyond it are dropped."""
     width, last = len(dialect.names), dialect.names[-1]
     for line, cells in data:
         if last and last in cells[-1] and tuple(map(str.strip, cells)) == dialect.names:
             raise InputError(
-                f"{source.name}, line {line}: the header stands here again, as it does where "
+                f"{file.name}, line {line}: the header stands here again, as it does where "
                 "exports were joined. Remove the line, or pass each export as a file of its own"
             )
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise InputError(
-                f"{source.name}, line {line}: this row has {counted(len(cells), 'cell')}, but the "
+                f"{file.name}, line {line}: this row has {counted(len(cells), 'cell')}, but the "
                 f"table has {counted(width, 'column')}. Complete or remove the row, put quotes "
                 f"around cells that hold {dialect.delimiter!r}, or pass --delimiter"
             )

@@ -11,11 +11,11 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import quote
+from rsnag_common.text import quote
 from rsnag_worker.readers.cells import parse_cell
+from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
 from rsnag_worker.readers.records import Record, lines, records
-from rsnag_worker.readers.source import Source
 from rsnag_worker.readers.table import no_rows_error
 
 _DELIMITERS = ",;\t|"
@@ -32,38 +32,38 @@ class Dialect:
     names: tuple[str, ...]
     first_line: int
 
-    def data(self, source: Source) -> Iterator[Record]:
-        with closing(lines(source)) as text:
-            for record in records(source.name, text, self.delimiter):
+    def data(self, file: DataFile) -> Iterator[Record]:
+        with closing(lines(file)) as text:
+            for record in records(file.name, text, self.delimiter):
                 if record[0] >= self.first_line:
                     yield record
 
 
-def detect_dialect(source: Source) -> Dialect:
-    text = _sample(source)
-    delimiter = source.options.delimiter or _delimiter(text)
-    with closing(lines(source)) as everything:
+def detect_dialect(file: DataFile) -> Dialect:
+    text = _sample(file)
+    delimiter = file.options.delimiter or _delimiter(text)
+    with closing(lines(file)) as everything:
         sample = []
-        for record in records(source.name, everything, delimiter):
+        for record in records(file.name, everything, delimiter):
             if record[0] > len(text):
                 break
             sample.append(record)
     if not sample:
-        raise no_rows_error(source.name)
-    names, rows = split_header(source, sample)
+        raise no_rows_error(file.name)
+    names, rows = split_header(file, sample)
     if not rows:
-        raise no_rows_error(source.name)
+        raise no_rows_error(file.name)
     return Dialect(delimiter, names, rows[0][0])
 
 
-def detect_decimal(source: Source, dialect: Dialect) -> str:
+def detect_decimal(file: DataFile, dialect: Dialect) -> str:
     """The decimal mark. 1,234 and 1.234 can be read either way, so other cells must show it."""
-    if source.options.decimal is not None:
-        return source.options.decimal
+    if file.options.decimal is not None:
+        return file.options.decimal
     votes: Counter[str] = Counter()
     doubt = None
     seen = 0
-    for line, cells in dialect.data(source):
+    for line, cells in dialect.data(file):
         seen += len(cells)
         joined = "".join(cells)
         for column, cell in enumerate(cells if "." in joined or "," in joined else ()):
@@ -76,16 +76,16 @@ def detect_decimal(source: Source, dialect: Dialect) -> str:
             break
     if doubt and votes["."] == votes[","]:
         raise InputError(
-            f"{source.name}, {doubt} may have a decimal mark or a thousands separator, and no "
+            f"{file.name}, {doubt} may have a decimal mark or a thousands separator, and no "
             "other cell shows which. Name the decimal mark with --decimal . or --decimal ,"
         )
     return "," if votes[","] > votes["."] else "."
 
 
-def _sample(source: Source) -> list[str]:
+def _sample(file: DataFile) -> list[str]:
     sample: list[str] = []
     filled = size = 0
-    with closing(lines(source)) as text:
+    with closing(lines(file)) as text:
         for line in text:
             sample.append(line)
             filled, size = filled + bool(line.strip(_DELIMITERS + " \n")), size + len(line)

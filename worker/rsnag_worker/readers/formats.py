@@ -4,18 +4,18 @@ from typing import Protocol
 
 from rsnag_common.errors import InputError
 from rsnag_worker.readers import delimited, libsvm, npz, parquet
-from rsnag_worker.readers.source import Rows, Source
+from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.table import Part, Table
 
 
 class Format(Protocol):
-    def recognise(self, source: Source) -> bool:
+    def recognise(self, file: DataFile) -> bool:
         """Whether the file looks like this format."""
 
-    def read(self, source: Source, part: Part | None) -> Table:
+    def read(self, file: DataFile, part: Part | None) -> Table:
         """The file's rows, or one block of them."""
 
-    def rows(self, source: Source) -> Rows:
+    def rows(self, file: DataFile) -> Rows:
         """The number of rows, and a way to copy chosen ones to another file."""
 
 
@@ -29,17 +29,17 @@ FORMATS: dict[str, Format] = {
 }
 
 
-def format_of(source: Source) -> Format:
-    chosen = source.options.format
+def format_of(file: DataFile) -> Format:
+    chosen = file.options.format
     if chosen is not None and chosen not in FORMATS:
         raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {chosen!r}")
-    if not source.head:
-        raise InputError(f"{source.name} is empty. Check that the export finished")
+    if not file.head:
+        raise InputError(f"{file.name} is empty. Check that the export finished")
     if chosen is not None:
         return FORMATS[chosen]
     for candidate in FORMATS.values():
-        if candidate.recognise(source):
+        if candidate.recognise(file):
             return candidate
     raise InputError(
-        f"{source.name} is in none of the formats {', '.join(FORMATS)}. Export it as one of them"
+        f"{file.name} is in none of the formats {', '.join(FORMATS)}. Export it as one of them"
     )

@@ -6,27 +6,28 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import fold, listing
+from rsnag_common.schema.normalise import fold
+from rsnag_common.text import listing
 from rsnag_worker.readers.cells import parse_cell
+from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.records import Record
-from rsnag_worker.readers.source import Source
 
 _MOST_TO_COMPARE = 200
 
 
-def split_header(source: Source, sample: list[Record]) -> tuple[tuple[str, ...], list[Record]]:
+def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...], list[Record]]:
     """The column names, all empty if there is no header, and the sample's rows of data."""
     usual = usual_width(cells for _, cells in sample)
     width = max(_extent(cells) for _, cells in sample if len(cells) == usual)
     start = next((i for i, (_, cells) in enumerate(sample) if not _is_title(cells, width)), 0)
     rows = sample[start:]
-    if source.options.header is not False:
+    if file.options.header is not False:
         index = _candidate([cells for _, cells in rows], width, usual)
         line, cells = rows[index]
         names = [" ".join(cell.split()) for cell in cells[: max(_extent(cells), width)]]
         names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
         below = [cells for _, cells in rows[index + 1 :] if len(cells) >= len(names)]
-        if source.options.header or _is_header(f"{source.name}, line {line}", names, below):
+        if file.options.header or _is_header(f"{file.name}, line {line}", names, below):
             return tuple(names), rows[index + 1 :]
     return ("",) * width, rows
 

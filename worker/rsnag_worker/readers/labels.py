@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from rsnag_common.classes import look_like_classes
 from rsnag_common.errors import InputError
-from rsnag_common.schema import MAX_CLASSES, Schema
-from rsnag_common.spelling import quote
+from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.labels import MAX_CLASSES, look_like_classes, needs_numbers
+from rsnag_common.text import quote
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats
 from rsnag_worker.readers.table import Origin, changed_data_error
 
 
-def offer_labels(labels: Cells, origin: Origin, loss: str) -> tuple[str, ...]:
+def distinct_labels(labels: Cells, origin: Origin, loss: str) -> tuple[str, ...]:
     """The distinct labels, or none if they are regression targets, which stay at the site."""
     if (infinite := np.isinf(labels.numbers)).any():
         raise InputError(f"{origin.first(infinite)}: the label is infinite. Correct or remove it")
     words = labels.not_numbers()
     if words.any():
         _check_words(labels, origin, loss)
-    elif loss == "squared" or (
+    elif needs_numbers(loss) or (
         loss == "auto" and not look_like_classes(np.unique(labels.as_numbers()))
     ):
         return ()
@@ -45,9 +45,9 @@ def encode_labels(labels: Cells, origin: Origin, schema: Schema) -> Floats:
 def _check_words(labels: Cells, origin: Origin, loss: str) -> None:
     words = labels.not_numbers()
     word = quote(labels.text(int(words.argmax())))
-    if loss == "squared":
+    if needs_numbers(loss):
         raise InputError(
-            f"{origin.first(words)}: the label {word} is not a number, as --loss squared needs. "
+            f"{origin.first(words)}: the label {word} is not a number, as --loss {loss} needs. "
             "Correct it, check --label, or leave --loss out"
         )
     if loss == "auto" and not labels.is_word.all():

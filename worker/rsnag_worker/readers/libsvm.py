@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
-from rsnag_common.spelling import quote
+from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
+from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.matrix_table import MatrixTable, csr
-from rsnag_worker.readers.source import Rows, Source
 from rsnag_worker.readers.table import Origin, Part, Table, block, no_rows_error
 
 _CHUNK = 1 << 17
@@ -28,30 +28,30 @@ _LABEL = re.compile(rb"[^\x00-\x20,;]+")
 _SAMPLE = re.compile(r"^[ \t]*([^\s:,;#]+[ \t]+)?(qid:\d+[ \t]+)?\d+:[^\s:,;]+(\s|$)", re.M)
 
 
-def recognise(source: Source) -> bool:
-    suffix = source.plain_name.suffix.lower()
+def recognise(file: DataFile) -> bool:
+    suffix = file.plain_name.suffix.lower()
     if suffix in (".svm", ".libsvm", ".svmlight"):
         return True
-    if suffix in (".csv", ".tsv") or source.options.delimiter is not None:
+    if suffix in (".csv", ".tsv") or file.options.delimiter is not None:
         return False
-    return _SAMPLE.search(source.head.decode(source.encoding, "ignore")) is not None
+    return _SAMPLE.search(file.head.decode(file.encoding, "ignore")) is not None
 
 
-def read(source: Source, part: Part | None) -> Table:
+def read(file: DataFile, part: Part | None) -> Table:
     rows = None
     if part not in (None, (0, 1)):
-        rows = block(source.name, sum(len(lines) for lines, _ in _chunks(source)), part)
+        rows = block(file.name, sum(len(lines) for lines, _ in _chunks(file)), part)
     builder = _Builder()
-    for lines, numbers in _chunks(source, rows):
+    for lines, numbers in _chunks(file, rows):
         try:
             builder.add(_parse(lines), numbers)
         except ValueError:
-            raise _fault(source.name, lines, numbers) from None
-    return builder.table(source.name, part)
+            raise _fault(file.name, lines, numbers) from None
+    return builder.table(file.name, part)
 
 
-def rows(source: Source) -> Rows:
-    lines = [line for chunk, _ in _chunks(source) for line in chunk]
+def rows(file: DataFile) -> Rows:
+    lines = [line for chunk, _ in _chunks(file) for line in chunk]
 
     def write(chosen: Integers, out: IO[bytes]) -> None:
         out.writelines(lines[row] + b"\n" for row in chosen)
@@ -59,10 +59,10 @@ def rows(source: Source) -> Rows:
     return len(lines), write
 
 
-def _chunks(source: Source, rows: range | None = None) -> Iterator[tuple[list[bytes], list[int]]]:
+def _chunks(file: DataFile, rows: range | None = None) -> Iterator[tuple[list[bytes], list[int]]]:
     """The lines that hold the given rows, without comments, and their numbers in the file."""
     line = row = 0
-    with source.text() as stream:
+    with file.text() as stream:
         while (rows is None or row < rows.stop) and (text := stream.read(_CHUNK)):
             text += stream.readline()
             if not text.isascii():  # joined files leave marks inside, and editors hard spaces

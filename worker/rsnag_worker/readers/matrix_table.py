@@ -9,10 +9,10 @@ from scipy import sparse
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
-from rsnag_common.schema import Offer, Schema, Selection
-from rsnag_common.spelling import listing
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_common.text import listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
-from rsnag_worker.readers.labels import encode_labels, offer_labels
+from rsnag_worker.readers.labels import distinct_labels, encode_labels
 from rsnag_worker.readers.table import (
     Gaps,
     Matrix,
@@ -20,7 +20,7 @@ from rsnag_worker.readers.table import (
     Query,
     Shard,
     Table,
-    by_position_remarks,
+    by_position_warnings,
     changed_data_error,
 )
 
@@ -44,11 +44,11 @@ class MatrixTable(Table):
                 "Correct it or remove the row"
             )
 
-    def offer(self, selection: Selection) -> Offer:
+    def describe(self, selection: Selection) -> ShardInfo:
         labels = self._required_labels()
         empty = self._gaps().with_labels(labels)
         if refused := empty.refused(selection.missing):
-            return Offer(rows=int(self.matrix.shape[0]), empty=refused)
+            return ShardInfo(rows=int(self.matrix.shape[0]), empty=refused)
         kept = empty.kept(selection.missing)
         sums: tuple[float, ...] = ()
         gaps: tuple[int, ...] = ()
@@ -57,11 +57,11 @@ class MatrixTable(Table):
             width = matrix.shape[1]
             gaps = tuple(np.bincount(_find(matrix, np.isnan)[1], minlength=width).tolist())
             sums = tuple(_filled(matrix, np.zeros(width)).sum(axis=0).tolist())
-        return Offer(
+        return ShardInfo(
             rows=int(kept.sum()),
             width=int(self.matrix.shape[1]),
             lowest_index=self.lowest_index,
-            labels=offer_labels(labels.take(kept), self.origin.take(kept), selection.loss),
+            labels=distinct_labels(labels.take(kept), self.origin.take(kept), selection.loss),
             sums=sums,
             gaps=gaps,
             dropped_rows=int((~kept).sum()),
@@ -83,7 +83,7 @@ class MatrixTable(Table):
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
         return Query(
-            matrix, kept, labels, unseen_features=unseen, remarks=by_position_remarks(schema)
+            matrix, kept, labels, unseen_features=unseen, warnings=by_position_warnings(schema)
         )
 
     def _content(self) -> Iterator[object]:

@@ -8,36 +8,36 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import listing, quote
+from rsnag_common.text import listing, quote
 from rsnag_worker.readers.arrays import label_cells
 from rsnag_worker.readers.cells import Integers
+from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.matrix_table import MatrixTable, numeric_matrix
-from rsnag_worker.readers.source import Rows, Source
 from rsnag_worker.readers.table import Matrix, Origin, Part, Table, block
 
 _FEATURES = ("x", "features", "data", "arr_0")
 _LABELS = ("y", "labels", "label", "target", "arr_1")
 
 
-def recognise(source: Source) -> bool:
-    return source.head.startswith(b"PK\x03\x04")
+def recognise(file: DataFile) -> bool:
+    return file.head.startswith(b"PK\x03\x04")
 
 
-def read(source: Source, part: Part | None) -> Table:
-    matrix, y, unused = _load(source)
-    wanted = block(source.name, matrix.shape[0], part)
+def read(file: DataFile, part: Part | None) -> Table:
+    matrix, y, unused = _load(file)
+    wanted = block(file.name, matrix.shape[0], part)
     held = slice(wanted.start, wanted.stop)
-    labels = None if y is None else label_cells(y, matrix.shape[0], source.name).take(held)
+    labels = None if y is None else label_cells(y, matrix.shape[0], file.name).take(held)
     return MatrixTable(
-        Origin(source.name, "row", range(wanted.start + 1, wanted.stop + 1), part),
+        Origin(file.name, "row", range(wanted.start + 1, wanted.stop + 1), part),
         matrix if len(wanted) == matrix.shape[0] else matrix[held].copy(),
         labels,
         ignored=tuple(f"the array {quote(name)}" for name in unused),
     )
 
 
-def rows(source: Source) -> Rows:
-    matrix, y, _ = _load(source)
+def rows(file: DataFile) -> Rows:
+    matrix, y, _ = _load(file)
 
     def write(chosen: Integers, out: IO[bytes]) -> None:
         arrays: dict[str, Any] = {} if y is None else {"y": y[chosen]}
@@ -54,25 +54,25 @@ def rows(source: Source) -> Rows:
     return matrix.shape[0], write
 
 
-def _load(source: Source) -> tuple[Matrix, NDArray[Any] | None, list[str]]:
+def _load(file: DataFile) -> tuple[Matrix, NDArray[Any] | None, list[str]]:
     """The matrix, the labels if there are any, and the names of the other arrays."""
-    with source.seekable() as stream:
-        if not recognise(source):
-            raise InputError(f"{source.name} is not a .npz file. Check --format")
+    with file.seekable() as stream:
+        if not recognise(file):
+            raise InputError(f"{file.name} is not a .npz file. Check --format")
         try:
             with np.load(stream, allow_pickle=False) as archive:
-                arrays = _Arrays(source.name, archive)
-                matrix = numeric_matrix(arrays.features(), source.name)
+                arrays = _Arrays(file.name, archive)
+                matrix = numeric_matrix(arrays.features(), file.name)
                 return matrix, arrays.pop(*_LABELS), arrays.unused
         except InputError:
             raise
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
             if "pickle" in str(error):
                 raise InputError(
-                    f"{source.name} holds Python objects, which are never unpickled. Save text as "
+                    f"{file.name} holds Python objects, which are never unpickled. Save text as "
                     "y.astype(str), and a sparse matrix as its data, indices, indptr and shape"
                 ) from None
-            raise InputError(f"{source.name} is damaged ({error}). Export it again") from None
+            raise InputError(f"{file.name} is damaged ({error}). Export it again") from None
 
 
 class _Arrays:

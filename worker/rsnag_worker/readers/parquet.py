@@ -8,23 +8,23 @@ from typing import IO, Any
 import numpy as np
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import quote
+from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Integers
 from rsnag_worker.readers.column_table import ColumnTable
-from rsnag_worker.readers.source import Rows, Source
+from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.table import Origin, Part, Table, block
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
-def recognise(source: Source) -> bool:
-    return source.head.startswith(b"PAR1") and b"\0" in source.head
+def recognise(file: DataFile) -> bool:
+    return file.head.startswith(b"PAR1") and b"\0" in file.head
 
 
-def read(source: Source, part: Part | None) -> Table:
-    with _opened(source) as file:
-        wanted = block(source.name, file.metadata.num_rows, part)
-        held = _read_rows(file, wanted)
+def read(file: DataFile, part: Part | None) -> Table:
+    with _opened(file) as parquet:
+        wanted = block(file.name, parquet.metadata.num_rows, part)
+        held = _read_rows(parquet, wanted)
         fields = [
             i for i, name in enumerate(held.column_names) if not _PANDAS_INDEX.fullmatch(name)
         ]
@@ -34,7 +34,7 @@ def read(source: Source, part: Part | None) -> Table:
         for index, (name, column) in enumerate(zip(held.column_names, held.columns, strict=True)):
             if (cells := _cells(column)) is None:
                 faults[index] = (
-                    f"{source.name}, column {quote(name)}: values of type {column.type} are "
+                    f"{file.name}, column {quote(name)}: values of type {column.type} are "
                     "neither numbers nor text. Convert the column, or leave it out with --drop"
                 )
                 continue
@@ -42,15 +42,15 @@ def read(source: Source, part: Part | None) -> Table:
             if cells.codes is not None:
                 text[index] = cells.words, cells.codes
         names = tuple(" ".join(name.split()) for name in held.column_names)
-    origin = Origin(source.name, "row", range(wanted.start + 1, wanted.stop + 1), part)
+    origin = Origin(file.name, "row", range(wanted.start + 1, wanted.stop + 1), part)
     return ColumnTable(origin, names, numbers, text, faults)
 
 
-def rows(source: Source) -> Rows:
+def rows(file: DataFile) -> Rows:
     import pyarrow.parquet
 
-    with _opened(source) as file:
-        whole = file.read(use_threads=False)
+    with _opened(file) as parquet:
+        whole = parquet.read(use_threads=False)
 
     def write(chosen: Integers, out: IO[bytes]) -> None:
         pyarrow.parquet.write_table(whole.take(chosen), out)
@@ -59,15 +59,15 @@ def rows(source: Source) -> Rows:
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[Any]:
+def _opened(file: DataFile) -> Iterator[Any]:
     import pyarrow.parquet
 
-    with source.seekable() as stream:
+    with file.seekable() as stream:
         try:
             yield pyarrow.parquet.ParquetFile(stream, pre_buffer=False)
         except (pyarrow.ArrowException, UnicodeError) as error:
             raise InputError(
-                f"{source.name} is not a whole Parquet file ({error}). Copy or export it again"
+                f"{file.name} is not a whole Parquet file ({error}). Copy or export it again"
             ) from None
 
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Generator, Iterable, Iterator
 
 from rsnag_common.errors import InputError
-from rsnag_common.spelling import quote
-from rsnag_worker.readers.source import Source
+from rsnag_common.text import quote
+from rsnag_worker.readers.data_file import DataFile
 
 Record = tuple[int, list[str]]
 
@@ -14,17 +14,17 @@ _UNDECODED = re.compile(r"[^,;\t]{0,20}[\udc80-\udcff][^,;\t\n]{0,20}")
 _SPACE_AFTER_QUOTE = re.compile(r'"[ ]+(?=[,;\t|\n]|$)')
 
 
-def lines(source: Source) -> Generator[str, None, None]:
-    with source.text() as stream:
+def lines(file: DataFile) -> Generator[str, None, None]:
+    with file.text() as stream:
         for number, line in enumerate(stream, 1):
             if "\0" in line:
                 raise InputError(
-                    f"{source.name}, line {number}: a NUL byte, which text does not have. If the "
+                    f"{file.name}, line {number}: a NUL byte, which text does not have. If the "
                     "file is UTF-16, pass --encoding utf-16-le; otherwise export it again"
                 )
             if not line.isascii():
                 if undecoded := _UNDECODED.search(line):
-                    raise _encoding_error(source, number, undecoded[0])
+                    raise _encoding_error(file, number, undecoded[0])
                 line = line.replace("\ufeff", "").replace("\u200b", "")
             yield line.rstrip("\x1a")  # DOS tools end a file with Ctrl-Z
 
@@ -60,10 +60,10 @@ def _check_quotes(raw: list[str], delimiter: str) -> None:
     list(csv.reader(tidy, delimiter=delimiter, skipinitialspace=True, strict=True))
 
 
-def _encoding_error(source: Source, line: int, text: str) -> InputError:
+def _encoding_error(file: DataFile, line: int, text: str) -> InputError:
     western = text.encode(errors="surrogateescape").decode("cp1252", "replace")
     return InputError(
-        f"{source.name}, line {line}: the text is not valid {source.encoding}, and the file does "
+        f"{file.name}, line {line}: the text is not valid {file.encoding}, and the file does "
         f"not say which code page it uses. If it reads {quote(western)}, pass --encoding cp1252; "
         "otherwise pass the right one, such as cp1250, cp1251, mac_roman or shift_jis"
     )

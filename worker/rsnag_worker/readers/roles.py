@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import Schema, Selection, are_named
-from rsnag_common.spelling import listing, name_key, quote
+from rsnag_common.schema.columns import Schema, Selection, are_named
+from rsnag_common.schema.normalise import name_key
+from rsnag_common.text import listing, quote
 
 _USUAL_LABELS = ("label", "target", "class", "y")
 _SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?")

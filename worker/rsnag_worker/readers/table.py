@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema import EmptyCells, Offer, Schema, Selection, are_named
-from rsnag_common.spelling import counted, listing
+from rsnag_common.schema.columns import EmptyCells, Schema, Selection, ShardInfo, are_named
+from rsnag_common.text import counted, listing
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 
 Part = tuple[int, int]
@@ -37,7 +37,7 @@ class Query:
     labels: Cells | None
     unseen_features: int = 0
     unseen_categories: int = 0
-    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,12 @@ class Table(ABC):
         return digest.digest()[:16]
 
     @abstractmethod
-    def offer(self, selection: Selection) -> Offer:
+    def describe(self, selection: Selection) -> ShardInfo:
         """What the coordinator needs to know to agree on a schema."""
 
     @abstractmethod
     def encode(self, schema: Schema, selection: Selection) -> Shard:
-        """The offered rows under the agreed schema. The shard may share the table's memory."""
+        """The described rows under the agreed schema. The shard may share the table's memory."""
 
     @abstractmethod
     def query(self, schema: Schema, selection: Selection) -> Query:
@@ -169,7 +169,7 @@ def changed_data_error(place: str, difference: str) -> InputError:
     )
 
 
-def by_position_remarks(schema: Schema) -> tuple[str, ...]:
+def by_position_warnings(schema: Schema) -> tuple[str, ...]:
     """What to tell the user when columns without names meet this schema."""
     if not are_named(schema.columns):
         return ()

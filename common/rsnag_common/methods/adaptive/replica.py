@@ -1,8 +1,8 @@
 """The state that the coordinator and every site keep in step: x, and the directions to move in.
 
 RS-NAG moves x along the sampled gradient and towards z, a sum of all past sampled gradients, by
-amounts that follow from L and μ. Here the same ingredients are kept apart, the sums at several
-rates of forgetting, and the amounts are measured instead.
+coefficients that follow from L and μ. Here the same ingredients are kept apart, the sums at several
+rates of forgetting, and the coefficients are measured instead.
 """
 
 import math
@@ -12,11 +12,11 @@ from enum import IntEnum
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector
-from rsnag_common.methods.adaptive.schedule import Schedule
-from rsnag_common.problem import Problem
+from rsnag_common.methods.adaptive.sampler import BlockSampler
+from rsnag_common.problem.task import Problem
 
 
-class Order(IntEnum):
+class Command(IntEnum):
     """What a round tells a site to do. All but the last ask for a block of its gradient."""
 
     STAY = 0
@@ -31,12 +31,12 @@ _MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
 _MOST_GROWTH = 1e4
 _SUMS = (0.5, 2, 8)
 """How many sweeps each sum of past gradients remembers."""
-_BEND_MARGIN = 2.0
-"""Rows that still bend tend to be those with large entries, so the mean bend is too low."""
+_CURVATURE_MARGIN = 2.0
+"""Rows that still have curvature tend to be those with large entries, so the mean is too low."""
 
 
 def direction_count(problem: Problem) -> int:
-    return _FIRST_SUM + len(_SUMS) + bool(problem.free)
+    return _FIRST_SUM + len(_SUMS) + bool(problem.intercepts)
 
 
 class Replica:
@@ -44,13 +44,13 @@ class Replica:
     own coordinate alone, so a site's held coordinates match the coordinator's bit for bit.
     """
 
-    def __init__(self, problem: Problem, schedule: Schedule, start: Vector) -> None:
+    def __init__(self, problem: Problem, sampler: BlockSampler, start: Vector) -> None:
         self._problem = problem
-        self.schedule = schedule
+        self.sampler = sampler
         self.directions = np.zeros((direction_count(problem), len(start)))
         self.directions[_X] = start
         self.steps = 0
-        self.bend = 1.0
+        self.curvature = 1.0
         """The loss's mean second derivative, as a fraction of its bound."""
         self.block: Indices = np.zeros(0, np.intp)
         self._key = 0
@@ -61,42 +61,42 @@ class Replica:
         return np.asarray(self.directions[_X])
 
     def block_at(self, seed: int, step: int) -> Indices:
-        """The first round's seed fixes the schedule for the whole run."""
-        return self.schedule.block(self._key or seed, step)
+        """The first round's seed fixes the blocks for the whole run."""
+        return self.sampler.block(self._key or seed, step)
 
     def draw(self, seed: int) -> None:
         """Take up this step's block."""
         self.block = self.block_at(seed, self.steps)
         self._key = self._key or seed
 
-    def scales(self, block: Indices, bend: float) -> Vector:
+    def scales(self, block: Indices, curvature: float) -> Vector:
         """√curvature for a block. Gradients travel divided by it, so that equal rounding
         errors do equal harm."""
-        data = min(1.0, _BEND_MARGIN * bend) * self.schedule.diagonal[block]
-        return np.sqrt(data + self._problem.l2)
+        data = min(1.0, _CURVATURE_MARGIN * curvature) * self.sampler.diagonal[block]
+        return np.sqrt(data + self._problem.penalty.curvature)
 
     def aim(
-        self, scaled: Vector, intercept: Vector, bend: float, lift: Callable[[Vector], Vector]
+        self, scaled: Vector, intercept: Vector, curvature: float, lift: Callable[[Vector], Vector]
     ) -> None:
         """Work in a block's gradient. `lift` takes the block's values, then the intercept's."""
-        self.bend = bend
-        scales, padding = self.scales(self.block, bend), np.zeros_like(intercept)
+        self.curvature = curvature
+        scales, padding = self.scales(self.block, curvature), np.zeros_like(intercept)
         self.directions[_BLOCK] = lift(np.append(scaled / scales, padding))
-        unbiased = lift(np.append(scaled * scales * self.schedule.periods(self.block), padding))
+        unbiased = lift(np.append(scaled * scales * self.sampler.periods(self.block), padding))
         for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
             self._accumulate(row, sweeps, unbiased)
         if len(intercept):
             self.directions[-1] = lift(np.append(np.zeros_like(scaled), intercept))
 
-    def step(self, amounts: Vector) -> None:
+    def step(self, coefficients: Vector) -> None:
         move = np.zeros_like(self.x)
-        for amount, direction in zip(amounts, self.directions, strict=True):
-            move += amount * direction  # BLAS would round differently on each machine
+        for coefficient, direction in zip(coefficients, self.directions, strict=True):
+            move += coefficient * direction  # BLAS would round differently on each machine
         self.directions[_X] += move
         self.directions[_LAST_STEP] = move
         self._accumulate(_RECENT_STEPS, 1, move)
         self.steps += 1
-        self._growth *= 1 + float(np.abs(amounts[_MOVING]).sum())
+        self._growth *= 1 + float(np.abs(coefficients[_MOVING]).sum())
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
@@ -106,8 +106,8 @@ class Replica:
     def refresh(self, lift: Callable[[Vector], Vector]) -> None:
         """Recompute the cached margins if the steps may have magnified their round-off.
 
-        Directions that are all but parallel get huge amounts that cancel. Left alone, the margins
-        would part from x, and the loss with them.
+        Directions that are all but parallel get huge coefficients that cancel. Left alone, the
+        margins would part from x, and the loss with them.
         """
         if self._growth > _MOST_GROWTH:
             for row in _MOVING:
@@ -118,16 +118,16 @@ class Replica:
         return {
             "directions": self.directions[:, : self._problem.dimension].copy(),
             "key": np.array([self._key], np.uint64),
-            "clock": np.array([self.steps, self.bend]),
+            "clock": np.array([self.steps, self.curvature]),
         }
 
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
         self.directions = np.array([lift(row) for row in state["directions"]])
-        self.steps, self.bend = int(state["clock"][0]), float(state["clock"][1])
+        self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
         self._key = int(state["key"][0])
         self.draw(self._key)
 
     def _accumulate(self, row: int, sweeps: float, term: Vector) -> None:
-        memory = sweeps * self.schedule.sweep
+        memory = sweeps * self.sampler.sweep
         self.directions[row] *= memory / (memory + 1)
         self.directions[row] += term

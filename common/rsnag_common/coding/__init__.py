@@ -1,0 +1,1 @@
+"""Vectors to bytes: floats, quantisation, differences, and which features a site holds."""

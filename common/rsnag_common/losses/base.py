@@ -1,0 +1,62 @@
+"""What every loss of a linear model provides, as functions of the margins.
+
+Margins have one entry a row, or a row of K for several outputs. Targets are as `recode` gives them.
+"""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+
+import numpy as np
+
+from rsnag_common.arrays import Vector
+
+
+class Target(Enum):
+    """What a loss takes its labels to be."""
+
+    NUMBER = auto()
+    TWO_CLASSES = auto()
+    CLASSES = auto()
+
+
+class Loss(ABC):
+    target: Target
+    curvature_bound: float
+    """On the second derivative in the margins."""
+
+    is_residual = False
+    """Whether it depends on margin − target alone, so that an intercept can absorb a shift."""
+
+    @property
+    def is_classifier(self) -> bool:
+        return self.target is not Target.NUMBER
+
+    def outputs(self, classes: int) -> int:
+        """How many margins a row has."""
+        return classes if self.target is Target.CLASSES else 1
+
+    def recode(self, targets: Vector) -> Vector:
+        """Class indices or real values, in the form that the other methods take."""
+        return targets
+
+    def predict(self, margins: Vector) -> Vector:
+        """The inverse link: expected values, or for a classifier each class's probability."""
+        return margins
+
+    @abstractmethod
+    def values(self, margins: Vector, targets: Vector) -> Vector: ...
+
+    @abstractmethod
+    def derivatives(self, margins: Vector, targets: Vector) -> Vector: ...
+
+    @abstractmethod
+    def curvatures(self, margins: Vector, targets: Vector) -> Vector:
+        """The second derivative in each margin."""
+
+    def whiten(self, margins: Vector, targets: Vector, changes: Vector) -> Vector:
+        """Each of several changes of the margins, times a square root of the Hessian."""
+        return changes * np.sqrt(self.curvatures(margins, targets))
+
+    def scores(self, margins: Vector, targets: Vector) -> Vector:
+        """Each row's squared error, or for a classifier 1 if it is right and 0 if it is wrong."""
+        return (self.predict(margins) - targets) ** 2

@@ -1,0 +1,41 @@
+"""Cross-entropy over a margin for each class. Targets are the classes' indices."""
+
+import numpy as np
+
+from rsnag_common.arrays import Vector
+from rsnag_common.losses.base import Loss, Target
+
+
+def softmax(margins: Vector) -> Vector:
+    odds = np.exp(margins - margins.max(axis=1, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+
+class Softmax(Loss):
+    target = Target.CLASSES
+    curvature_bound = 0.5
+
+    def predict(self, margins: Vector) -> Vector:
+        return softmax(margins)
+
+    def values(self, margins: Vector, targets: Vector) -> Vector:
+        shifted = margins - margins.max(axis=1, keepdims=True)
+        own = shifted[np.arange(len(targets)), targets.astype(np.intp)]
+        return np.asarray(np.log(np.exp(shifted).sum(axis=1)) - own)
+
+    def derivatives(self, margins: Vector, targets: Vector) -> Vector:
+        derivatives = softmax(margins)
+        derivatives[np.arange(len(targets)), targets.astype(np.intp)] -= 1
+        return derivatives
+
+    def curvatures(self, margins: Vector, targets: Vector) -> Vector:
+        probabilities = softmax(margins)
+        return probabilities * (1 - probabilities)
+
+    def whiten(self, margins: Vector, targets: Vector, changes: Vector) -> Vector:
+        probabilities = softmax(margins)
+        means = (changes * probabilities).sum(axis=-1, keepdims=True)
+        return np.asarray((changes - means) * np.sqrt(probabilities))
+
+    def scores(self, margins: Vector, targets: Vector) -> Vector:
+        return np.asarray(margins.argmax(axis=1) == targets, np.float64)

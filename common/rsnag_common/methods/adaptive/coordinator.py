@@ -1,0 +1,191 @@
+"""The coordinator's half of the adaptive method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rsnag_common.arrays import Indices, State, Vector, from_state, to_state
+from rsnag_common.coding import differences, floats, support
+from rsnag_common.messages import Instruction, Payload
+from rsnag_common.methods import conditioning
+from rsnag_common.methods.adaptive import subspace
+from rsnag_common.methods.adaptive.replica import Command, Replica
+from rsnag_common.methods.adaptive.safeguard import Safeguard
+from rsnag_common.methods.adaptive.sampler import (
+    BlockSampler,
+)
+from rsnag_common.methods.base import (
+    CoordinatorHalf,
+    Fallback,
+    Parts,
+    StepResult,
+    first_iterate,
+    weighted_sum,
+)
+from rsnag_common.problem.task import Plan, Site, Task
+
+Decoded = tuple[Vector, Vector]
+"""Derivatives and Hessian after an AIM. Otherwise the block's gradient, and then the mean
+curvature with the intercept's gradient."""
+
+_NOTHING = np.zeros(0)
+_LEAST_CURVATURE = 1e-12
+
+
+class AdaptiveCoordinator(CoordinatorHalf):
+    def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
+        super().__init__(task, sites, worker_inits)
+        self._held = support.read_held(worker_inits, self.problem)
+        diagonal = support.read_diagonal(worker_inits, self.shares, self.problem)
+        sampler = BlockSampler.for_rank(self.problem, diagonal, self.plan.rank)
+        start = first_iterate(task) * np.any(self._held, axis=0)
+        self._replica = Replica(self.problem, sampler, start)
+        self._sent = np.zeros((len(sites), self.problem.dimension))
+        self._safeguard = Safeguard()
+        # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
+        self._patient = not conditioning.flatness(self.problem, sites)
+        self._coming: Indices = np.zeros(0, np.intp)
+        self._queue(Command.STAY)
+
+    @property
+    def x(self) -> Vector:
+        return self._replica.x.copy()
+
+    def coordinator_init(self, site: int) -> Parts:
+        sampler = self._replica.sampler
+        diagonal = support.pack_diagonal(sampler.diagonal, self._held[site], self.problem)
+        return diagonal, Payload(numbers=(sampler.sweep, sampler.pace))
+
+    def instructions(self, seed: int) -> Sequence[Instruction]:
+        numbers, replica = tuple(self._numbers.tolist()), self._replica
+        if self._command != Command.AIM:
+            self._coming = replica.block_at(seed, replica.steps + (self._command == Command.STEP))
+            return [Instruction(Payload(numbers=numbers), self._command)] * len(self._held)
+        parts = (self._rounded.pack(np.flatnonzero(held[replica.block])) for held in self._held)
+        return [Instruction(replace(part, numbers=numbers), Command.AIM) for part in parts]
+
+    def decode(self, site: int, answer: Payload) -> Decoded:
+        replica = self._replica
+        if self._command == Command.AIM:
+            return subspace.unpack_model(answer, len(replica.directions))
+        block = self._coming[self._held[site][self._coming]]
+        scales = replica.scales(block, replica.curvature)
+        arrived = differences.unpack_change(
+            answer, self._sent[site, block] / scales, self.plan.bits
+        )
+        return arrived * scales, differences.numbers(answer, 1 + self.problem.intercepts)
+
+    def advance(self, seed: int) -> None:
+        replica, numbers = self._replica, self._numbers
+        if self._command == Command.AIM:
+            replica.aim(self._rounded.values, numbers[1:], float(numbers[0]), self._scatter)
+            return
+        if self._command == Command.STEP:
+            replica.step(numbers)
+        elif self._command == Command.RETREAT:
+            replica.retreat(float(numbers[0]))
+        replica.draw(seed)
+
+    def update(self, answers: Sequence[Decoded], loss: float | None) -> StepResult:
+        if self._command == Command.AIM:
+            return self._choose_step(answers)
+        assert loss is not None
+        block = self._replica.block
+        gradient = self.problem.penalty.gradient(self._replica.x)[block]
+        for site, (values, _) in enumerate(answers):
+            places = np.flatnonzero(self._held[site][block])
+            self._sent[site, block[places]] = values
+            gradient[places] += self.shares[site] * values
+        if fraction := self._safeguard.retreat(loss):
+            self._queue(Command.RETREAT, np.array([fraction]))
+            return (
+                self._fall_back("kept raising the loss")
+                if self._safeguard.cornered
+                else StepResult()
+            )
+        return self._choose_aim(gradient, weighted_sum(self.shares, [r[1] for r in answers]))
+
+    def overflow(self) -> StepResult:
+        self._queue(Command.STAY)
+        return self._fall_back("met numbers too large to send")
+
+    def finalise(self) -> None:
+        if self._command == Command.RETREAT:
+            self._queue(Command.RETREAT, np.ones(1))
+        else:
+            self._queue(Command.STAY)
+
+    def constants(self) -> dict[str, float]:
+        problem = self.problem
+        return {
+            "L": problem.smoothness,
+            "mu": problem.mu,
+            "r_eff": problem.r_eff,
+            "delta_diag": problem.delta,
+        }
+
+    def site_state(self, site: int) -> State:
+        state = self._replica.state()
+        state["directions"] *= self._held[site]
+        return state | {"sent": self._sent[site].copy()}
+
+    def state(self) -> State:
+        return self._replica.state() | {
+            "sent": self._sent.copy(),
+            "command": np.array(int(self._command)),
+            "numbers": self._numbers,
+            "scaled": self._scaled,
+            **to_state("safeguard", self._safeguard),
+        }
+
+    def restore(self, state: State) -> None:
+        self._replica.restore(state, np.copy)
+        self._sent = state["sent"].copy()
+        self._safeguard = from_state("safeguard", Safeguard, state)
+        self._queue(Command(int(state["command"])), state["numbers"], state["scaled"])
+
+    def _queue(
+        self, command: Command, numbers: Vector = _NOTHING, scaled: Vector = _NOTHING
+    ) -> None:
+        self._rounded = differences.Rounded(scaled, self.plan.bits)
+        self._command, self._numbers, self._scaled = command, numbers, scaled
+        self.needs_loss = command != Command.AIM
+
+    def _choose_aim(self, gradient: Vector, extras: Vector) -> StepResult:
+        replica, sampler = self._replica, self._replica.sampler
+        extras[0] = max(extras[0], _LEAST_CURVATURE)
+        try:
+            self._queue(Command.AIM, extras, gradient / replica.scales(replica.block, extras[0]))
+        except floats.Overflow:
+            return self.overflow()
+        if not len(gradient) and sampler.sweep > 1:
+            return StepResult()  # an empty block says nothing of the gradient
+        norm2 = float(sampler.periods(replica.block) @ gradient**2 + extras[1:] @ extras[1:])
+        if self._safeguard.is_slow(norm2, sampler.sweep, self._patient):
+            return self._fall_back("made too little progress")
+        return StepResult(norm2)
+
+    def _choose_step(self, answers: Sequence[Decoded]) -> StepResult:
+        derivatives, hessian = self.problem.penalty.expansion(
+            self._replica.x, self._replica.directions
+        )
+        derivatives = weighted_sum(self.shares, [each[0] for each in answers]) + derivatives
+        hessian = weighted_sum(self.shares, [each[1] for each in answers]) + hessian
+        coefficients = subspace.minimiser(derivatives, hessian)
+        if not np.isfinite(coefficients).all():
+            return self.overflow()
+        self._safeguard.derivative = float(derivatives @ coefficients)
+        self._queue(Command.STEP, coefficients)
+        return StepResult()
+
+    def _scatter(self, values: Vector) -> Vector:
+        vector, block = np.zeros(self.problem.dimension), self._replica.block
+        vector[block] = values[: len(block)]
+        vector[len(vector) - self.problem.intercepts :] = values[len(block) :]
+        return vector
+
+    def _fall_back(self, symptom: str) -> StepResult:
+        plan = Plan("lbfgs", "", self.problem.dimension, max(self.plan.bits, 8))
+        reason = f"the adaptive method {symptom}, so L-BFGS took over"
+        return StepResult(fallback=Fallback(self.problem, plan, reason))

@@ -1,0 +1,1 @@
+"""Compressed gradient methods from the literature, for the benchmarks to compare with."""

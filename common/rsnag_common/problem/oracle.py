@@ -1,0 +1,99 @@
+"""How a method sees a site's objective.
+
+Methods work on *lifted* points: x followed by whatever linear images of x the objective caches,
+such as a linear model's margins Ax. Lifting is linear, so an update rule that combines points
+keeps the cache right without knowing of it. On the coordinator a point is plain x.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.problem import audit
+from rsnag_common.sketches.base import Sketch
+
+
+class View(Protocol):
+    """The objective seen through one matrix P."""
+
+    def project(self, point: Vector) -> Vector:
+        """Pᵀ∇f_i at a lifted point."""
+
+    def lift(self, values: Vector) -> Vector:
+        """P·values as a lifted point."""
+
+
+class Oracle(ABC):
+    """One site's f_i, without the penalty. The defaults cache nothing."""
+
+    dimension: int
+
+    @abstractmethod
+    def loss(self, point: Vector) -> float: ...
+
+    @abstractmethod
+    def gradient(self, point: Vector) -> Vector: ...
+
+    def lift(self, x: Vector) -> Vector:
+        return x.copy()
+
+    def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
+        """The view through the sketch that the seed gives."""
+        return FullPassView(self, kind(self.dimension, rank, seed))
+
+    def summarise(self, point: Vector, intercepts: int, seed: int) -> Vector:
+        """The gradient's summary for an audit."""
+        return audit.summarise(self.gradient(point), intercepts, seed)
+
+    def held(self) -> NDArray[np.bool_]:
+        """Which coordinates f_i depends on."""
+        return np.ones(self.dimension, dtype=bool)
+
+    def score(self, point: Vector) -> float | None:
+        """The accuracy, or for a regression the mean squared error, where there is one."""
+        return None
+
+    def intercept_curvature(self, point: Vector) -> Vector:
+        """∂²f_i/∂x_j² for each unpenalised coordinate."""
+        return np.zeros(0)
+
+
+class LinearOracle(Oracle):
+    """The oracle of a linear model, whose smoothness matrix 𝕃_i is known and fixed."""
+
+    @abstractmethod
+    def columns(self, indices: Indices, scale: float = 1.0) -> View:
+        """The view through `scale` times these unit vectors (ascending), with no full pass."""
+
+    @abstractmethod
+    def diagonal(self) -> Vector:
+        """diag 𝕃_i."""
+
+    @abstractmethod
+    def multiply(self, vector: Vector) -> Vector:
+        """𝕃_i·vector."""
+
+    @abstractmethod
+    def mean_curvature(self, point: Vector) -> float:
+        """The loss's mean second derivative in a margin, as a fraction of the bound in 𝕃_i."""
+
+    @abstractmethod
+    def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
+        """The gradient and Hessian of f_i along lifted directions (rows), with no full pass."""
+
+
+class FullPassView:
+    """The view that works for any oracle and sketch: a whole gradient, then a projection."""
+
+    def __init__(self, oracle: Oracle, sketch: Sketch) -> None:
+        self._oracle = oracle
+        self._sketch = sketch
+
+    def project(self, point: Vector) -> Vector:
+        return self._sketch.project(self._oracle.gradient(point))
+
+    def lift(self, values: Vector) -> Vector:
+        return self._oracle.lift(self._sketch.expand(values))

@@ -1,0 +1,85 @@
+"""What set-up establishes: the problem, the sites that hold it, and the plan for solving it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rsnag_common.arrays import Vector
+from rsnag_common.penalties import PENALTIES
+from rsnag_common.penalties.base import Penalty
+
+
+@dataclass(frozen=True)
+class Problem:
+    """f(x) = Σ share_i·f_i(x) + penalty(x).
+
+    Sites evaluate their f_i and the coordinator adds the penalty. A linear model stores x feature
+    by feature, `outputs` entries each; its intercept is one more feature, the last.
+    """
+
+    dimension: int
+    outputs: int
+    intercepts: int
+    """How many of the last coordinates are intercepts: `outputs`, or none."""
+    l2: float
+    mu: float
+    """The strong convexity that the methods may assume; 0 for none."""
+    smoothness: float
+    """L = ‖𝕃‖ or a bound on it, where the smoothness matrix 𝕃 includes the penalty."""
+    trace: float
+    max_diagonal: float
+    loss: str
+    """A linear model's loss, or "" for a user's own objective, whose constants may be wrong."""
+    penalty_name: str = ""
+    """Empty for the L2 penalty."""
+
+    @property
+    def r_eff(self) -> float:
+        return self.trace / self.smoothness
+
+    @property
+    def delta(self) -> float:
+        return self.max_diagonal / self.smoothness
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        unpenalised = np.arange(self.dimension - self.intercepts, self.dimension)
+        return PENALTIES[self.penalty_name or "l2"](self.dimension, unpenalised, self.l2)
+
+
+@dataclass(frozen=True)
+class Site:
+    """What the coordinator knows of one worker's shard."""
+
+    rows: int
+    share: float
+    """The weight of its f_i; the shares sum to one."""
+    held: int
+    """How many coordinates its f_i depends on."""
+    nonzeros: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A method with all of its settings."""
+
+    method: str
+    sketch: str
+    """Empty for a method that sends whole gradients."""
+    rank: int
+    bits: int
+
+    def __str__(self) -> str:
+        sketch = f", {self.sketch} sketch of rank {self.rank:,}" if self.sketch else ""
+        return f"{self.method}{sketch}, {self.bits} bits"
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that both halves of a method are built from."""
+
+    problem: Problem
+    plan: Plan
+    start: Vector | None = None
+    """The first iterate; None stands for zero, which then need not be sent."""

@@ -1,0 +1,1 @@
+"""Columns and labels, and when two spellings of one are the same."""

@@ -1,0 +1,105 @@
+"""The folder that a run writes to."""
+
+import csv
+import io
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from rsnag.job import Destination
+from rsnag.results.model import Model
+from rsnag_common.errors import InputError, RunError
+from rsnag_common.schema.columns import Selection
+from rsnag_server.checkpoints.atomic import replacing
+from rsnag_server.checkpoints.files import Store
+from rsnag_server.run import Outcome
+from rsnag_server.state import Progress
+
+
+@contextmanager
+def claim(destination: Destination) -> Iterator[Store | None]:
+    """Take the folder for one run, before any work is done that could not then be saved."""
+    if (folder := destination.folder) is None:
+        yield None
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+        ) from None
+    with _locked(folder):
+        store = Store(folder)
+        if store.has_unfinished_run and not (destination.resume or destination.overwrite):
+            raise InputError(
+                f"{folder} holds an unfinished run. Go on with it by adding --resume, discard it "
+                "with --overwrite, or choose another folder with --out."
+            )
+        yield store
+
+
+def model_of(outcome: Outcome, selection: Selection) -> Model:
+    setup = outcome.setup
+    if setup.schema is None:
+        return Model(outcome.x[None, :], np.zeros(1), None)
+    return Model(
+        *setup.units.coefficients(outcome.x, setup.problem.outputs), setup.schema, selection
+    )
+
+
+def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
+    history = io.StringIO()
+    csv.writer(history, lineterminator="\n").writerows([Progress._fields, *outcome.history])
+    texts = {
+        "history.csv": history.getvalue(),
+        "report.json": json.dumps(outcome.report, indent=2, default=np.generic.item) + "\n",
+    }
+    try:
+        model_of(outcome, selection).save(folder / "model.npz")
+        for name, text in texts.items():
+            with replacing(folder / name) as stream:
+                stream.write(text.encode())
+        _write_page(folder / "report.html", outcome)
+    except OSError as error:
+        raise RunError(
+            f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
+            "then repeat the command with --resume: the last good checkpoint stays."
+        ) from None
+
+
+def _write_page(path: Path, outcome: Outcome) -> None:
+    """Comes last, so that neither Matplotlib's slow import nor its failure can cost the model."""
+    from rsnag.results.pages import report
+
+    with replacing(path) as stream:
+        stream.write(report.render(outcome.report, outcome.history))
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """A lock that the system lifts however the process ends."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to {folder}. Choose another folder with --out."
+            ) from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(handle)

@@ -1,0 +1,137 @@
+"""A fitted linear model and its file, model.npz."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.errors import InputError
+from rsnag_common.losses import LOSSES
+from rsnag_common.schema.columns import Column, Schema, Selection
+from rsnag_common.schema.normalise import is_number
+from rsnag_server.checkpoints.atomic import replacing
+
+FORMAT_VERSION = 1
+
+_Floats = NDArray[np.float64]
+_DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Coefficients in the data's own units, and the encoding that turns a raw file into features.
+
+    `coef` has a row for each class under softmax, and one row otherwise. A run on the user's own
+    objective has no schema, and its parameters are that one row.
+    """
+
+    coef: _Floats
+    intercept: _Floats
+    schema: Schema | None
+    selection: Selection = field(default_factory=Selection)
+    labels: NDArray[Any] | None = None
+    """The classes in their own type, where spelling would lose it: True, or the text "1"."""
+
+    def __post_init__(self) -> None:
+        expected = (1, self.coef.size)
+        if self.schema is not None:
+            rows = LOSSES[self.schema.loss].outputs(len(self.schema.classes))
+            expected = (rows, self.schema.features)
+        if self.coef.shape != expected or self.intercept.shape != expected[:1]:
+            raise ValueError(
+                f"coef and intercept have shapes {self.coef.shape} and {self.intercept.shape}, "
+                f"not {expected} and {expected[:1]}"
+            )
+
+    @property
+    def classes(self) -> NDArray[Any]:
+        """The classes in order: numbers if they all are, else text. Empty for regression."""
+        if self.labels is not None:
+            return self.labels
+        names = self.schema.classes if self.schema else ()
+        if not all(map(is_number, names)):
+            return np.array(names)
+        return np.array([json.loads(name) for name in names])
+
+    def decision_function(self, matrix: Any) -> _Floats:
+        """Scores of encoded rows, dense or sparse: a vector, or for softmax a column a class."""
+        scores: _Floats = np.asarray(matrix @ self.coef.T) + self.intercept
+        return scores[:, 0] if len(self.coef) == 1 else scores
+
+    def predict(self, matrix: Any) -> _Floats:
+        """Each encoded row's expected value, or its probability of each of `classes`."""
+        assert self.schema is not None
+        return LOSSES[self.schema.loss].predict(self.decision_function(matrix))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model. After a crash the path holds the old file or the new one, whole."""
+        with replacing(Path(path)) as stream:
+            np.savez(
+                stream,
+                format_version=FORMAT_VERSION,
+                coef=self.coef,
+                intercept=self.intercept,
+                classes=self.classes,
+                schema=json.dumps(self.schema and asdict(self.schema)),
+                selection=json.dumps(asdict(self.selection)),
+            )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a model file, or the model.npz in a run's folder."""
+        path = Path(path, "model.npz") if Path(path).is_dir() else Path(path)
+        try:
+            with path.open("rb") as stream:
+                if stream.read(2) != b"PK":
+                    raise _foreign(path)
+                stream.seek(0)
+                return _from_arrays(np.load(stream, allow_pickle=False), path)
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"cannot read the model {path}: {error.strerror or error}") from None
+        except _DAMAGE as error:
+            raise InputError(
+                f"the model {path} is damaged or cut short ({error}). Copy it or fit it again"
+            ) from None
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(f"{path} is not an rsnag model. Pass the model.npz that `fit --out` wrote")
+
+
+def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
+    if "format_version" not in arrays:
+        raise _foreign(path)
+    version = int(arrays["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this rsnag reads up to {FORMAT_VERSION}. "
+            "Upgrade rsnag"
+        )
+    if "coef" not in arrays:
+        raise _foreign(path)
+    coef, intercept = (arrays[name].astype(np.float64) for name in ("coef", "intercept"))
+    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+        raise ValueError("a coefficient is not finite")
+    schema, selection = (
+        json.loads(str(arrays[name]), object_hook=_with_tuples) for name in ("schema", "selection")
+    )
+    if schema is not None:
+        columns = tuple(Column(**column) for column in schema["columns"])
+        schema = Schema(**{**schema, "columns": columns})
+    labels = arrays["classes"]
+    if labels.shape != (len(schema.classes) if schema else 0,):
+        raise ValueError("its classes do not match its schema")
+    return Model(coef, intercept, schema, Selection(**selection), labels)
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(item) if isinstance(item, list) else item for key, item in fields.items()}

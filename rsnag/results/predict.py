@@ -1,0 +1,178 @@
+"""Apply a saved model to a raw data file."""
+
+import contextlib
+import csv
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from rsnag.results.model import Model
+from rsnag_common.errors import InputError, RunError
+from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.normalise import is_number, value_key
+from rsnag_common.text import counted, inert
+from rsnag_worker.readers import DETECT, FileFormat, read_table
+from rsnag_worker.readers.cells import UNKNOWN, Floats
+from rsnag_worker.readers.table import Query
+
+
+@dataclass(frozen=True)
+class PredictResult:
+    """`scores` has accuracy, or rmse and r2, over the rows with labels: nothing if none has.
+
+    `warnings` are sentences for the user, and include each count here that is not zero.
+    """
+
+    rows: int
+    scores: dict[str, float]
+    skipped_rows: int
+    unseen_features: int
+    unseen_categories: int
+    warnings: tuple[str, ...]
+
+
+def predict_file(
+    model_path: str | PathLike[str],
+    data: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
+    *,
+    file_format: FileFormat = DETECT,
+    label: str | None = None,
+    drop: tuple[str, ...] = (),
+    missing: str | None = None,
+    index_base: int | None = None,
+) -> PredictResult:
+    """Write a CSV row for each row of the data, to `out` or else to standard output.
+
+    Options that are not given are those of the fit. A row that `missing="drop"` leaves out keeps
+    its place, with empty cells.
+    """
+    model = Model.load(model_path)
+    schema = _usable_schema(model, model_path, missing)
+    selection = replace(
+        model.selection,
+        label=label,
+        drop=drop or model.selection.drop,
+        missing=missing or model.selection.missing,
+        index_base=index_base,
+    )
+    query = read_table(data, file_format).query(schema, selection)
+    outputs = model.predict(query.matrix)
+    if schema.classes:
+        scores, score_warnings = _accuracy(outputs, query, schema)
+    else:
+        scores, score_warnings = _errors(outputs, query)
+    if out is None:
+        _write_stdout(outputs, query, schema)
+    else:
+        _write_file(Path(out), (Path(data), Path(model_path)), outputs, query, schema)
+    return PredictResult(
+        rows=len(query.kept),
+        scores=scores,
+        skipped_rows=int((~query.kept).sum()),
+        unseen_features=query.unseen_features,
+        unseen_categories=query.unseen_categories,
+        warnings=(*_warnings(query), *score_warnings),
+    )
+
+
+def _usable_schema(model: Model, path: str | PathLike[str], missing: str | None) -> Schema:
+    if model.schema is None:
+        raise InputError(
+            f"{path} holds the parameters of your own objective, and rsnag does not know how they "
+            "map to predictions. Load `coef` with numpy.load and put it into your model"
+        )
+    if missing == "mean" and not model.schema.means:
+        raise InputError(
+            f"{path} holds no means, since it was not fitted with --missing mean. "
+            "Pass --missing drop, or fit again"
+        )
+    return replace(model.schema, label=model.schema.label or model.selection.label or "")
+
+
+def _accuracy(
+    probabilities: Floats, query: Query, schema: Schema
+) -> tuple[dict[str, float], list[str]]:
+    if query.labels is None or query.labels.is_empty.all():
+        return {}, []
+    if len({value_key(name) for name in schema.classes}) < len(schema.classes):
+        return {}, ["No score: some classes differ only in spelling, which files do not keep."]
+    labelled = ~query.labels.is_empty
+    truth = query.labels.positions(schema.classes)[labelled]
+    accuracy = float(np.mean(probabilities.argmax(axis=1)[labelled] == truth))
+    warnings = []
+    if unknown := int((truth == UNKNOWN).sum()):
+        warnings.append(f"Counted as wrong: {counted(unknown, 'row')} of a class the model lacks.")
+    return {"accuracy": accuracy}, warnings + _unlabelled(int((~labelled).sum()))
+
+
+def _errors(values: Floats, query: Query) -> tuple[dict[str, float], list[str]]:
+    if query.labels is None or query.labels.is_empty.all():
+        return {}, []
+    truth = query.labels.as_numbers()
+    labelled = np.isfinite(truth)
+    scores = {}
+    if labelled.any():
+        squared_error = float(np.mean((values - truth)[labelled] ** 2))
+        scores["rmse"] = squared_error**0.5
+        if variance := float(truth[labelled].var()):
+            scores["r2"] = 1 - squared_error / variance
+    return scores, _unlabelled(int((~labelled).sum()))
+
+
+def _unlabelled(rows: int) -> list[str]:
+    return [f"The score leaves out {counted(rows, 'row')} without a usable label."] if rows else []
+
+
+def _warnings(query: Query) -> Iterator[str]:
+    yield from query.warnings
+    if skipped := int((~query.kept).sum()):
+        yield f"No prediction for {counted(skipped, 'row')} with empty cells."
+    if query.unseen_features:
+        yield f"Ignored {counted(query.unseen_features, 'unseen feature')} beyond the model's last."
+    if query.unseen_categories:
+        yield f"Gave no weight to an unseen category in {counted(query.unseen_categories, 'cell')}."
+
+
+def _write_stdout(outputs: Floats, query: Query, schema: Schema) -> None:
+    try:
+        _write(sys.stdout, outputs, query, schema)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        raise
+    except OSError as error:
+        with contextlib.suppress(OSError):  # or Python would try the same write again as it exits
+            sys.stdout.close()
+        raise RunError(f"cannot write the predictions: {error.strerror}") from None
+
+
+def _write_file(
+    path: Path, inputs: tuple[Path, ...], outputs: Floats, query: Query, schema: Schema
+) -> None:
+    try:
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(f"{path} is one of the inputs. Write the predictions to another file")
+        with path.open("w", encoding="utf-8", newline="") as stream:
+            _write(stream, outputs, query, schema)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _write(stream: IO[str], outputs: Floats, query: Query, schema: Schema) -> None:
+    names = [name if is_number(name) else inert(name) for name in schema.classes]
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["prediction", *(f"probability_{name}" for name in schema.classes)])
+    answers = iter(outputs)
+    for kept in query.kept:
+        if not kept:
+            writer.writerow([""] * (1 + len(names)))
+        elif names:
+            probabilities = next(answers)
+            writer.writerow([names[probabilities.argmax()], *probabilities.tolist()])
+        else:
+            writer.writerow([float(next(answers))])

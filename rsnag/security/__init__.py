@@ -1,0 +1,1 @@
+"""Certificates, tokens, and the endpoints that they guard."""

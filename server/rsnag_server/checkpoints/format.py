@@ -1,0 +1,121 @@
+"""The checkpoint format: a run's whole state as one .npz of plain arrays, with no pickle.
+
+`meta` is JSON. `frame.N` are the serialised set-up messages that `meta` refers to by number, and
+`method.NAME` are the method's own arrays.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from rsnag_common import messages as m
+from rsnag_common.arrays import State
+from rsnag_common.problem.task import Problem, Site
+from rsnag_proto import wire
+from rsnag_server import meter
+from rsnag_server.checkpoints.migration import from_version_1
+from rsnag_server.launch import make_half
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.membership.roster import Seat
+from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.setup.scaling import Units
+from rsnag_server.state import Position, Progress, RunState
+from rsnag_server.stopping.rule import AuditState
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    options: dict[str, Any]
+    state: RunState
+    seats: list[Seat]
+    number: int
+    setup: list[Sequence[bytes]]
+    start: Sequence[bytes]
+
+    def reinstate(self, cluster: Cluster) -> None:
+        """Give a new cluster what it needs to bring workers up to this point."""
+        cluster.number = self.number
+        cluster.journal.setup = self.setup
+        cluster.journal.begin(self.start, self.state.half.site_state, fresh=False)
+
+
+def to_arrays(state: RunState, cluster: Cluster, options: Mapping[str, Any]) -> State:
+    frames: dict[bytes, int] = {}
+
+    def numbered(each: Sequence[bytes]) -> list[int]:
+        return [frames.setdefault(frame, len(frames)) for frame in each]
+
+    meta = {
+        "options": options,
+        "position": asdict(state.position),
+        "audits": asdict(state.audits),
+        "problem": asdict(state.setup.problem),
+        "sites": [asdict(site) for site in state.setup.sites],
+        "row_norm": state.setup.units.row_norm,
+        "seats": [
+            {
+                "name": seat.name,
+                "fingerprint": seat.fingerprint.hex(),
+                "account": meter.save_account(seat.account),
+            }
+            for seat in cluster.roster.seats
+        ],
+        "number": cluster.number,
+        "setup": [numbered(step) for step in cluster.journal.setup],
+        "start": numbered(cluster.journal.start),
+        "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
+    }
+    return {
+        "format_version": np.array(FORMAT_VERSION),
+        "meta": np.frombuffer(json.dumps(meta, default=np.generic.item).encode(), np.uint8),
+        "best": state.best,
+        "history": np.array(state.history, np.float64).reshape(-1, len(Progress._fields)),
+        **{f"frame.{number}": np.frombuffer(frame, np.uint8) for frame, number in frames.items()},
+        **{f"method.{name}": array for name, array in state.half.state().items()},
+    }
+
+
+def from_arrays(arrays: State) -> Checkpoint:
+    meta = json.loads(arrays["meta"].tobytes())
+    if arrays["format_version"] == 1:
+        meta, arrays = from_version_1(meta, arrays)
+
+    def frames(numbers: list[int]) -> Sequence[bytes]:
+        return [arrays[f"frame.{number}"].tobytes() for number in numbers]
+
+    steps, start = [frames(step) for step in meta["setup"]], frames(meta["start"])
+    requests: dict[type, Any] = {
+        type(request): request for _, request in (wire.decode_down(f[0]) for f in [*steps, start])
+    }
+    define, task = requests[m.Define], requests[m.Start].task
+    setup = ProblemSetup(
+        Problem(**meta["problem"]),
+        tuple(Site(**site) for site in meta["sites"]),
+        requests[m.Encode].schema if m.Encode in requests else None,
+        Units(
+            define.intercept_height,
+            define.target_shift,
+            meta["row_norm"],
+            define.shift,
+            define.scale,
+        ),
+    )
+    worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]
+    half = make_half(setup, task, worker_inits)
+    half.restore({k.removeprefix("method."): v for k, v in arrays.items() if "method." in k})
+    history = [
+        Progress(int(rounds), loss, int(scalars), int(size), seconds)
+        for rounds, loss, scalars, size, seconds in arrays["history"].tolist()
+    ]
+    position, audits = Position(**meta["position"]), AuditState(**meta["audits"])
+    state = RunState(setup, task, worker_inits, half, position, arrays["best"], audits, history)
+    seats = [
+        Seat(seat["name"], bytes.fromhex(seat["fingerprint"]), meter.new_account(seat["account"]))
+        for seat in meta["seats"]
+    ]
+    return Checkpoint(meta["options"], state, seats, meta["number"], steps, start)

@@ -1,0 +1,61 @@
+"""Starting a method: the plan, and the two halves that carry it out."""
+
+import logging
+from dataclasses import replace
+
+from rsnag_common import messages as m
+from rsnag_common import rng
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import ProtocolError, RunError
+from rsnag_common.methods import METHODS
+from rsnag_common.methods.base import CoordinatorHalf
+from rsnag_common.problem.task import Task
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.meter import SETUP
+from rsnag_server.options import Options
+from rsnag_server.planning import planner
+from rsnag_server.setup.phases import ProblemSetup, set_up
+from rsnag_server.state import Position, RunState
+
+log = logging.getLogger("rsnag")
+
+
+def begin(cluster: Cluster, options: Options, start: Vector | None) -> RunState:
+    """Set up a new run."""
+    setup, start = set_up(cluster, options, start)
+    if setup.is_badly_scaled:
+        log.warning(
+            "Some features are very large, so the run may take many rounds. "
+            "--standardize puts them on one scale."
+        )
+    plan, reason = planner.choose(setup.problem, setup.sites, options)
+    log.info("Plan: %s; %s.", plan, reason)
+    task = Task(setup.problem, plan, start)
+    worker_inits, half = launch(cluster, setup, task)
+    position = Position(rng.word(options.solver.seed, 1), reason=reason)
+    return RunState(setup, task, worker_inits, half, position, half.x.copy())
+
+
+def launch(
+    cluster: Cluster, setup: ProblemSetup, task: Task
+) -> tuple[list[m.WorkerInit], CoordinatorHalf]:
+    """Build the task's half here, and the other at every site."""
+    worker_inits = cluster.exchange(SETUP, m.Prepare(Task(task.problem, task.plan)), m.WorkerInit)
+    try:
+        half = make_half(setup, task, worker_inits)
+    except ProtocolError:
+        for seat, init in zip(cluster.roster.seats, worker_inits, strict=True):
+            try:
+                make_half(replace(setup, sites=(setup.sites[seat.index],)), task, [init])
+            except ProtocolError as error:
+                raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
+        raise
+    starts = [m.Start(task, half.coordinator_init(site)) for site in range(len(setup.sites))]
+    cluster.exchange(SETUP, starts, m.Done)
+    cluster.journal.begin(cluster.frames, half.site_state, fresh=True)
+    return worker_inits, half
+
+
+def make_half(setup: ProblemSetup, task: Task, worker_inits: list[m.WorkerInit]) -> CoordinatorHalf:
+    parts = [init.parts for init in worker_inits]
+    return METHODS[task.plan.method].coordinator(task, setup.sites, parts)

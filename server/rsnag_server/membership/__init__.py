@@ -1,0 +1,1 @@
+"""Who is connected, and bringing a worker that returns up to date."""

@@ -1,0 +1,173 @@
+"""Which connection holds which seat, and how long an empty seat may stay so."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rsnag_common import messages as m
+from rsnag_common.errors import InputError, ProtocolError, RunError, printable
+from rsnag_common.limits import MAX_HELLO_BYTES
+from rsnag_proto import wire
+from rsnag_server.membership.roster import Roster, Seat
+from rsnag_server.meter import MONITORING, RECOVERY, SETUP
+from rsnag_server.transports.base import Transport
+
+log = logging.getLogger("rsnag")
+
+_REMINDER_SECONDS = 30.0
+_MAX_FAILURES = 20
+
+
+class WorkerLost(RunError):
+    """A shard stayed away for too long. The run can be resumed once it is back."""
+
+
+class _Claim(NamedTuple):
+    connection: int
+    seat: Seat
+    hello: m.Hello
+    size: int
+
+
+class Membership:
+    def __init__(
+        self,
+        transport: Transport,
+        roster: Roster,
+        timeout: float,
+        welcome: Callable[[Seat, m.Hello, str], None],
+    ) -> None:
+        """`welcome(seat, hello, phase)` is called whenever a worker has taken its seat."""
+        self.seated: dict[int, Seat] = {}
+        self._transport = transport
+        self._roster = roster
+        self._timeout = timeout
+        self._welcome = welcome
+        self._claims: dict[int, _Claim] = {}
+        self._reminded = time.monotonic()
+
+    def opened(self, connection: int, data: bytes) -> None:
+        try:
+            hello = wire.decode_up(data)[1] if len(data) <= MAX_HELLO_BYTES else None
+        except (ProtocolError, InputError):
+            hello = None
+        if isinstance(hello, m.Failure) and self._transport.owns_workers:
+            raise hello.error()
+        try:
+            if not isinstance(hello, m.Hello):
+                raise InputError(
+                    f"A caller did not open with a Hello of at most {MAX_HELLO_BYTES} bytes."
+                )
+            claim = _Claim(connection, self._roster.seat_for(hello), hello, len(data))
+        except InputError as refusal:
+            self._refuse(connection, str(refusal))
+            return
+        if claim.seat.connection is not None and claim.seat.instance != hello.instance:
+            # A duplicate, or a replacement for one whose death has not shown yet. Ask.
+            self._claims[connection] = claim
+            self.tell(claim.seat, RECOVERY, m.Ping())
+        else:
+            self._admit(claim)
+
+    def closed(self, connection: int) -> None:
+        self._claims.pop(connection, None)
+        self._transport.drop(connection)
+        if connection in self.seated:
+            self._vacate(self.seated[connection], "it died, froze or was cut off")
+
+    def proved_alive(self, seat: Seat) -> None:
+        for claim in self._withdraw_claims(seat):
+            self._refuse(
+                claim.connection,
+                f"{printable(claim.hello.name)} holds the same shard as {seat.name}, which has "
+                "already joined. Each shard may join once: check the files for a duplicate.",
+            )
+
+    def expel(self, seat: Seat, error: Exception, size: int) -> None:
+        """Turn a worker away for a message of `size` bytes."""
+        seat.account[RECOVERY].up(0, size)
+        self.tell(seat, RECOVERY, m.Stop("refused", f"{seat.name} sent {error}."))
+        self._vacate(seat, f"refused, because it sent {error}")
+
+    def dismiss(self, outcome: str, message: str = "") -> None:
+        """Tell every worker how the run ended."""
+        while self.seated:
+            connection, seat = self.seated.popitem()
+            self.tell(seat, MONITORING, m.Stop(outcome, message))
+            self._transport.drop(connection)
+
+    def tell(self, seat: Seat, phase: str, message: m.Down) -> None:
+        """Send a message that stands outside the numbered sequence."""
+        assert seat.connection is not None
+        frame = wire.encode_down(0, message)
+        seat.account[phase].down(wire.scalars(message), len(frame))
+        self._transport.send(seat.connection, frame)
+
+    def check_absences(self) -> None:
+        """Give up on a shard that has been away too long, or say whom we are waiting for."""
+        now, roster = time.monotonic(), self._roster
+        for seat in roster.vacant():
+            # Our own workers get all the time that they need to read their data at first.
+            starting = self._transport.owns_workers and not seat.instance
+            if now - seat.vacant_since > self._timeout and not starting:
+                raise WorkerLost(
+                    f"Lost {seat.name}, and nothing took its place in {self._timeout:g} s "
+                    "(--worker-timeout). The run cannot go on without its shard."
+                )
+        if now - self._reminded > _REMINDER_SECONDS and roster.connected < roster.size:
+            self._reminded = now
+            log.info("Still waiting for %s.", roster.missing())
+
+    def _admit(self, claim: _Claim) -> None:
+        connection, seat, hello, size = claim
+        roster = self._roster
+        self._unlink(seat)
+        self.seated[connection] = seat
+        seat.connection, seat.instance, seat.own_name = connection, hello.instance, hello.name
+        phase, verb = (RECOVERY, "is back") if roster.closed else (SETUP, "joined")
+        seat.account[phase].up(wire.scalars(hello), size)
+        self._welcome(seat, hello, phase)
+        if roster.closed or not self._transport.owns_workers:
+            log.info("%s %s (%d of %d).", seat.name, verb, roster.connected, roster.size)
+
+    def _vacate(self, seat: Seat, cause: str) -> None:
+        self._unlink(seat)
+        seat.vacant_since = self._reminded = time.monotonic()
+        seat.failures += 1
+        if seat.failures > _MAX_FAILURES:
+            raise WorkerLost(
+                f"Lost {seat.name} {seat.failures} times over one request (the last time: "
+                f"{cause}). Look at that site's log, memory and link."
+            )
+        claims = self._withdraw_claims(seat)
+        if self._roster.closed:
+            wait = f"Waiting up to {self._timeout:g} s for it, or for a replacement with its shard."
+            log.warning("Lost %s: %s. %s", seat.name, cause, wait)
+        else:
+            log.warning("Lost %s before the run began: %s.", seat.name, cause)
+            if not claims:
+                self._roster.seats.remove(seat)
+        if claims:
+            self._admit(claims[0])
+        else:
+            self._transport.revive(seat.own_name)
+        for claim in claims[1:]:
+            self._refuse(claim.connection, f"Another worker has taken the place of {seat.name}.")
+
+    def _unlink(self, seat: Seat) -> None:
+        if seat.connection is not None:
+            del self.seated[seat.connection]
+            self._transport.drop(seat.connection)
+            seat.connection = None
+
+    def _withdraw_claims(self, seat: Seat) -> list[_Claim]:
+        connections = [claim.connection for claim in self._claims.values() if claim.seat is seat]
+        return [self._claims.pop(connection) for connection in connections]
+
+    def _refuse(self, connection: int, reason: str) -> None:
+        self._transport.send(connection, wire.encode_down(0, m.Stop("refused", reason)))
+        self._transport.drop(connection)
+        if self._transport.owns_workers:
+            raise InputError(reason)
+        log.warning("Refused a worker. %s", reason)

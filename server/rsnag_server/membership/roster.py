@@ -1,0 +1,105 @@
+"""Who belongs to the run: one seat for each shard, and the rules for taking one."""
+
+import re
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rsnag_common import rng
+from rsnag_common.errors import InputError, printable
+from rsnag_common.messages import PROTOCOL_VERSION, Hello
+from rsnag_server.meter import Account, new_account
+
+
+@dataclass(eq=False)
+class Seat:
+    name: str
+    fingerprint: bytes
+    account: Account = field(default_factory=new_account)
+    index: int = -1
+    connection: int | None = None
+    instance: int = 0
+    """The worker process that holds the seat, or last held it."""
+    own_name: str = ""
+    """The name that process gave, which two sites may share."""
+    answered: int = 0
+    """The number of the last request that it answered."""
+    vacant_since: float = field(default_factory=time.monotonic)
+    failures: int = 0
+    """How often it was lost since its last good answer."""
+
+
+class Roster:
+    def __init__(self, size: int, seats: list[Seat] | None = None) -> None:
+        """Given `seats`, only their shards may join. Otherwise the first `size` shards may."""
+        self.size = size
+        self.seats = seats or []
+        self.closed = False
+        self._resumed = bool(seats)
+        if seats:
+            self._fix_order()
+
+    def seat_for(self, hello: Hello) -> Seat:
+        """The seat of this worker's shard, which may be taken. Raises InputError to refuse it."""
+        name = printable(hello.name) or "a nameless worker"
+        if hello.version != PROTOCOL_VERSION:
+            raise InputError(
+                f"{name} speaks protocol version {hello.version}, and the coordinator speaks "
+                f"{PROTOCOL_VERSION}. Install the same release of rsnag on both."
+            )
+        expected = rng.probe()
+        if len(hello.probe) != len(expected) or not np.allclose(hello.probe, expected, 1e-9, 0):
+            raise InputError(
+                f"{name} draws other random numbers from a seed than the coordinator does, so "
+                "their sketches would differ. Install the same NumPy on both."
+            )
+        for seat in self.seats:
+            if seat.fingerprint == hello.fingerprint:
+                return seat
+        if len(self.seats) < self.size:
+            self.seats.append(Seat(name, hello.fingerprint))
+            return self.seats[-1]
+        if not self.vacant():
+            raise InputError(f"{name} is one too many: the run has all its {self.size} workers.")
+        cure = "Give it the original data"
+        raise InputError(
+            f"The data of {name} is not a shard of this run: it has changed, or is another file. "
+            f"The run needs {', '.join(seat.name for seat in self.vacant())}. "
+            + (f"{cure}, or start afresh without --resume." if self._resumed else f"{cure}.")
+        )
+
+    def vacant(self) -> list[Seat]:
+        return [seat for seat in self.seats if seat.connection is None]
+
+    def missing(self) -> str:
+        """Whom the run is waiting for, in words."""
+        if self.closed:
+            return ", ".join(seat.name for seat in self.vacant())
+        here = ", ".join(seat.name for seat in self.seats) or "none"
+        return f"{self.size - self.connected} of {self.size} workers (here so far: {here})"
+
+    @property
+    def connected(self) -> int:
+        return len(self.seats) - len(self.vacant())
+
+    def close(self) -> None:
+        """Fix an order that does not depend on who came first, and make the names unique."""
+        if self.closed:
+            return
+        self.seats.sort(key=lambda seat: (_natural(seat.name), seat.fingerprint))
+        uses = Counter(seat.name for seat in self.seats)
+        for seat in self.seats:
+            if uses[seat.name] > 1:
+                seat.name += f" ({seat.fingerprint.hex()[:6]})"
+        self._fix_order()
+
+    def _fix_order(self) -> None:
+        self.closed = True
+        for index, seat in enumerate(self.seats):
+            seat.index = index
+
+
+def _natural(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

@@ -1,0 +1,1 @@
+"""Choosing a method and its settings for the problem and the link."""

@@ -1,0 +1,46 @@
+"""Whatever a release has stored opens, whole, in this one."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from promises.formats.record import OPTIONS, sources
+from support import coefficients_in, fit, report_in
+
+import rsnag
+from rsnag.results.predict import predict_file
+
+VERSIONS = sorted(Path(__file__).parent.glob("v*"))
+CHECKPOINTS = [path for folder in VERSIONS for path in sorted(folder.glob("checkpoint-*.npz"))]
+
+
+def key_paths(value, prefix=()):
+    items = value.items() if isinstance(value, dict) else ()
+    return {prefix}.union(*(key_paths(item, (*prefix, key)) for key, item in items))
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_checkpoint_resumes_to_the_stored_model(path, tmp_path, caplog):
+    shutil.copy(path, tmp_path / "checkpoint.npz")
+    options = {**OPTIONS, "method": path.stem.removeprefix("checkpoint-"), "tol": 1e-10}
+    outcome = fit(sources(path.parent), out=tmp_path, resume=True, **options)
+    assert outcome.report["status"] == "converged"
+    assert outcome.report["communication"]["by_phase"]["recovery"]["bytes_down"] > 0
+    assert "drifted" not in caplog.text
+    assert coefficients_in(tmp_path) == pytest.approx(coefficients_in(path.parent), abs=1e-4)
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_a_stored_model_predicts_as_its_report_says(folder, tmp_path):
+    results = [predict_file(folder, site.path, tmp_path / "out.csv") for site in sources(folder)]
+    right = sum(result.rows * result.scores["accuracy"] for result in results)
+    assert right / 24 == pytest.approx(report_in(folder)["accuracy"])
+    assert list(rsnag.LogisticRegression.load(folder).classes_) == ["no", "yes"]
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_reports_keep_every_key_and_column(folder, tmp_path):
+    fit(sources(folder), method=report_in(folder)["method"], out=tmp_path, **OPTIONS)
+    assert key_paths(report_in(folder)) <= key_paths(report_in(tmp_path))
+    then, now = ((each / "history.csv").read_text().split()[0] for each in (folder, tmp_path))
+    assert now.startswith(then)

@@ -1,0 +1,1 @@
+"""The ways in which a worker is started and reaches its coordinator."""
