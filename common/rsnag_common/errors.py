@@ -8,9 +8,17 @@ class RsnagError(Exception):
 
 
 class InputError(RsnagError, ValueError):
-    """A file, option or argument cannot be used as given."""
+    """A file, option or argument cannot be used as given.
+
+    `redacted` names the column and the rule but no value, path or line. It is all that leaves a
+    site that has a policy.
+    """
 
     exit_status = 2
+
+    def __init__(self, *args: object, redacted: str = "") -> None:
+        super().__init__(*args)
+        self.redacted = redacted
 
 
 class RunError(RsnagError, RuntimeError):

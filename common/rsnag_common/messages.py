@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.errors import InputError, RsnagError, RunError, printable
-from rsnag_common.problem.task import Task
+from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 
 PROTOCOL_VERSION = 1
+REVISION = 1
+"""Counts additions to the protocol. A worker is asked only for what its revision knows."""
 
 
 @dataclass(slots=True)
@@ -41,6 +43,7 @@ class Hello:
     epoch: int
     last_number: int
     probe: tuple[float, ...]
+    revision: int = 0
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,7 @@ class Totals:
     target_mean: float
     means: Vector | None = None
     variances: Vector | None = None
+    exposure_mean: float | None = None
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,7 @@ class Define:
     shift: Vector | None = None
     scale: Vector | None = None
     start: Vector | None = None
+    loss_curvature: float | None = None
 
 
 @dataclass(frozen=True)
@@ -163,6 +168,12 @@ class WorkerInit:
 class Start:
     task: Task
     coordinator_init: tuple[Payload, ...]
+
+
+@dataclass(frozen=True)
+class Retarget:
+    problem: Problem
+    parts: tuple[Payload, ...]
 
 
 # Rounds and monitoring
@@ -209,6 +220,7 @@ Down = (
     | Multiply
     | Prepare
     | Start
+    | Retarget
     | Audit
     | Snapshot
 )

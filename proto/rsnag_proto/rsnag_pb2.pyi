@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -21,6 +21,7 @@ class Down(_message.Message):
     START_FIELD_NUMBER: _ClassVar[int]
     AUDIT_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    RETARGET_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -34,7 +35,8 @@ class Down(_message.Message):
     start: Start
     audit: Audit
     snapshot: Snapshot
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
+    retarget: Retarget
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
     __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result")
@@ -111,7 +113,7 @@ class Answer(_message.Message):
     def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe")
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -119,6 +121,7 @@ class Hello(_message.Message):
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     LAST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     fingerprint: bytes
@@ -126,7 +129,8 @@ class Hello(_message.Message):
     epoch: int
     last_number: int
     probe: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ...) -> None: ...
+    revision: int
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Admit(_message.Message):
     __slots__ = ("epoch", "replay", "snapshot")
@@ -213,7 +217,7 @@ class Encode(_message.Message):
     def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean")
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
@@ -221,6 +225,7 @@ class Totals(_message.Message):
     MEANS_FIELD_NUMBER: _ClassVar[int]
     VARIANCES_FIELD_NUMBER: _ClassVar[int]
     TARGET_MEAN_FIELD_NUMBER: _ClassVar[int]
+    EXPOSURE_MEAN_FIELD_NUMBER: _ClassVar[int]
     weight: float
     mean_square_norm: float
     loss_curvature: float
@@ -228,21 +233,24 @@ class Totals(_message.Message):
     means: bytes
     variances: bytes
     target_mean: float
-    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ...) -> None: ...
+    exposure_mean: float
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
     TARGET_SHIFT_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
+    LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
     target_shift: float
     start: bytes
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ...) -> None: ...
+    loss_curvature: float
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
@@ -273,7 +281,7 @@ class Product(_message.Message):
     def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
 
 class Problem(_message.Message):
-    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name")
+    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name", "l1", "unpenalised")
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     INTERCEPTS_FIELD_NUMBER: _ClassVar[int]
@@ -284,6 +292,8 @@ class Problem(_message.Message):
     MAX_DIAGONAL_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     PENALTY_NAME_FIELD_NUMBER: _ClassVar[int]
+    L1_FIELD_NUMBER: _ClassVar[int]
+    UNPENALISED_FIELD_NUMBER: _ClassVar[int]
     dimension: int
     outputs: int
     intercepts: int
@@ -294,19 +304,25 @@ class Problem(_message.Message):
     max_diagonal: float
     loss: str
     penalty_name: str
-    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ...) -> None: ...
+    l1: float
+    unpenalised: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Plan(_message.Message):
-    __slots__ = ("method", "sketch", "rank", "bits")
+    __slots__ = ("method", "sketch", "rank", "bits", "step", "variant")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     SKETCH_FIELD_NUMBER: _ClassVar[int]
     RANK_FIELD_NUMBER: _ClassVar[int]
     BITS_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    VARIANT_FIELD_NUMBER: _ClassVar[int]
     method: str
     sketch: str
     rank: int
     bits: int
-    def __init__(self, method: _Optional[str] = ..., sketch: _Optional[str] = ..., rank: _Optional[int] = ..., bits: _Optional[int] = ...) -> None: ...
+    step: float
+    variant: int
+    def __init__(self, method: _Optional[str] = ..., sketch: _Optional[str] = ..., rank: _Optional[int] = ..., bits: _Optional[int] = ..., step: _Optional[float] = ..., variant: _Optional[int] = ...) -> None: ...
 
 class Task(_message.Message):
     __slots__ = ("problem", "plan", "start")
@@ -337,6 +353,14 @@ class Start(_message.Message):
     task: Task
     coordinator_init: _containers.RepeatedCompositeFieldContainer[Payload]
     def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., coordinator_init: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
+
+class Retarget(_message.Message):
+    __slots__ = ("problem", "parts")
+    PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    problem: Problem
+    parts: _containers.RepeatedCompositeFieldContainer[Payload]
+    def __init__(self, problem: _Optional[_Union[Problem, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
 
 class Audit(_message.Message):
     __slots__ = ("seed", "want_gradient")

@@ -21,7 +21,7 @@ app = typer.Typer(
 app.command()(training.fit)
 app.command()(training.serve)
 app.command()(training.work)
-app.command()(data.plan)
+app.command()(training.plan)
 app.command()(data.predict)
 app.command()(data.split)
 app.command()(operations.certs)

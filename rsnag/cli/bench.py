@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rsnag.cli.flags import ColumnFlags, FileFlags, GapFlags, LocalWorkers, flag, grouped
+from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
+from rsnag.cli.flags import LocalWorkers, flag, grouped
 
 if TYPE_CHECKING:
     from rsnag.bench.datasets import Reading
@@ -38,7 +39,7 @@ class RaceFlags:
         from rsnag.bench.datasets import Reading
         from rsnag.job import Job
 
-        model = Job.of(loss=self.loss, **columns.keywords(), **vars(gaps)).options.model
+        model = Job.of(loss=self.loss, **columns.keywords(), **gaps.keywords()).options.model
         return Reading(model.selection, files.file_format(), self.C, self.workers)
 
 

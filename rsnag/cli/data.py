@@ -1,4 +1,4 @@
-"""The commands that train nothing: plan, predict and split."""
+"""The commands that work on one file: predict and split."""
 
 import logging
 from pathlib import Path
@@ -6,42 +6,10 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli.flags import (
-    ColumnFlags,
-    DataFiles,
-    FileFlags,
-    GapFlags,
-    LocalWorkers,
-    ModelFlags,
-    SolverFlags,
-    flag,
-    grouped,
-)
-from rsnag.cli.training import local_sources, problem_keywords
+from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
+from rsnag.cli.flags import flag, grouped
 
 log = logging.getLogger("rsnag")
-
-
-@grouped
-def plan(
-    *,
-    data: DataFiles = None,
-    workers: LocalWorkers = None,
-    model: ModelFlags,
-    solver: SolverFlags,
-    columns: ColumnFlags,
-    gaps: GapFlags,
-    files: FileFlags,
-) -> None:
-    """Show a problem's constants, and what each method is expected to cost."""
-    from rsnag import session
-    from rsnag.cli.plan_table import render
-    from rsnag.job import Job
-
-    keywords = problem_keywords(model, solver, columns, gaps)
-    sources = local_sources(data, workers, files, keywords)
-    job = Job.of(**keywords, backend="inprocess")
-    print(render(session.set_up(job, sources), job.options))
 
 
 @grouped
@@ -62,7 +30,7 @@ def predict(
     from rsnag.results.predict import predict_file
 
     result = predict_file(
-        model, data, out, file_format=files.file_format(), **columns.keywords(), **vars(gaps)
+        model, data, out, file_format=files.file_format(), **columns.keywords(), **gaps.keywords()
     )
     for warning in result.warnings:
         log.warning("%s", warning)

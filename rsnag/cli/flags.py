@@ -30,55 +30,17 @@ LocalWorkers = Annotated[int | None, flag("Workers to split one file over. Defau
 
 
 @dataclass
-class FileFlags:
-    format: Annotated[
-        str | None, flag("libsvm, csv, tsv, parquet or npz, if the file does not show it.", "NAME")
-    ] = None
-    encoding: Annotated[str | None, flag("A text file's encoding, such as cp1252.", "NAME")] = None
-    delimiter: Annotated[str | None, flag("A CSV file's separator.", "CHAR")] = None
-    decimal: Annotated[str | None, flag("A CSV file's decimal mark: . or ,", "CHAR")] = None
-    header: Annotated[
-        bool | None, flag("Whether a CSV file names its columns.", None, "--header/--no-header")
-    ] = None
-
-    def file_format(self) -> Any:
-        from rsnag_worker.readers import FileFormat
-
-        return FileFormat(**vars(self))
-
-
-@dataclass
-class ColumnFlags:
-    label: Annotated[
-        str | None, flag("The label's column, by name or by position from 1 (or -1).", "COLUMN")
-    ] = None
-    drop: Annotated[
-        list[str] | None, flag("A column to leave out, such as an id. Repeatable.", "COLUMN")
-    ] = None
-
-    def keywords(self) -> dict[str, Any]:
-        return {"label": self.label, "drop": tuple(self.drop or ())}
-
-
-@dataclass
-class GapFlags:
-    missing: Annotated[
-        str | None, flag("What to do about empty cells. Default: error.", "error|drop|mean")
-    ] = None
-    index_base: Annotated[
-        int | None, flag("LIBSVM's first index. Default: 0 if any site uses it.", "0|1")
-    ] = None
-
-
-@dataclass
 class ModelFlags:
     loss: Annotated[
-        str | None, flag("Default: auto, from the labels.", "auto|logistic|squared|softmax")
+        str | None, flag("Default: auto, from the labels.", "auto|logistic|squared|softmax|poisson")
     ] = None
     C: Annotated[
         float | None, flag("Inverse penalty, as in scikit-learn. Default: 1.", "X", "--C")
     ] = None
     l2: Annotated[float | None, flag("The penalty itself, 1/(C·rows).", "X")] = None
+    l1_ratio: Annotated[
+        float | None, flag("The share of the penalty that is L1: 1 is the lasso. Default: 0.", "R")
+    ] = None
     intercept: Annotated[
         bool,
         flag("Fit an unpenalised intercept. Default: yes.", None, "--intercept/--no-intercept"),

@@ -1,4 +1,4 @@
-"""The commands that train: fit, serve and work."""
+"""The commands that train: fit, plan, serve and work."""
 
 import logging
 from pathlib import Path
@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
 from rsnag.cli.flags import (
-    ColumnFlags,
     DataFiles,
-    FileFlags,
-    GapFlags,
     LocalWorkers,
     ModelFlags,
     RunFlags,
@@ -33,7 +31,7 @@ Metrics = Annotated[str | None, flag("Serve Prometheus metrics here.", "HOST:POR
 def problem_keywords(
     model: ModelFlags, solver: SolverFlags, columns: ColumnFlags, gaps: GapFlags
 ) -> dict[str, Any]:
-    return {**vars(model), **solver.keywords(), **columns.keywords(), **vars(gaps)}
+    return {**vars(model), **solver.keywords(), **columns.keywords(), **gaps.keywords()}
 
 
 def local_sources(
@@ -89,6 +87,28 @@ def fit(
     watcher.exit_if_signalled()
     if not data:
         compare_with_lbfgs(outcome.report, keywords, sources, watcher)
+
+
+@grouped
+def plan(
+    *,
+    data: DataFiles = None,
+    workers: LocalWorkers = None,
+    model: ModelFlags,
+    solver: SolverFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
+) -> None:
+    """Show a problem's constants, and what each method is expected to cost."""
+    from rsnag import session
+    from rsnag.cli.plan_table import render
+    from rsnag.job import Job
+
+    keywords = problem_keywords(model, solver, columns, gaps)
+    sources = local_sources(data, workers, files, keywords)
+    job = Job.of(**keywords, backend="inprocess")
+    print(render(session.set_up(job, sources), job.options))
 
 
 @grouped

@@ -3,8 +3,6 @@
 import csv
 import io
 import json
-import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from rsnag.job import Destination
+from rsnag.results.lock import locked
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
 from rsnag_common.schema.columns import Selection
@@ -35,7 +34,7 @@ def claim(destination: Destination) -> Iterator[Store | None]:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
         ) from None
-    with _locked(folder):
+    with locked(folder):
         store = Store(folder)
         if store.has_unfinished_run and not (destination.resume or destination.overwrite):
             raise InputError(
@@ -80,26 +79,3 @@ def _write_page(path: Path, outcome: Outcome) -> None:
 
     with replacing(path) as stream:
         stream.write(report.render(outcome.report, outcome.history))
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """A lock that the system lifts however the process ends."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is writing to {folder}. Choose another folder with --out."
-            ) from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(handle)

@@ -68,6 +68,13 @@ class Coordinator:
                 continue
             if not history:
                 raise RunError("The objective is not finite at the first iterate. Check its data.")
+            if (bound := state.half.gap_bound()) is not None:
+                if bound <= stopping.tol * (history[-1].loss - bound):
+                    return self._end("converged", self._inspect(want_gradient=False))
+                if result.stalled:
+                    break
+                save(False)
+                continue
             norm2, first_loss = result.gradient_norm2, history[0].loss
             due = auditor.is_due(position.rounds, norm2, history[-1].loss, first_loss)
             if (due or result.stalled) and not self._overflowed:
@@ -81,7 +88,11 @@ class Coordinator:
         save(True)
         self._close()
         seen = self._inspect(want_gradient=stopping.tol > 0)
-        if history and auditor.has_converged(seen, position.rounds, None, history[0].loss):
+        if (
+            history
+            and state.half.gap_bound() is None
+            and auditor.has_converged(seen, position.rounds, None, history[0].loss)
+        ):
             return self._end("converged", seen)
         return self._end("max_rounds", seen, warning)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
+from rsnag_common.losses import LOSSES
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import PlanConstraints
 from rsnag_common.penalties import PENALTIES
@@ -24,12 +25,18 @@ class ModelOptions:
     intercept: bool = True
     standardize: bool = False
     selection: Selection = field(default_factory=Selection)
+    l1_ratio: float = 0.0
+    unpenalised: tuple[str, ...] = ()
+    """Columns that the penalty leaves alone."""
     penalty: str = ""
     """Its name in PENALTIES, if it is not the L2 penalty."""
 
     def __post_init__(self) -> None:
         if self.C is not None and self.l2 is not None:
             raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
+        _check_number("l1-ratio", self.l1_ratio, at_least=0)
+        if self.l1_ratio > 1:
+            raise InputError(f"--l1-ratio must be from 0 to 1, not {self.l1_ratio}.")
         if self.penalty:
             check_choice("penalty", self.penalty, list(PENALTIES))
         if math.inf != self.C:
@@ -69,7 +76,7 @@ class SolverOptions:
     @property
     def is_literal(self) -> bool:
         """Whether a published method was named, which must then run on the problem as given."""
-        return self.method not in ("auto", "adaptive", "lbfgs")
+        return self.method not in ("auto", "adaptive", "lbfgs", "newton", "working-set")
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,11 @@ class Options:
     timing: Timing = field(default_factory=Timing)
     link: Link | None = None
 
+    def __post_init__(self) -> None:
+        if self.solver.method != "auto":
+            has_l1 = self.model.l1_ratio > 0 and not self.model.is_unpenalised
+            check_method(self.solver.method, self.model.selection.loss, has_l1)
+
     @property
     def constraints(self) -> PlanConstraints:
         solver = self.solver
@@ -127,7 +139,23 @@ class Options:
         selection = model.pop("selection")
         if model["l2"] is None and model["C"] is None:
             model["C"] = 1.0
-        return {**model, **selection, "drop": list(selection["drop"]), **asdict(self.solver)}
+        flat = {**model, **selection, **asdict(self.solver)}
+        return {k: list(value) if isinstance(value, tuple) else value for k, value in flat.items()}
+
+
+def check_method(name: str, loss: str, has_l1: bool) -> None:
+    """Refuse a method that cannot take this loss or penalty."""
+    method = METHODS[name]
+    if has_l1 and not method.takes_l1:
+        raise InputError(
+            f"--method {name} needs a smooth penalty, and --l1-ratio adds an L1 part. Leave out "
+            "--method, --sketch and --rank, or use --method working-set."
+        )
+    if method.needs_curvature_bound and loss in LOSSES and LOSSES[loss].curvature_bound == math.inf:
+        raise InputError(
+            f"--method {name} takes its steps from a bound on the curvature, and --loss {loss} has "
+            "none. Use --method auto, adaptive, lbfgs or newton."
+        )
 
 
 def check_workers(count: int) -> None:

@@ -1,7 +1,6 @@
 """The content of report.json."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 from rsnag_server import meter
@@ -18,8 +17,10 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
     report: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
-        **asdict(plan),
+        "method": plan.method,
         "sketch": plan.sketch or None,
+        "rank": plan.rank,
+        "bits": plan.bits,
         "workers": len(seats),
         "rows": setup.rows,
         "features": setup.features,

@@ -14,7 +14,9 @@ from rsnag_worker.objectives.linear import LinearObjective
 def objective(loss, density):
     X, y = classification(30, 9, classes=3 if loss == "softmax" else 2, density=density)
     weights = np.linspace(1, 2, 30) / 45
-    return LinearObjective(design.by_column(X), y, weights, LOSSES[loss], LOSSES[loss].outputs(3))
+    bound = min(LOSSES[loss].curvature_bound, 30.0)  # Poisson has none, but stays below this here
+    outputs = LOSSES[loss].outputs(3)
+    return LinearObjective(design.by_column(X), y, weights, LOSSES[loss], outputs, None, bound)
 
 
 everywhere = pytest.mark.parametrize(

@@ -56,16 +56,28 @@ class TableSetup(Setup):
         del self._table
         self._matrix, self._targets = design.by_column(shard.matrix), shard.targets
         weights = np.ones(len(shard.targets)) if shard.weights is None else shard.weights
+        self._exposures = shard.exposures
         del shard
         total = float(weights.sum())
         self._weights = weights / (total or 1.0)
         self._loss = LOSSES[request.schema.loss]
         self._outputs = self._loss.outputs(len(request.schema.classes))
-        moments = design.moments(self._matrix, self._weights) if request.want_moments else ()
+        means, variances = (
+            design.moments(self._matrix, self._weights) if request.want_moments else (None, None)
+        )
         mean_square_norm = float(design.mean_squares(self._matrix, self._weights).sum())
-        centre = float(self._weights @ self._targets) if self._loss.is_residual else 0.0
+        shifts = self._loss.is_residual or self._loss.has_log_link
+        centre = float(self._weights @ self._targets) if shifts else 0.0
+        exposure = None if self._exposures is None else float(self._weights @ self._exposures)
         return Totals(
-            total, mean_square_norm, self._loss.curvature_bound, self._outputs, centre, *moments
+            total,
+            mean_square_norm,
+            self._loss.curvature_bound,
+            self._outputs,
+            centre,
+            means,
+            variances,
+            exposure,
         )
 
     def define(self, request: Define) -> tuple[Oracle, Curvature]:
@@ -73,8 +85,21 @@ class TableSetup(Setup):
             self._matrix = design.standardise(self._matrix, request.shift, request.scale)
         if request.intercept_height:
             self._matrix = design.with_constant(self._matrix, request.intercept_height)
-        targets = self._targets - request.target_shift
-        oracle = LinearObjective(self._matrix, targets, self._weights, self._loss, self._outputs)
+        targets, offsets = self._targets, None
+        if self._loss.has_log_link:
+            offsets = np.full(len(targets), request.target_shift)
+            offsets += 0.0 if self._exposures is None else np.log(self._exposures)
+        else:
+            targets = targets - request.target_shift
+        oracle = LinearObjective(
+            self._matrix,
+            targets,
+            self._weights,
+            self._loss,
+            self._outputs,
+            offsets,
+            request.loss_curvature or 0.0,
+        )
         return oracle, oracle.curvature()
 
 

@@ -59,6 +59,7 @@ class Worker:
             self._epoch,
             self._last_number,
             rng.probe(),
+            m.REVISION,
         )
         return self._counted(wire.encode_up(0, hello))
 
@@ -154,6 +155,9 @@ class Worker:
                 return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
             case m.Start(task, coordinator_init):
                 self._half = _method(task).worker(task, self._oracle, coordinator_init)
+                return m.Done()
+            case m.Retarget(problem, parts):
+                self._half.retarget(problem, parts)
                 return m.Done()
             case m.Snapshot(state):
                 self._half.restore(state)

@@ -2,6 +2,7 @@
 
 from rsnag_common.losses.base import Loss
 from rsnag_common.losses.logistic import Logistic
+from rsnag_common.losses.poisson import Poisson
 from rsnag_common.losses.softmax import Softmax
 from rsnag_common.losses.squared import Squared
 
@@ -9,4 +10,5 @@ LOSSES: dict[str, Loss] = {
     "logistic": Logistic(),
     "squared": Squared(),
     "softmax": Softmax(),
+    "poisson": Poisson(),
 }

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsnag_common.arrays import Vector
 
@@ -22,7 +23,13 @@ class Target(Enum):
 class Loss(ABC):
     target: Target
     curvature_bound: float
-    """On the second derivative in the margins."""
+    """On the second derivative in the margins; math.inf if there is none."""
+
+    valid_labels = ""
+    """What `invalid` asks of a label, in words that follow "must be"."""
+
+    has_log_link = False
+    """Whether the margin is the log of the expected value, which an exposure then multiplies."""
 
     is_residual = False
     """Whether it depends on margin − target alone, so that an intercept can absorb a shift."""
@@ -34,6 +41,10 @@ class Loss(ABC):
     def outputs(self, classes: int) -> int:
         """How many margins a row has."""
         return classes if self.target is Target.CLASSES else 1
+
+    def invalid(self, labels: Vector) -> NDArray[np.bool_]:
+        """Which of these finite numbers cannot be a label."""
+        return np.zeros(len(labels), bool)
 
     def recode(self, targets: Vector) -> Vector:
         """Class indices or real values, in the form that the other methods take."""
@@ -52,6 +63,10 @@ class Loss(ABC):
     @abstractmethod
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         """The second derivative in each margin."""
+
+    def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
+        """Each row's convex conjugate at these derivatives, for a duality gap."""
+        raise NotImplementedError
 
     def whiten(self, margins: Vector, targets: Vector, changes: Vector) -> Vector:
         """Each of several changes of the margins, times a square root of the Hessian."""

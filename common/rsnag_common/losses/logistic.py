@@ -29,5 +29,11 @@ class Logistic(Loss):
         tail = np.exp(-np.abs(margins))
         return np.asarray(tail / (1 + tail) ** 2)
 
+    def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
+        from scipy.special import entr
+
+        wrong = -targets * derivatives
+        return np.asarray(-entr(wrong) - entr(1 - wrong))
+
     def scores(self, margins: Vector, targets: Vector) -> Vector:
         return np.asarray((margins > 0) == (targets > 0), np.float64)

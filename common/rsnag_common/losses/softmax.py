@@ -32,6 +32,13 @@ class Softmax(Loss):
         probabilities = softmax(margins)
         return probabilities * (1 - probabilities)
 
+    def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
+        from scipy.special import entr
+
+        probabilities = derivatives.copy()
+        probabilities[np.arange(len(targets)), targets.astype(np.intp)] += 1
+        return np.asarray(-entr(probabilities).sum(axis=1))
+
     def whiten(self, margins: Vector, targets: Vector, changes: Vector) -> Vector:
         probabilities = softmax(margins)
         means = (changes * probabilities).sum(axis=-1, keepdims=True)

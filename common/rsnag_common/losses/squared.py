@@ -19,3 +19,6 @@ class Squared(Loss):
 
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         return np.ones_like(margins)
+
+    def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
+        return derivatives * (targets + derivatives / 2)

@@ -87,6 +87,25 @@ class CoordinatorHalf(ABC):
     def finalise(self) -> None:  # noqa: B027
         """Make the next instructions, which are the last, lead to the point to hand in."""
 
+    def gap_bound(self) -> float | None:
+        """The method's own proof of how far f(x) is above the optimum, if it keeps one.
+
+        It must cover every coordinate, and rounding. It is math.inf while there is none for x.
+        With None, audits of the gradient decide whether the run has converged.
+        """
+        return None
+
+    def retarget_parts(self, problem: Problem) -> Parts | None:
+        """What the sites need to go on from x under another strength of the penalty.
+
+        It changes no state. None if the method must be started afresh instead.
+        """
+        return None
+
+    def retarget(self, problem: Problem) -> None:
+        """Go on under that penalty, as the sites now have. `site_state` stays as it is."""
+        self.problem = problem
+
     def constants(self) -> dict[str, float]:
         """The constants that the method runs on, for the report."""
         return {}
@@ -128,6 +147,10 @@ class WorkerHalf(ABC):
     def answer(self, seed: int) -> Payload:
         """Raises `codecs.Overflow`, with its state still in step, if the answer is not finite."""
 
+    def retarget(self, problem: Problem, parts: Parts) -> None:
+        """Go on from the same state under another strength of the penalty."""
+        self.problem = problem
+
     @abstractmethod
     def state(self) -> State: ...
 
@@ -161,6 +184,11 @@ class Method:
     worker: type[WorkerHalf]
     forecast: Callable[[Problem, Sequence[Site], PlanConstraints], Iterable[Forecast]]
     """The plans worth weighing within the constraints. Raises InputError if there can be none."""
+    revision: int = 0
+    """Of the protocol, that a worker needs for it."""
+    takes_l1: bool = False
+    needs_curvature_bound: bool = False
+    """Whether its steps come from L, which must then hold everywhere."""
 
 
 def first_iterate(task: Task) -> Vector:

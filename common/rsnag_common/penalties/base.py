@@ -16,6 +16,8 @@ class Penalty(ABC):
     unpenalised: Indices
     """The coordinates that it does not cover, ascending."""
     l2: float
+    l1: float = 0.0
+    """If above zero, the penalty is not smooth, and the derivatives here leave out its L1 part."""
 
     @property
     @abstractmethod

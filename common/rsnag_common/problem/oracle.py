@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.arrays import Indices, Vector
+from rsnag_common.losses.base import Loss
 from rsnag_common.problem import audit
 from rsnag_common.sketches.base import Sketch
 
@@ -62,7 +63,26 @@ class Oracle(ABC):
 
 
 class LinearOracle(Oracle):
-    """The oracle of a linear model, whose smoothness matrix 𝕃_i is known and fixed."""
+    """The oracle of a linear model, whose smoothness matrix 𝕃_i is known and fixed.
+
+    For a loss with no bound on its curvature, 𝕃_i is the Hessian of the model that predicts the
+    pooled mean for every row.
+    """
+
+    function: Loss
+    targets: Vector
+    weights: Vector
+    """Of the rows. They sum to one, or are all zero."""
+    offsets: Vector | None
+    """A fixed part of each row's margin, such as the log of its exposure."""
+
+    @abstractmethod
+    def margins(self, point: Vector) -> Vector:
+        """The rows' margins at a lifted point, offsets included."""
+
+    @abstractmethod
+    def residuals(self, point: Vector) -> Vector:
+        """The gradient of f_i in the margins."""
 
     @abstractmethod
     def columns(self, indices: Indices, scale: float = 1.0) -> View:

@@ -33,6 +33,9 @@ class Problem:
     """A linear model's loss, or "" for a user's own objective, whose constants may be wrong."""
     penalty_name: str = ""
     """Empty for the L2 penalty."""
+    l1: float = 0.0
+    unpenalised: tuple[int, ...] = ()
+    """Coordinates besides the intercepts that the penalty does not cover, ascending."""
 
     @property
     def r_eff(self) -> float:
@@ -44,8 +47,9 @@ class Problem:
 
     @cached_property
     def penalty(self) -> Penalty:
-        unpenalised = np.arange(self.dimension - self.intercepts, self.dimension)
-        return PENALTIES[self.penalty_name or "l2"](self.dimension, unpenalised, self.l2)
+        intercepts = range(self.dimension - self.intercepts, self.dimension)
+        unpenalised = np.array([*self.unpenalised, *intercepts], np.intp)
+        return PENALTIES[self.penalty_name or "l2"](self.dimension, unpenalised, self.l2, self.l1)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class Site:
     held: int
     """How many coordinates its f_i depends on."""
     nonzeros: int
+    revision: int = 0
+    """Of the protocol. A plan may use only what the oldest worker knows."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,10 @@ class Plan:
     """Empty for a method that sends whole gradients."""
     rank: int
     bits: int
+    step: float | None = None
+    """Of rounding, in root mean squares. None stands for the usual step at these bits."""
+    variant: int = 0
+    """Of the method. Workers of every revision know variant 0."""
 
     def __str__(self) -> str:
         sketch = f", {self.sketch} sketch of rank {self.rank:,}" if self.sketch else ""

@@ -94,7 +94,7 @@ def from_arrays(arrays: State) -> Checkpoint:
     }
     define, task = requests[m.Define], requests[m.Start].task
     setup = ProblemSetup(
-        Problem(**meta["problem"]),
+        Problem(**meta["problem"] | {"unpenalised": task.problem.unpenalised}),
         tuple(Site(**site) for site in meta["sites"]),
         requests[m.Encode].schema if m.Encode in requests else None,
         Units(
@@ -103,6 +103,7 @@ def from_arrays(arrays: State) -> Checkpoint:
             meta["row_norm"],
             define.shift,
             define.scale,
+            define.loss_curvature,
         ),
     )
     worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]

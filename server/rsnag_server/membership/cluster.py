@@ -131,7 +131,7 @@ class Cluster:
         if event.kind is Kind.OPENED:
             self.members.opened(event.connection, event.data)
         else:
-            self.members.closed(event.connection)
+            self.members.closed(event.connection, event.unfinished)
         return None
 
     def _take_message(self, seat: Seat, data: bytes) -> tuple[Seat, m.Up] | None:

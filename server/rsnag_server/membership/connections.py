@@ -70,10 +70,11 @@ class Membership:
         else:
             self._admit(claim)
 
-    def closed(self, connection: int) -> None:
+    def closed(self, connection: int, unfinished: int) -> None:
         self._claims.pop(connection, None)
         self._transport.drop(connection)
         if connection in self.seated:
+            self.seated[connection].account[RECOVERY].up(0, unfinished)
             self._vacate(self.seated[connection], "it died, froze or was cut off")
 
     def proved_alive(self, seat: Seat) -> None:
@@ -125,6 +126,7 @@ class Membership:
         self._unlink(seat)
         self.seated[connection] = seat
         seat.connection, seat.instance, seat.own_name = connection, hello.instance, hello.name
+        seat.revision = hello.revision
         phase, verb = (RECOVERY, "is back") if roster.closed else (SETUP, "joined")
         seat.account[phase].up(wire.scalars(hello), size)
         self._welcome(seat, hello, phase)

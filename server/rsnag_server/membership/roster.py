@@ -22,6 +22,8 @@ class Seat:
     connection: int | None = None
     instance: int = 0
     """The worker process that holds the seat, or last held it."""
+    revision: int = 0
+    """Of the protocol, as that process speaks it."""
     own_name: str = ""
     """The name that process gave, which two sites may share."""
     answered: int = 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import Forecast, PlanConstraints
 from rsnag_common.problem.task import Plan, Problem, Site
-from rsnag_server.options import Options
+from rsnag_server.options import Options, check_method
 from rsnag_server.planning.link import Link
 
 ROUND_OVERHEAD_BYTES = 215
@@ -32,9 +32,12 @@ class Estimate:
 
 def estimates(problem: Problem, sites: Sequence[Site], options: Options) -> list[Estimate]:
     """Every plan that the options allow, best first."""
+    candidates = list(_candidates(problem, options))
+    for name, _ in candidates:
+        check_method(name, problem.loss, bool(problem.l1))
     found = [
         _price(forecast, options.link)
-        for name, constraints in _candidates(problem, options)
+        for name, constraints in candidates
         for forecast in METHODS[name].forecast(problem, sites, constraints)
     ]
     return sorted(found, key=lambda estimate: estimate.cost)
@@ -67,6 +70,8 @@ def _candidates(problem: Problem, options: Options) -> Iterator[tuple[str, PlanC
     adaptable = bool(problem.loss) and constraints.sketch in (None, "coordinate")
     if method != "auto":
         yield method, constraints
+    elif problem.l1:
+        yield "working-set", constraints
     elif constraints.sketch or constraints.rank:
         yield "adaptive" if adaptable else "rs-nag", constraints
     else:

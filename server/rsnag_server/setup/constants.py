@@ -27,7 +27,9 @@ def of_penalty(
             "Use fewer features or classes."
         )
     strength = model.strength(weight, default_C=1.0 if loss else np.inf)
-    bare = Problem(dimension, outputs, intercepts, strength, 0, 0, 0, 0, loss, model.penalty)
+    l1, l2 = model.l1_ratio * strength, (1 - model.l1_ratio) * strength
+    name = model.penalty or ("elastic-net" if l1 else "")
+    bare = Problem(dimension, outputs, intercepts, l2, 0, 0, 0, 0, loss, name, l1)
     curvature = bare.penalty.curvature
     return replace(
         bare,
@@ -58,8 +60,8 @@ def bound(
         trace=problem.trace + trace + floor,
         max_diagonal=problem.max_diagonal + largest + floor,
     )
-    sites = zip(rows, shares, found, strict=True)
-    return problem, tuple(Site(n, share, c.held, c.nonzeros) for n, share, c in sites)
+    sites = zip(rows, shares, found, cluster.roster.seats, strict=True)
+    return problem, tuple(Site(n, w, c.held, c.nonzeros, seat.revision) for n, w, c, seat in sites)
 
 
 def exact(cluster: Cluster, problem: Problem, sites: Sequence[Site]) -> Problem:

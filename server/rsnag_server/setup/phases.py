@@ -9,6 +9,7 @@ import numpy as np
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.losses import LOSSES
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
 from rsnag_common.schema.columns import Schema
@@ -88,8 +89,17 @@ def _set_up_tables(
     intercepts = outputs * model.intercept
     dimension = schema.features * outputs + intercepts
     problem = constants.of_penalty(dimension, outputs, intercepts, schema.loss, model, weight)
-    units = scaling.pooled_units(totals, shares, problem.penalty.curvature, model.intercept)
-    define = m.Define(units.intercept_height, units.target_shift, units.shift, units.scale)
+    units = scaling.pooled_units(
+        totals, shares, LOSSES[schema.loss], problem.penalty.curvature, model.intercept
+    )
+    define = m.Define(
+        units.intercept_height,
+        units.target_shift,
+        units.shift,
+        units.scale,
+        None,
+        units.loss_curvature,
+    )
     problem, sites = constants.bound(cluster, define, problem, rows, shares)
     return ProblemSetup(problem, sites, schema, units)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.losses.base import Loss
 from rsnag_common.messages import Encode, Totals
 from rsnag_common.schema.columns import Schema
 from rsnag_server.membership.cluster import Cluster, sized
@@ -19,11 +20,14 @@ class Units:
 
     intercept_height: float = 0.0
     target_shift: float = 0.0
-    """Taken off a regression's targets, so that a large mean cannot swamp the stopping rule."""
+    """The intercept of a regression with no features. It is taken out, so that a large one cannot
+    swamp the stopping rule."""
     row_norm: float = 0.0
     """The root-mean-square norm of a row, in the new units."""
     shift: Vector | None = None
     scale: Vector | None = None
+    loss_curvature: float | None = None
+    """For a loss with no bound on its second derivative, the mean one at the start."""
 
     def coefficients(self, x: Vector, outputs: int) -> tuple[Vector, Vector]:
         """The coefficients (outputs × features) and intercepts of x, in the data's own units."""
@@ -61,13 +65,23 @@ def gather_totals(cluster: Cluster, schema: Schema, with_moments: bool) -> list[
 
 
 def pooled_units(
-    totals: Sequence[Totals], shares: Sequence[float], penalty_curvature: float, intercept: bool
+    totals: Sequence[Totals],
+    shares: Sequence[float],
+    loss: Loss,
+    penalty_curvature: float,
+    intercept: bool,
 ) -> Units:
     """The units for all sites. They are standardised if the totals carry moments."""
     norm2 = float(np.dot(shares, [total.mean_square_norm for total in totals]))
     centre = float(np.dot(shares, [total.target_mean for total in totals]))
     if not (0 <= norm2 < math.inf and abs(centre) < 1e150):
         raise InputError("The data holds values too large to compute with. Rescale it.")
+    curvature = None
+    if loss.has_log_link:
+        if not centre > 0:
+            raise InputError("Every count is zero, so there is no rate to fit. Check --label.")
+        exposure = float(np.dot(shares, [total.exposure_mean or 1.0 for total in totals]))
+        curvature, centre = centre if intercept else exposure, math.log(centre / exposure)
     shift = scale = None
     if totals[0].means is not None:
         means = np.array([total.means for total in totals])
@@ -81,9 +95,11 @@ def pooled_units(
         offset = mean if shift is None else mean - shift
         norm2 = float(((deviation**2 + offset**2) / scale**2).sum())
     # A column of ones could leave the intercept far flatter than the features, or than μ.
-    height = math.sqrt(max(norm2 / 16, penalty_curvature / totals[0].loss_curvature)) or 1.0
+    height = (
+        math.sqrt(max(norm2 / 16, penalty_curvature / (curvature or loss.curvature_bound))) or 1.0
+    )
     if shift is not None and not shift.any():
         shift = None
     if not intercept:
-        return Units(0.0, 0.0, math.sqrt(norm2), shift, scale)
-    return Units(height, centre, math.sqrt(norm2), shift, scale)
+        return Units(0.0, 0.0, math.sqrt(norm2), shift, scale, curvature)
+    return Units(height, centre, math.sqrt(norm2), shift, scale, curvature)

@@ -17,6 +17,8 @@ class Event(NamedTuple):
     kind: Kind
     connection: int
     data: bytes = b""
+    unfinished: int = 0
+    """On CLOSED: the bytes that had arrived of a message that never came whole."""
 
 
 class Transport(ABC):
@@ -39,6 +41,10 @@ class Transport(ABC):
 
     def revive(self, name: str) -> None:  # noqa: B027
         """Start the named worker afresh, if this transport can. It will open a new connection."""
+
+    def certificate(self, connection: int) -> str:
+        """A fingerprint of the certificate that the worker showed, if it showed one."""
+        return ""
 
     def measurements(self) -> dict[str, Any]:
         """Entries for the report about what this transport saw for itself."""

@@ -28,12 +28,22 @@ _BATCH_ENTRIES = 2**21
 
 class LinearObjective(LinearOracle):
     def __init__(
-        self, matrix: design.Matrix, targets: Vector, weights: Vector, loss: Loss, outputs: int
+        self,
+        matrix: design.Matrix,
+        targets: Vector,
+        weights: Vector,
+        loss: Loss,
+        outputs: int,
+        offsets: Vector | None = None,
+        curvature: float = 0.0,
     ) -> None:
+        """`curvature` stands in for the bound of a loss that has none."""
         self.matrix = matrix
         self.targets = loss.recode(targets)
         self.weights = weights
+        self.offsets = offsets
         self.function = loss
+        self._curvature = curvature or loss.curvature_bound
         self.outputs = outputs
         self.dimension = matrix.shape[1] * outputs
         self.lifted_size = self.dimension + len(targets) * outputs
@@ -69,17 +79,15 @@ class LinearObjective(LinearOracle):
 
     def diagonal(self) -> Vector:
         squares = design.mean_squares(self.matrix, self.weights)
-        return np.repeat(self.function.curvature_bound * squares, self.outputs)
+        return np.repeat(self._curvature * squares, self.outputs)
 
     def multiply(self, vector: Vector) -> Vector:
         margins = self.matrix @ self.by_output(vector)
-        return self.function.curvature_bound * np.ravel(
-            self._transposed @ (self._row_weights * margins)
-        )
+        return self._curvature * np.ravel(self._transposed @ (self._row_weights * margins))
 
     def mean_curvature(self, point: Vector) -> float:
         curvatures = self.weights @ self.function.curvatures(self.margins(point), self.targets)
-        return float(np.mean(curvatures)) / self.function.curvature_bound
+        return float(np.mean(curvatures)) / self._curvature
 
     def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
         margins, changes = self.margins(point), directions[:, self.dimension :]
@@ -119,10 +127,10 @@ class LinearObjective(LinearOracle):
         return flat if self.outputs == 1 else flat.reshape(-1, self.outputs)
 
     def margins(self, point: Vector) -> Vector:
-        return self.by_output(point[self.dimension :])
+        margins = self.by_output(point[self.dimension :])
+        return margins if self.offsets is None else margins + self.offsets
 
     def residuals(self, point: Vector) -> Vector:
-        """The gradient in the margins."""
         return self._row_weights * self.function.derivatives(self.margins(point), self.targets)
 
     @functools.cached_property
@@ -205,5 +213,5 @@ class _SparseColumnView:
     def lift(self, values: Vector) -> Vector:
         lifted = np.zeros(self._objective.lifted_size)
         lifted[self._index] = step = self._scale * float(values[0])
-        self._objective.margins(lifted)[self._rows] = step * self._entries
+        lifted[self._objective.dimension + self._rows] = step * self._entries
         return lifted

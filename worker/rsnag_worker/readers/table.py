@@ -26,6 +26,9 @@ class Shard:
     matrix: Matrix
     targets: Floats
     weights: Floats | None = None
+    exposures: Floats | None = None
+    groups: Integers | None = None
+    """Equal for rows that must share a fold, at any site."""
 
 
 @dataclass(frozen=True)

@@ -235,4 +235,4 @@ def method(sparsifier: type[Sparsifier], settings: Tuning) -> Method:
         size = 2 * count * (bits / 8 + sparsifier.index_bytes)
         yield Forecast(Plan(name, "", count, bits), rounds, size)
 
-    return Method(TunedCoordinator, TunedWorker, forecast)
+    return Method(TunedCoordinator, TunedWorker, forecast, needs_curvature_bound=True)

@@ -101,7 +101,7 @@ def _method(
             count = rounds(constants_for(problem, plan), constraints.tolerance)
             yield Forecast(plan, count, 2 * plan.rank * bits / 8)
 
-    return Method(Coordinator, Worker, forecast)
+    return Method(Coordinator, Worker, forecast, needs_curvature_bound=True)
 
 
 RS_NAG = _method("rs-nag", _nesterov, _accelerated_rounds, sketched=True)
