@@ -29,9 +29,8 @@ def predict(
     """Apply a model to a file, and score it if the file has labels."""
     from rsnag.results.predict import predict_file
 
-    result = predict_file(
-        model, data, out, file_format=files.file_format(), **columns.keywords(), **gaps.keywords()
-    )
+    given = {**columns.keywords(), **gaps.keywords()}
+    result = predict_file(model, data, out, file_format=files.file_format(), **given)
     for warning in result.warnings:
         log.warning("%s", warning)
     scores = "".join(f", {name} {value:#.5g}" for name, value in result.scores.items())

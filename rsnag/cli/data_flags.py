@@ -45,6 +45,11 @@ class GapFlags:
     index_base: Annotated[
         int | None, flag("LIBSVM's first index. Default: 0 if any site uses it.", "0|1")
     ] = None
+    weights: Annotated[str | None, flag("The column of each row's weight.", "COLUMN")] = None
+    exposure: Annotated[
+        str | None, flag("The column that multiplies a row's expected count.", "COLUMN")
+    ] = None
+    groups: Annotated[str | None, flag("Rows that share this value share a fold.", "COLUMN")] = None
 
     def keywords(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -18,7 +18,14 @@ from rsnag_common.schema.columns import Column, Schema, Selection
 from rsnag_common.schema.normalise import is_number
 from rsnag_server.checkpoints.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# What version 1 holds. Other fields go into an array of their own, which its readers pass over.
+_FIRST_KEYS = {
+    "schema": ("features", "loss", "classes", "columns", "label", "index_base", "means"),
+    "selection": ("loss", "label", "drop", "missing", "index_base"),
+}
+_FIRST_LOSSES = ("logistic", "squared", "softmax")
 
 _Floats = NDArray[np.float64]
 _DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
@@ -72,16 +79,24 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model. After a crash the path holds the old file or the new one, whole."""
+        schema, more_schema = _split(self.schema, "schema")
+        selection, more_selection = _split(self.selection, "selection")
         with replacing(Path(path)) as stream:
             np.savez(
                 stream,
-                format_version=FORMAT_VERSION,
+                format_version=self._format_version,
                 coef=self.coef,
                 intercept=self.intercept,
                 classes=self.classes,
-                schema=json.dumps(self.schema and asdict(self.schema)),
-                selection=json.dumps(asdict(self.selection)),
+                schema=json.dumps(schema),
+                selection=json.dumps(selection),
+                additions=json.dumps({"schema": more_schema, "selection": more_selection}),
             )
+
+    @property
+    def _format_version(self) -> int:
+        """The lowest version whose readers predict rightly with this model."""
+        return 1 if self.schema is None or self.schema.loss in _FIRST_LOSSES else 2
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
@@ -103,6 +118,15 @@ class Model:
             ) from None
 
 
+def _split(value: Any, name: str) -> tuple[dict[str, Any] | None, dict[str, Any]]:
+    """The fields that version 1 has, and those others that are set."""
+    if value is None:
+        return None, {}
+    fields = asdict(value)
+    first = {key: fields.pop(key) for key in _FIRST_KEYS[name]}
+    return first, {key: item for key, item in fields.items() if item}
+
+
 def _foreign(path: Path) -> InputError:
     return InputError(f"{path} is not an rsnag model. Pass the model.npz that `fit --out` wrote")
 
@@ -121,9 +145,13 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     coef, intercept = (arrays[name].astype(np.float64) for name in ("coef", "intercept"))
     if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
         raise ValueError("a coefficient is not finite")
-    schema, selection = (
-        json.loads(str(arrays[name]), object_hook=_with_tuples) for name in ("schema", "selection")
-    )
+    schema, selection = (_json(arrays[name]) for name in ("schema", "selection"))
+    if "additions" in arrays:
+        additions = _json(arrays["additions"])
+        schema, selection = (
+            schema and schema | additions["schema"],
+            selection | additions["selection"],
+        )
     if schema is not None:
         columns = tuple(Column(**column) for column in schema["columns"])
         schema = Schema(**{**schema, "columns": columns})
@@ -131,6 +159,10 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     if labels.shape != (len(schema.classes) if schema else 0,):
         raise ValueError("its classes do not match its schema")
     return Model(coef, intercept, schema, Selection(**selection), labels)
+
+
+def _json(text: NDArray[Any]) -> Any:
+    return json.loads(str(text), object_hook=_with_tuples)
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:

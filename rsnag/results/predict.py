@@ -46,6 +46,9 @@ def predict_file(
     drop: tuple[str, ...] = (),
     missing: str | None = None,
     index_base: int | None = None,
+    weights: str | None = None,
+    exposure: str | None = None,
+    groups: str | None = None,
 ) -> PredictResult:
     """Write a CSV row for each row of the data, to `out` or else to standard output.
 
@@ -60,9 +63,17 @@ def predict_file(
         drop=drop or model.selection.drop,
         missing=missing or model.selection.missing,
         index_base=index_base,
+        weights=weights or model.selection.weights,
+        exposure=exposure or model.selection.exposure,
+        groups=groups or model.selection.groups,
+    )
+    schema = replace(
+        schema, weights=weights or schema.weights, exposure=exposure or schema.exposure
     )
     query = read_table(data, file_format).query(schema, selection)
     outputs = model.predict(query.matrix)
+    if query.exposures is not None:
+        outputs = outputs * query.exposures
     if schema.classes:
         scores, score_warnings = _accuracy(outputs, query, schema)
     else:

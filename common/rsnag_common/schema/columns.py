@@ -3,7 +3,7 @@
 These cross the wire: each class has a message of the same name and fields in schema.proto.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
@@ -23,6 +23,9 @@ class Selection:
     drop: tuple[str, ...] = ()
     missing: str = "error"
     index_base: int | None = None
+    weights: str | None = None
+    exposure: str | None = None
+    groups: str | None = None
 
     def __post_init__(self) -> None:
         if self.loss not in (names := ("auto", *LOSSES)):
@@ -33,6 +36,17 @@ class Selection:
             )
         if self.index_base not in (None, 0, 1):
             raise InputError(f"--index-base must be 0 or 1, not {self.index_base}")
+        rates = [name for name, loss in LOSSES.items() if loss.has_log_link]
+        if self.exposure is not None and self.loss not in rates:
+            raise InputError(
+                f"--exposure multiplies an expected count, so it needs --loss {' or '.join(rates)}"
+            )
+
+    @property
+    def row_columns(self) -> dict[str, str]:
+        """The columns that say how a row counts, by the name of the option that gives each."""
+        given = {"weights": self.weights, "exposure": self.exposure, "groups": self.groups}
+        return {option: column for option, column in given.items() if column is not None}
 
 
 @dataclass(frozen=True)
@@ -50,10 +64,17 @@ class EmptyCells:
     first: str
     cells: int
     rows: int
+    column: str = ""
 
     def error(self) -> InputError:
-        return InputError(
-            f"{self.first}: the value is missing (empty, NA or NaN). In all, the data has "
+        return InputError(self._message(self.first), redacted=self._message(self.redacted().first))
+
+    def redacted(self) -> "EmptyCells":
+        return replace(self, first=self.column or "a column")
+
+    def _message(self, place: str) -> str:
+        return (
+            f"{place}: the value is missing (empty, NA or NaN). In all, the data has "
             f"{counted(self.cells, 'such cell')} in {counted(self.rows, 'row')}. Pass --missing "
             "drop to leave those rows out, or --missing mean to fill the cells in"
         )
@@ -75,6 +96,12 @@ class ShardInfo:
     ignored: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()
     empty: EmptyCells | None = None
+    weights: str = ""
+    exposure: str = ""
+
+    def redacted(self) -> "ShardInfo":
+        """Without paths, line numbers, and the names of whatever the site left out unasked."""
+        return replace(self, empty=self.empty and self.empty.redacted(), ignored=())
 
 
 @dataclass(frozen=True)
@@ -88,6 +115,8 @@ class Schema:
     label: str = ""
     index_base: int | None = None
     means: tuple[float, ...] = ()
+    weights: str = ""
+    exposure: str = ""
 
     @property
     def width(self) -> int:

@@ -46,6 +46,8 @@ def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:
         label=next((info.label for info in shards.values() if info.label), ""),
         index_base=base,
         means=_means(shards, places, columns, width) if selection.missing == "mean" else (),
+        weights=next((info.weights for info in shards.values() if info.weights), ""),
+        exposure=next((info.exposure for info in shards.values() if info.exposure), ""),
     )
 
 

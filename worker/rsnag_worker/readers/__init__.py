@@ -3,12 +3,13 @@
 from os import PathLike
 from pathlib import Path
 
+from rsnag_common.errors import InputError
 from rsnag_worker.readers.arrays import array_table
 from rsnag_worker.readers.data_file import DataFile, FileFormat
 from rsnag_worker.readers.formats import format_of
-from rsnag_worker.readers.table import Shard, Table
+from rsnag_worker.readers.table import Census, Query, Shard, Table
 
-__all__ = ["FileFormat", "Shard", "Table", "array_table", "read_table"]
+__all__ = ["Census", "FileFormat", "Query", "Shard", "Table", "array_table", "read_table"]
 
 DETECT = FileFormat()
 
@@ -20,4 +21,8 @@ def read_table(
 ) -> Table:
     """Read a data file, or with part = (i, n) the i-th of n contiguous blocks of its rows."""
     file = DataFile(Path(path), file_format)
-    return format_of(file).read(file, part)
+    try:
+        return format_of(file).read(file, part)
+    except InputError as error:
+        error.redacted = error.redacted or "the data cannot be read. The site's log says why"
+        raise

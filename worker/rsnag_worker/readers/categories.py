@@ -8,6 +8,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import MAX_CATEGORIES
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Mask
+from rsnag_worker.readers.errors import cell_error, file_error
 from rsnag_worker.readers.table import Origin
 
 _DRESSED_NUMBER = re.compile(r"""[-+−(='"]*[$€£¥]? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)?[ %€$£)"-]*""")
@@ -24,9 +25,12 @@ def categories_of(cells: Cells, origin: Origin, title: str) -> tuple[str, ...]:
     filled = np.count_nonzero(~cells.is_empty)
     dates = cells.marked([bool(_DATE.fullmatch(word)) for word in cells.words])
     if 2 * dates.sum() >= filled:
-        raise InputError(
-            f"{origin.first(dates)}, {title}: {quote(cells.text(int(dates.argmax())))} is a date "
-            "or a time. Turn the column into numbers, such as days, or leave it out with --drop"
+        raise cell_error(
+            origin.first(dates),
+            title,
+            quote(cells.text(int(dates.argmax()))),
+            "is a date "
+            "or a time. Turn the column into numbers, such as days, or leave it out with --drop",
         )
     spellings = cells.spellings()
     numbers = ~np.isnan(cells.numbers)
@@ -34,14 +38,16 @@ def categories_of(cells: Cells, origin: Origin, title: str) -> tuple[str, ...]:
     if 2 * (numbers | _quantities(cells)).sum() >= filled or 2 * different > len(spellings):
         raise stray_word_error(cells, origin, title)
     if len(spellings) == filled >= _ROWS_TO_TELL_AN_ID:
-        raise InputError(
-            f"{origin.name}, {title}: every row has different text, as in an id, and to encode it "
-            "would share it all with the coordinator. Leave it out with --drop"
+        raise file_error(
+            origin.name,
+            f", {title}: every row has different text, as in an id, and to encode it "
+            "would share it all with the coordinator. Leave it out with --drop",
         )
     if len(spellings) > MAX_CATEGORIES:
-        raise InputError(
-            f"{origin.name}, {title}: there are {len(spellings):,} categories, and the limit is "
-            f"{MAX_CATEGORIES:,}. Merge the rare ones, or leave the column out with --drop"
+        raise file_error(
+            origin.name,
+            f", {title}: there are {len(spellings):,} categories, and the limit is "
+            f"{MAX_CATEGORIES:,}. Merge the rare ones, or leave the column out with --drop",
         )
     return tuple(spellings)
 
@@ -55,9 +61,12 @@ def stray_word_error(cells: Cells, origin: Origin, title: str) -> InputError:
     elif _DRESSED_NUMBER.fullmatch(word) or _WITH_UNIT.fullmatch(word):
         cure = "Write the bare number, without a unit or other signs"
     others = f" (nor are {words.sum() - 1:,} more)" if words.sum() > 1 else ""
-    return InputError(
-        f"{origin.first(words)}, {title}: {quote(word)} is not a number{others}, in a column of "
-        f"numbers. {cure}, or leave the column out with --drop"
+    return cell_error(
+        origin.first(words),
+        title,
+        quote(word),
+        f"is not a number{others}, in a column of "
+        f"numbers. {cure}, or leave the column out with --drop",
     )
 
 

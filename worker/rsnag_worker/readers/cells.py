@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsnag_common.schema.normalise import BOOLEANS, fold, normal_number, value_key
+from rsnag_common.schema.normalise import BOOLEANS, distinct, fold, normal_number, value_key
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
@@ -101,6 +101,12 @@ class Cells:
         numbers = np.unique(self.numbers[~np.isnan(self.numbers)]).tolist()
         used = [] if self.codes is None else np.unique(self.codes[self.codes >= 0]).tolist()
         return [*map(normal_number, numbers), *sorted(self.words[code] for code in used)]
+
+    def counts(self, spellings: Iterable[str]) -> dict[str, int]:
+        """The rows that hold each of these values, however it is spelled."""
+        values = distinct(spellings)
+        counts = np.bincount(self.positions(values) + 1, minlength=len(values) + 1)[1:]
+        return dict(zip(values, counts.tolist(), strict=True))
 
     def positions(self, values: Sequence[str]) -> Integers:
         """Where each cell stands among the values, or UNKNOWN if it is empty or not there."""

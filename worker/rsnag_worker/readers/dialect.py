@@ -14,9 +14,9 @@ from rsnag_common.errors import InputError
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
+from rsnag_worker.readers.errors import no_rows_error
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
 from rsnag_worker.readers.records import Record, lines, records
-from rsnag_worker.readers.table import no_rows_error
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8

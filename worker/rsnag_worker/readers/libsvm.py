@@ -17,8 +17,9 @@ from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
 from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.errors import no_rows_error
 from rsnag_worker.readers.matrix_table import MatrixTable, csr
-from rsnag_worker.readers.table import Origin, Part, Table, block, no_rows_error
+from rsnag_worker.readers.table import Origin, Part, Table, block
 
 _CHUNK = 1 << 17
 _MAX_DIGITS = 18

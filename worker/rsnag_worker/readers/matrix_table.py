@@ -1,19 +1,20 @@
 """A table of unnamed numeric columns: LIBSVM, .npz or arrays in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
-from rsnag_common.text import listing
+from rsnag_common.text import listing, quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
+from rsnag_worker.readers.errors import changed_data_error, file_error
 from rsnag_worker.readers.labels import distinct_labels, encode_labels
 from rsnag_worker.readers.table import (
+    Census,
     Gaps,
     Matrix,
     Origin,
@@ -21,7 +22,6 @@ from rsnag_worker.readers.table import (
     Shard,
     Table,
     by_position_warnings,
-    changed_data_error,
 )
 
 
@@ -35,17 +35,25 @@ class MatrixTable(Table):
     weights: Floats | None = None
     lowest_index: int | None = None
     ignored: tuple[str, ...] = ()
+    exposures: Floats | None = None
+    groups: Integers | None = None
 
     def __post_init__(self) -> None:
         rows, columns = _find(self.matrix, np.isinf)
         if len(rows):
-            raise InputError(
-                f"{self.origin.at(rows[0])}, {self._title(columns[0])}: the value is infinite. "
-                "Correct it or remove the row"
+            raise file_error(
+                self.origin.at(rows[0]),
+                f", {self._title(columns[0])}: the value is infinite. Correct it or remove the row",
             )
 
     def describe(self, selection: Selection) -> ShardInfo:
         labels = self._required_labels()
+        for option, name in selection.row_columns.items():
+            raise file_error(
+                self.origin.name,
+                f" has no columns with names, so --{option} cannot name {quote(name)}. "
+                "Save the data as CSV or Parquet",
+            )
         empty = self._gaps().with_labels(labels)
         if refused := empty.refused(selection.missing):
             return ShardInfo(rows=int(self.matrix.shape[0]), empty=refused)
@@ -69,6 +77,20 @@ class MatrixTable(Table):
             absent=selection.drop + (() if selection.label is None else (selection.label,)),
         )
 
+    def census(self, selection: Selection) -> Census:
+        info, labels = self.describe(selection), self._required_labels()
+        if info.empty:
+            return Census(info.rows, {}, {}, ())
+        kept = self._gaps().with_labels(labels).kept(selection.missing)
+        return Census(info.rows, {}, labels.take(kept).counts(info.labels), ())
+
+    def restricted(self, columns: Sequence[str]) -> Table:
+        raise file_error(
+            self.origin.name,
+            " has no columns with names, so a list of allowed columns cannot apply to it. "
+            "Remove the list, or save the data as CSV or Parquet",
+        )
+
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         labels = self._required_labels()
         kept = self._gaps().with_labels(labels).kept(selection.missing)
@@ -76,15 +98,15 @@ class MatrixTable(Table):
         if unseen:
             raise changed_data_error(self.origin.name, "it has features beyond those")
         targets = encode_labels(labels.take(kept), self.origin.take(kept), schema)
-        return Shard(matrix, targets, None if self.weights is None else self.weights[kept])
+        groups = None if self.groups is None else self.groups[kept]
+        return Shard(matrix, targets, *self._row_values(kept), groups)
 
     def query(self, schema: Schema, selection: Selection) -> Query:
         kept = self._gaps().kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
-        return Query(
-            matrix, kept, labels, unseen_features=unseen, warnings=by_position_warnings(schema)
-        )
+        warnings = by_position_warnings(schema)
+        return Query(matrix, kept, labels, unseen, 0, warnings, *self._row_values(kept))
 
     def _content(self) -> Iterator[object]:
         yield self.matrix.shape, self.lowest_index
@@ -95,6 +117,12 @@ class MatrixTable(Table):
         yield self.weights
         if self.labels is not None:
             yield from (self.labels.numbers, self.labels.words, self.labels.codes)
+        if self.exposures is not None or self.groups is not None:
+            yield from (self.exposures, self.groups)
+
+    def _row_values(self, kept: Mask) -> tuple[Floats | None, Floats | None]:
+        weights, exposures = (v if v is None else v[kept] for v in (self.weights, self.exposures))
+        return weights, exposures
 
     def _title(self, column: int) -> str:
         return f"column {column + 1}" if self.lowest_index is None else f"index {column}"
@@ -102,7 +130,7 @@ class MatrixTable(Table):
     def _required_labels(self) -> Cells:
         if self.labels is None:
             cure = "Save them as y" if self.lowest_index is None else "Start each line with one"
-            raise InputError(f"{self.origin.name} has no labels. {cure}")
+            raise file_error(self.origin.name, f" has no labels. {cure}")
         return self.labels
 
     def _gaps(self) -> Gaps:
@@ -111,9 +139,10 @@ class MatrixTable(Table):
     def _features(self, kept: Mask, schema: Schema, selection: Selection) -> tuple[Matrix, int]:
         """The kept rows at the schema's width, and the number of features cut off to fit it."""
         if text := [column.name for column in schema.columns if column.categories]:
-            raise InputError(
-                f"{self.origin.name} holds numbers alone, but the model has the text columns "
-                f"{listing(text)}. Pass a CSV or Parquet file with the model's columns"
+            raise file_error(
+                self.origin.name,
+                f" holds numbers alone, but the model has the text columns "
+                f"{listing(text)}. Pass a CSV or Parquet file with the model's columns",
             )
         matrix = _take(self.matrix, kept)
         if self.lowest_index is not None:
@@ -124,9 +153,10 @@ class MatrixTable(Table):
             unseen = len(np.unique(matrix[:, schema.features :].nonzero()[1]))
             matrix = matrix[:, : schema.features]
         elif width != schema.features:
-            raise InputError(
-                f"{self.origin.name} has {width:,} columns, but the model has "
-                f"{schema.features:,} features. Pass the columns that it was fitted on"
+            raise file_error(
+                self.origin.name,
+                f" has {width:,} columns, but the model has "
+                f"{schema.features:,} features. Pass the columns that it was fitted on",
             )
         return (_filled(matrix, np.array(schema.means)) if schema.means else matrix), unseen
 
@@ -135,10 +165,11 @@ class MatrixTable(Table):
         base = next(choice for choice in choices if choice is not None)
         if base == 1 and self.lowest_index == 0:
             holders = self.matrix[:, :1].nonzero()[0]
-            raise InputError(
-                f"{self.origin.at(holders[0]) if len(holders) else self.origin.name}: index 0 "
+            raise file_error(
+                self.origin.at(holders[0]) if len(holders) else self.origin.name,
+                ": index 0 "
                 "occurs, but the model's features count from 1. If this file counts from 0, "
-                "pass --index-base 0"
+                "pass --index-base 0",
             )
         return base
 
@@ -151,15 +182,18 @@ def numeric_matrix(values: Any, name: str) -> Matrix:
             if values.dtype.kind == "O":
                 values = values.astype(np.float64)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{name}: X is not a matrix of numbers ({error})") from None
+            raise file_error(
+                name, f": X is not a matrix of numbers ({error})", ": X is not a matrix of numbers"
+            ) from None
     if values.ndim != 2 or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name}: X must be a matrix of real numbers with a row for each sample, "
-            f"but it has shape {values.shape} and type {values.dtype}"
+        raise file_error(
+            name,
+            f": X must be a matrix of real numbers with a row for each sample, "
+            f"but it has shape {values.shape} and type {values.dtype}",
         )
     if values.shape[1] > MAX_FEATURES:
-        raise InputError(
-            f"{name}: X has {values.shape[1]:,} features, and the limit is {MAX_FEATURES:,}"
+        raise file_error(
+            name, f": X has {values.shape[1]:,} features, and the limit is {MAX_FEATURES:,}"
         )
     if not sparse.issparse(values):
         return np.ascontiguousarray(values, np.float64)

@@ -8,7 +8,6 @@ from typing import IO, Any
 import numpy as np
 
 from rsnag_common.errors import InputError
-from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Integers
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
@@ -31,10 +30,10 @@ def read(file: DataFile, part: Part | None) -> Table:
         held = held.select(fields)
         numbers = np.full((len(wanted), len(fields)), np.nan)
         text, faults = {}, {}
-        for index, (name, column) in enumerate(zip(held.column_names, held.columns, strict=True)):
+        for index, column in enumerate(held.columns):
             if (cells := _cells(column)) is None:
                 faults[index] = (
-                    f"{file.name}, column {quote(name)}: values of type {column.type} are "
+                    f"values of type {column.type} are "
                     "neither numbers nor text. Convert the column, or leave it out with --drop"
                 )
                 continue

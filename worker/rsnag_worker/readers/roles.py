@@ -1,12 +1,14 @@
 """Which of a table's columns is the label, which are features and which are left out."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing, quote
+from rsnag_worker.readers.errors import file_error
 
 _USUAL_LABELS = ("label", "target", "class", "y")
 _SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?")
@@ -21,6 +23,7 @@ class Roles:
     features: list[int]
     ignored: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()
+    row_columns: dict[str, int] = field(default_factory=dict)
 
 
 class Header:
@@ -43,12 +46,13 @@ class Header:
     def for_training(self, selection: Selection) -> Roles:
         label = self._usual_label() if selection.label is None else self._label(selection.label)
         if label is None:
-            raise InputError(f"{self.file}: say which column is the label. {self._label_cure()}")
+            raise self._label_error(": say which column is the label")
         if label in map(self._find, selection.drop):
-            raise InputError(
-                f"{self.file}: {self.title(label)} is the label, so --drop cannot leave it out"
+            raise file_error(
+                self.file, f": {self.title(label)} is the label, so --drop cannot leave it out"
             )
-        features = self._rest(label, selection)
+        row_columns = self._row_columns(label, selection)
+        features = [c for c in self._rest(label, selection) if c not in row_columns.values()]
         if self.named:
             for column in features:
                 self._check_name(column, features)
@@ -57,6 +61,7 @@ class Header:
             features,
             tuple(f"the unnamed index {self.title(column)}" for column in sorted(self._indexes)),
             tuple(name for name in selection.drop if self._find(name) is None),
+            row_columns,
         )
 
     def for_prediction(self, schema: Schema, selection: Selection) -> Roles:
@@ -71,30 +76,66 @@ class Header:
         features = [column for column in found if column is not None]
         if len(features) < len(found):
             lacking = (c.name for c, at in zip(schema.columns, found, strict=True) if at is None)
-            raise InputError(
-                f"{self.file} lacks the column {listing(lacking)} that the model uses. "
-                f"It has {listing(self.names, most=12)}. Add or rename the column"
-            )
-        used = set(features)
+            fault = f" lacks the column {listing(lacking)} that the model uses."
+            cure = "Add or rename the column"
+            held = f"It has {listing(self.names, most=12)}."
+            raise file_error(self.file, f"{fault} {held} {cure}", f"{fault} {cure}")
+        names = selection.row_columns | {"weights": schema.weights, "exposure": schema.exposure}
+        row_columns = {
+            option: column
+            for option, name in names.items()
+            if (column := self._by_name(name)) is not None
+        }
+        used = {*features, *row_columns.values()}
         extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
         ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
-        return Roles(None if label in used else label, features, ignored)
+        return Roles(None if label in features else label, features, ignored, (), row_columns)
 
     def _by_position(self, label: int | None, schema: Schema, selection: Selection) -> Roles:
         features = self._rest(None, Selection())
+        row_columns = {}
         if label is not None or len(features) != schema.width:
             if label is None:
                 label = self._find(schema.label)
             if label in map(self._find, selection.drop):
                 label = None
-            features = self._rest(label, selection)
+            row_columns = {
+                option: column
+                for option, name in selection.row_columns.items()
+                if (column := self._find(name)) is not None
+            }
+            features = [c for c in self._rest(label, selection) if c not in row_columns.values()]
         if len(features) != schema.width:
-            raise InputError(
-                f"{self.file} has {len(features):,} feature columns, but the model has "
+            raise file_error(
+                self.file,
+                f" has {len(features):,} feature columns, but the model has "
                 f"{schema.width:,}, and without names on both they line up by position. "
-                "Point out a label with --label, and other extra columns with --drop"
+                "Point out a label with --label, and other extra columns with --drop",
             )
-        return Roles(label, features)
+        return Roles(label, features, row_columns=row_columns)
+
+    def visible(self, allowed: Sequence[str]) -> list[int]:
+        """The columns on an allow-list, in the file's order. Positions serve only without names."""
+        if not self.named:
+            return sorted({column for column in map(self._find, allowed) if column is not None})
+        return sorted({column for name in allowed for column in self._keys.get(name_key(name), [])})
+
+    def _row_columns(self, label: int, selection: Selection) -> dict[str, int]:
+        found = {}
+        for option, name in selection.row_columns.items():
+            column = self._find(name)
+            if column is None:
+                raise file_error(
+                    self.file,
+                    f" has no column {quote(name)}, which --{option} names. Every site needs it: "
+                    "add or rename the column",
+                )
+            if column == label:
+                raise file_error(
+                    self.file, f": {self.title(label)} is the label. Give --{option} another column"
+                )
+            found[option] = column
+        return found
 
     def _rest(self, label: int | None, selection: Selection) -> list[int]:
         left_out = {label, *self._fillers, *map(self._find, selection.drop)}
@@ -103,20 +144,19 @@ class Header:
     def _label(self, wanted: str) -> int:
         column = self._find(wanted)
         if column is None:
-            raise InputError(f"{self.file} has no column {quote(wanted)}. {self._label_cure()}")
+            raise self._label_error(f" has no column {quote(wanted)}")
         if column in self._fillers:
-            raise InputError(
-                f"{self.file}: --label {wanted} points at an index or empty column, which has no "
-                f"name. {self._label_cure()}"
-            )
+            raise self._label_error(f": --label {wanted} points at an index or empty column")
         return column
 
-    def _label_cure(self) -> str:
+    def _label_error(self, fault: str) -> InputError:
         if self.named:
-            return f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
-        return (
-            f"It has no header and {len(self.names):,} columns: pass --label 1 for the first or "
-            "--label=-1 for the last, or --header if the first row holds names"
+            cure = f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
+            return file_error(self.file, f"{fault}. {cure}", f"{fault}. Check --label")
+        return file_error(
+            self.file,
+            f"{fault}. It has no header and {len(self.names):,} columns: pass --label 1 for "
+            "the first or --label=-1 for the last, or --header if the first row holds names",
         )
 
     def _usual_label(self) -> int | None:
@@ -143,16 +183,18 @@ class Header:
 
     def _check_name(self, column: int, features: list[int]) -> None:
         if not self.names[column]:
-            raise InputError(
-                f"{self.file}: {self.title(column)} holds values but has no name. Name it, or "
-                f"pass --drop {column + 1}"
+            raise file_error(
+                self.file,
+                f": {self.title(column)} holds values but has no name. Name it, or "
+                f"pass --drop {column + 1}",
             )
         alike = self._keys[name_key(self.names[column])]
         if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
             raise self._duplicate(used)
 
     def _duplicate(self, columns: list[int]) -> InputError:
-        return InputError(
-            f"{self.file}: columns {columns[0] + 1} and {columns[1] + 1} are both named "
-            f"{quote(self.names[columns[0]])} (letter case aside). Rename one"
+        return file_error(
+            self.file,
+            f": columns {columns[0] + 1} and {columns[1] + 1} are both named "
+            f"{quote(self.names[columns[0]])} (letter case aside). Rename one",
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
+from rsnag_common.losses import LOSSES
 from rsnag_common.schema.columns import EmptyCells, Schema, Selection, ShardInfo, are_named
 from rsnag_common.text import counted, listing
-from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
+from rsnag_worker.readers.errors import file_error, no_rows_error
 
 Part = tuple[int, int]
 Matrix = Any  # a float64 ndarray or a SciPy csr_array; SciPy ships no types
@@ -41,6 +43,34 @@ class Query:
     unseen_features: int = 0
     unseen_categories: int = 0
     warnings: tuple[str, ...] = ()
+    weights: Floats | None = None
+    exposures: Floats | None = None
+
+    def targets(self, schema: Schema) -> tuple[Mask, Floats]:
+        """Which rows of the matrix have a label that the model can be scored on, and its target."""
+        if self.labels is None:
+            return np.zeros(self.matrix.shape[0], bool), np.zeros(0)
+        if schema.classes:
+            values = self.labels.positions(schema.classes).astype(np.float64)
+            usable = values != UNKNOWN
+        else:
+            values = self.labels.as_numbers()
+            usable = np.isfinite(values) & ~LOSSES[schema.loss].invalid(np.nan_to_num(values))
+        return usable, values[usable]
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a site's policy judges a job by. It never leaves the site.
+
+    The counts cover the values that `describe` would send, over the rows that would be used. A
+    column without a name goes by its position from 1.
+    """
+
+    rows: int
+    categories: dict[str, dict[str, int]]
+    classes: dict[str, int]
+    columns: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -91,6 +121,14 @@ class Table(ABC):
         """What the coordinator needs to know to agree on a schema."""
 
     @abstractmethod
+    def census(self, selection: Selection) -> Census:
+        """The rows behind each category and class that `describe` names."""
+
+    @abstractmethod
+    def restricted(self, columns: Sequence[str]) -> "Table":
+        """The table as if its file had only these columns."""
+
+    @abstractmethod
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         """The described rows under the agreed schema. The shard may share the table's memory."""
 
@@ -111,9 +149,10 @@ def block(name: str, rows: int, part: Part | None) -> range:
     if rows == 0:
         raise no_rows_error(name)
     if parts > rows:
-        raise InputError(
-            f"{name} has {counted(rows, 'row')}, too few for {parts} workers. "
-            f"Pass --workers {rows} or fewer"
+        raise file_error(
+            name,
+            f" has {counted(rows, 'row')}, too few for {parts} workers. "
+            f"Pass --workers {rows} or fewer",
         )
     size, spare = divmod(rows, parts)
     start = index * size + min(index, spare)
@@ -128,6 +167,8 @@ class Gaps:
     rows: Integers
     columns: Integers
     title: Callable[[int], str]
+    unfilled: tuple[int, ...] = (LABEL,)
+    """The columns that no rule fills in."""
 
     def with_labels(self, labels: Cells) -> "Gaps":
         rows = np.flatnonzero(labels.is_empty)
@@ -138,38 +179,30 @@ class Gaps:
         if missing != "error" or len(self.rows) == 0:
             return None
         first = self.rows.argmin()
-        place = f"{self.origin.at(self.rows[first])}, {self._title(self.columns[first])}"
-        return EmptyCells(place, len(self.rows), len(np.unique(self.rows)))
+        column = self._title(self.columns[first])
+        place = f"{self.origin.at(self.rows[first])}, {column}"
+        return EmptyCells(place, len(self.rows), len(np.unique(self.rows)), column)
 
     def kept(self, missing: str) -> Mask:
-        """The rows to use. No rule fills in a label."""
+        """The rows to use."""
         if refused := self.refused(missing):
             raise refused.error()
         kept = np.ones(len(self.origin.numbers), bool)
-        kept[self.rows[self.columns == LABEL] if missing == "mean" else self.rows] = False
+        lost = self.rows[np.isin(self.columns, self.unfilled)] if missing == "mean" else self.rows
+        kept[lost] = False
         if not kept.any():
             columns, counts = np.unique(self.columns, return_counts=True)
-            raise InputError(
-                f"{self.origin.name}: no row{self.origin.span} is left once those with empty cells "
-                f"go. The emptiest is {self._title(columns[counts.argmax()])}: fill it in, or "
-                "leave it out with --drop"
+            rule = (
+                " is left once those with empty cells go. The emptiest is "
+                f"{self._title(columns[counts.argmax()])}: fill it in, or leave it out with --drop"
+            )
+            raise file_error(
+                self.origin.name, f": no row{self.origin.span}{rule}", f": no row{rule}"
             )
         return kept
 
     def _title(self, column: int) -> str:
         return "the label" if column == LABEL else self.title(column)
-
-
-def no_rows_error(name: str) -> InputError:
-    return InputError(f"{name} holds no rows of data. Check that the export finished")
-
-
-def changed_data_error(place: str, difference: str) -> InputError:
-    """For data that does not fit a schema, as when a site comes back with another file."""
-    return InputError(
-        f"{place}: {difference} that the sites agreed on. Use the data that the run began with, "
-        "or start a new run"
-    )
 
 
 def by_position_warnings(schema: Schema) -> tuple[str, ...]:
