@@ -10,6 +10,8 @@ from rsnag_common.limits import MAX_MESSAGE_BYTES
 SERVICE = "rsnag.v1.Coordinator"
 METHOD = "Join"
 TOKEN_HEADER = "authorization"
+ACCEPTED_HEADER = "rsnag-accepted"
+"""Sent as a stream opens, so that a worker with nothing to do knows that it has got through."""
 
 
 @dataclass(frozen=True)

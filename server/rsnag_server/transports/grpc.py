@@ -1,19 +1,30 @@
 """The gRPC server that workers dial. Each keeps one stream, which is one connection."""
 
+import hashlib
 import hmac
 import itertools
 import logging
 import queue
+import ssl
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import grpc
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
-from rsnag_proto.channel import METHOD, SERVICE, TOKEN_HEADER, Address, Credentials, channel_options
+from rsnag_proto.channel import (
+    ACCEPTED_HEADER,
+    METHOD,
+    SERVICE,
+    TOKEN_HEADER,
+    Address,
+    Credentials,
+    channel_options,
+)
 from rsnag_server.transports.base import Event, Kind, Transport
 from rsnag_server.transports.connection_limits import connection_limits, health_handler
 
@@ -32,6 +43,8 @@ class GrpcTransport(Transport):
         self._bearer = credentials.bearer
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._outboxes: dict[int, queue.SimpleQueue[bytes | None]] = {}
+        self._certificates: dict[int, str] = {}
+        self._closing = False
         self._connections = itertools.count(1)
         self._last_complaint = -_COMPLAINT_SECONDS
         self._pool = ThreadPoolExecutor(2 * MAX_WORKERS)
@@ -51,11 +64,16 @@ class GrpcTransport(Transport):
         if (outbox := self._outboxes.get(connection)) is not None:
             outbox.put(data)
 
+    def certificate(self, connection: int) -> str:
+        return self._certificates.get(connection, "")
+
     def drop(self, connection: int) -> None:
+        self._certificates.pop(connection, None)
         if (outbox := self._outboxes.pop(connection, None)) is not None:
             outbox.put(None)
 
     def close(self) -> None:
+        self._closing = True
         for connection in list(self._outboxes):
             self.drop(connection)
         self._server.stop(_GOODBYE_SECONDS).wait()
@@ -87,6 +105,10 @@ class GrpcTransport(Transport):
         self._authenticate(context)
         connection, greeted = next(self._connections), threading.Event()
         self._outboxes[connection] = outbox = queue.SimpleQueue[bytes | None]()
+        if self._closing:  # a standing worker calls again as soon as it is dismissed
+            return
+        self._certificates[connection] = _fingerprint(context)
+        context.send_initial_metadata(((ACCEPTED_HEADER, "1"),))
         threading.Thread(
             target=self._read, args=(connection, requests, greeted), daemon=True
         ).start()
@@ -124,3 +146,11 @@ class GrpcTransport(Transport):
             else:
                 self.drop(connection)
                 greeted.set()
+
+
+def _fingerprint(context: grpc.ServicerContext) -> str:
+    """The SHA-256 of the caller's certificate, in hexadecimal. Empty unless TLS is mutual."""
+    shown: Any = context.auth_context()
+    for pem in shown.get("x509_pem_cert", ()):
+        return hashlib.sha256(ssl.PEM_cert_to_DER_cert(pem.decode())).hexdigest()
+    return ""
