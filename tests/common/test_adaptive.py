@@ -1,13 +1,20 @@
 """Whole fits, judged by scikit-learn's optimum and by the meter."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import minimize
 from support import classification, fit, model, regression, shards
 
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Dataset
-from rsnag_common.methods.adaptive import safeguard, subspace
+from rsnag_common.losses import LOSSES
+from rsnag_common.methods.adaptive import ADAPTIVE, safeguard, subspace
+from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_worker.objectives import design
+from rsnag_worker.objectives.linear import LinearObjective
 
 WIDE = {"rows": 80, "features": 1200, "density": 0.03}
 
@@ -153,3 +160,110 @@ def test_adaptive_sends_less_than_lbfgs_on_wide_public_data(data_dir, reference)
 def test_lbfgs_on_ill_conditioned_public_data(data_dir, bits):
     data = datasets.load("cpusmall", data_dir / "cpusmall.svm.gz")
     check(Dataset("cpu", data.matrix, data.targets, "squared"), method="lbfgs", bits=bits)
+
+
+class Halves:
+    """The method's halves with nothing between them, on three sites whose rows have weights."""
+
+    def __init__(self, X, y, weights, loss="logistic", offsets=None, unpenalised=(), l2=1e-2):
+        self.X = design.with_constant(design.by_column(X), 1.0)
+        self.y, self.weights, self.loss = y, weights / weights.sum(), LOSSES[loss]
+        self.offsets = np.zeros(len(y)) if offsets is None else offsets
+        self.oracles, self.sites = [], []
+        for rows in np.array_split(np.arange(len(y)), 3):
+            share = self.weights[rows].sum()
+            local = self.weights[rows] / (share or 1)
+            matrix, bound = design.by_column(self.X[rows]), y.mean() * (loss == "poisson")
+            self.oracles.append(
+                LinearObjective(matrix, y[rows], local, self.loss, 1, self.offsets[rows], bound)
+            )
+            self.sites.append(Site(len(rows), share, 1, 1, revision=1))
+        d = self.X.shape[1]
+        problem = Problem(d, 1, 1, l2, l2, 1, 1, 1, loss, unpenalised=unpenalised)
+        self.build(Task(problem, Plan("adaptive", "coordinate", d // 5, 4)))
+
+    def build(self, task):
+        self.task = task
+        inits = [ADAPTIVE.worker.worker_init(task, oracle) for oracle in self.oracles]
+        self.half = ADAPTIVE.coordinator(task, self.sites, inits)
+        self.workers = [
+            ADAPTIVE.worker(task, oracle, self.half.coordinator_init(site))
+            for site, oracle in enumerate(self.oracles)
+        ]
+
+    def retarget(self, l2):
+        problem = replace(self.task.problem, l2=l2, mu=l2)
+        parts = self.half.retarget_parts(problem)
+        for worker in self.workers:
+            worker.retarget(problem, parts)
+        self.half.retarget(problem)
+        self.task = replace(self.task, problem=problem)
+
+    @np.errstate(all="ignore")
+    def play(self):
+        half, answers, loss = self.half, [], 0.0
+        for site, instruction in enumerate(half.instructions(7)):
+            worker = self.workers[site]
+            worker.advance(instruction)
+            answers.append(half.decode(site, worker.answer(7)))
+            loss += half.shares[site] * worker.oracle.loss(worker.point)
+        half.advance(7)
+        loss += half.problem.penalty.value(half.x)
+        assert half.update(answers, loss).fallback is None
+        return loss
+
+    def rounds_to_optimum(self):
+        """By SciPy's L-BFGS on the pooled rows."""
+        penalty, targets = self.task.problem.penalty, self.loss.recode(self.y)
+
+        def objective(x):
+            margins = self.X @ x + self.offsets
+            slopes = self.weights * self.loss.derivatives(margins, targets)
+            value = self.weights @ self.loss.values(margins, targets) + penalty.value(x)
+            return value, self.X.T @ slopes + penalty.gradient(x)
+
+        options = {"ftol": 0, "gtol": 1e-10}
+        best = minimize(objective, 0 * self.half.x, jac=True, method="L-BFGS-B", options=options)
+        rounds = next(k for k in range(3000) if self.play() <= best.fun * (1 + 1e-7))
+        assert objective(self.half.x)[0] == pytest.approx(best.fun, rel=2e-7)
+        for worker in self.workers:
+            margins = worker.oracle.matrix @ self.half.x + worker.oracle.offsets
+            np.testing.assert_allclose(worker.oracle.margins(worker.point), margins, atol=1e-8)
+        return rounds
+
+
+def test_a_path_of_penalties_takes_fewer_rounds_than_its_fits_from_cold():
+    X, y = classification(90, 300, density=0.1)
+    weights, path = np.arange(90.0) >= 40, np.geomspace(1e-1, 1e-4, 7)
+    warm, rounds = Halves(X, y, weights), 0
+    for l2 in path:
+        warm.retarget(l2)
+        rounds += warm.rounds_to_optimum()
+    assert rounds < 0.75 * sum(Halves(X, y, weights, l2=l2).rounds_to_optimum() for l2 in path)
+
+
+@pytest.mark.parametrize("rounds", [0, 1, 2])
+def test_halves_rebuilt_after_a_change_of_penalty_go_on_alike(rounds):
+    X, y = classification(90, 300, density=0.05)
+    kept, rebuilt = (Halves(X, y, np.ones(90)) for _ in range(2))
+    for l2, count in (1e-2, 9), (1e-3, 10), (1e-4, rounds):
+        kept.retarget(l2)
+        for _ in range(count):
+            kept.play()
+    rebuilt.build(kept.task)
+    rebuilt.half.restore(kept.half.state())
+    for site, worker in enumerate(rebuilt.workers):
+        np.testing.assert_equal(kept.workers[site].state(), kept.half.site_state(site))
+        worker.restore(kept.half.site_state(site))
+    for _ in range(8):
+        assert rebuilt.play() == pytest.approx(kept.play(), rel=1e-9)
+
+
+@pytest.mark.parametrize("unpenalised", [(), (0, 7)])
+@pytest.mark.parametrize("spread", [0.3, 2.5])
+def test_counts_with_exposures(spread, unpenalised):
+    rng = np.random.default_rng(0)
+    X, offsets = classification(300, 60, density=0.2)[0], rng.normal(size=300)
+    y = rng.poisson(np.exp(offsets + X @ rng.normal(size=60) * spread / 3.5)).astype(float)
+    offsets += np.log(y.sum() / np.exp(offsets).sum())
+    assert Halves(X, y, np.ones(300), "poisson", offsets, unpenalised).rounds_to_optimum() < 3000

@@ -23,7 +23,7 @@ from rsnag_common.methods.base import (
     first_iterate,
     weighted_sum,
 )
-from rsnag_common.problem.task import Plan, Site, Task
+from rsnag_common.problem.task import Plan, Problem, Site, Task
 
 Decoded = tuple[Vector, Vector]
 """Derivatives and Hessian after an AIM. Otherwise the block's gradient, and then the mean
@@ -43,8 +43,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._replica = Replica(self.problem, sampler, start)
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._safeguard = Safeguard()
-        # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
-        self._patient = not conditioning.flatness(self.problem, sites)
+        self._sites = sites
         self._coming: Indices = np.zeros(0, np.intp)
         self._queue(Command.STAY)
 
@@ -85,6 +84,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
             replica.step(numbers)
         elif self._command == Command.RETREAT:
             replica.retreat(float(numbers[0]))
+        elif self._command == Command.FOLLOW_PATH:
+            replica.follow_path(np.copy)
         replica.draw(seed)
 
     def update(self, answers: Sequence[Decoded], loss: float | None) -> StepResult:
@@ -116,6 +117,16 @@ class AdaptiveCoordinator(CoordinatorHalf):
         else:
             self._queue(Command.STAY)
 
+    def retarget_parts(self, problem: Problem) -> Parts:
+        sampler = BlockSampler.for_rank(problem, self._replica.sampler.diagonal, self.plan.rank)
+        return (Payload(numbers=(sampler.sweep, sampler.pace)),)
+
+    def retarget(self, problem: Problem) -> None:
+        super().retarget(problem)
+        self._replica.retarget(problem, *self.retarget_parts(problem)[0].numbers)
+        self._safeguard = Safeguard()
+        self._queue(Command.FOLLOW_PATH)
+
     def constants(self) -> dict[str, float]:
         problem = self.problem
         return {
@@ -127,7 +138,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def site_state(self, site: int) -> State:
         state = self._replica.state()
-        state["directions"] *= self._held[site]
+        for name in {"directions", "solutions"} & set(state):
+            state[name] *= self._held[site]
         return state | {"sent": self._sent[site].copy()}
 
     def state(self) -> State:
@@ -162,7 +174,9 @@ class AdaptiveCoordinator(CoordinatorHalf):
         if not len(gradient) and sampler.sweep > 1:
             return StepResult()  # an empty block says nothing of the gradient
         norm2 = float(sampler.periods(replica.block) @ gradient**2 + extras[1:] @ extras[1:])
-        if self._safeguard.is_slow(norm2, sampler.sweep, self._patient):
+        # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
+        patient = not conditioning.flatness(self.problem, self._sites)
+        if self._safeguard.is_slow(norm2, sampler.sweep, patient):
             return self._fall_back("made too little progress")
         return StepResult(norm2)
 

@@ -17,12 +17,14 @@ from rsnag_common.problem.task import Problem
 
 
 class Command(IntEnum):
-    """What a round tells a site to do. All but the last ask for a block of its gradient."""
+    """What a round tells a site to do. All but AIM ask for a block of its gradient."""
 
     STAY = 0
     STEP = 1
     RETREAT = 2
     AIM = 3
+    FOLLOW_PATH = 4
+    """The first command after a change of the penalty, which only revision 1 is ever sent."""
 
 
 _X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
@@ -53,6 +55,8 @@ class Replica:
         self.curvature = 1.0
         """The loss's mean second derivative, as a fraction of its bound."""
         self.block: Indices = np.zeros(0, np.intp)
+        self._solutions = np.zeros((0, problem.dimension))
+        """Under the last few penalties, the latest first."""
         self._key = 0
         self._growth = 1.0
 
@@ -103,6 +107,19 @@ class Replica:
         self.directions[_MOVING] -= fraction * self.directions[_LAST_STEP]
         self._growth = math.inf
 
+    def retarget(self, problem: Problem, sweep: float, pace: float) -> None:
+        self._problem = problem
+        self.sampler = BlockSampler(problem, self.sampler.diagonal, sweep, pace)
+        self.draw(self._key)
+
+    def follow_path(self, lift: Callable[[Vector], Vector]) -> None:
+        """Take x as a solution, and the steps between the last solutions as the directions."""
+        path = np.vstack([self.x[: self._problem.dimension], self._solutions])
+        self.directions[_X + 1 :] = 0.0
+        for row, step in zip((_LAST_STEP, _RECENT_STEPS), path[:-1] - path[1:], strict=False):
+            self.directions[row] = lift(step)
+        self._solutions = path[:2]
+
     def refresh(self, lift: Callable[[Vector], Vector]) -> None:
         """Recompute the cached margins if the steps may have magnified their round-off.
 
@@ -115,7 +132,8 @@ class Replica:
             self._growth = 1.0
 
     def state(self) -> State:
-        return {
+        path = {"solutions": self._solutions.copy()} if len(self._solutions) else {}
+        return path | {
             "directions": self.directions[:, : self._problem.dimension].copy(),
             "key": np.array([self._key], np.uint64),
             "clock": np.array([self.steps, self.curvature]),
@@ -124,6 +142,7 @@ class Replica:
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
         self.directions = np.array([lift(row) for row in state["directions"]])
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
+        self._solutions = state.get("solutions", self._solutions[:0]).copy()
         self._key = int(state["key"][0])
         self.draw(self._key)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.coding import differences, floats, support
+from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
@@ -12,7 +13,7 @@ from rsnag_common.methods.adaptive.sampler import (
 )
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
 from rsnag_common.problem.oracle import LinearOracle, Oracle, View
-from rsnag_common.problem.task import Task
+from rsnag_common.problem.task import Problem, Task
 
 
 class AdaptiveWorker(WorkerHalf):
@@ -49,6 +50,8 @@ class AdaptiveWorker(WorkerHalf):
             replica.step(differences.numbers(payload, len(replica.directions)))
         elif instruction.command == Command.RETREAT:
             replica.retreat(float(differences.numbers(payload, 1)[0]))
+        elif instruction.command == Command.FOLLOW_PATH:
+            replica.follow_path(self.oracle.lift)
         replica.refresh(self.oracle.lift)
 
     def answer(self, seed: int) -> Payload:
@@ -68,6 +71,13 @@ class AdaptiveWorker(WorkerHalf):
         self._sent[block] = arrived * scales
         payload.numbers = tuple(extras.tolist())
         return payload
+
+    def retarget(self, problem: Problem, parts: Parts) -> None:
+        if len(parts) != 1:
+            raise ProtocolError("a new penalty without the pace of its blocks")
+        super().retarget(problem, parts)
+        self._replica.retarget(problem, *differences.numbers(parts[0], 2))
+        self._view = None
 
     def state(self) -> State:
         return self._replica.state() | {"sent": self._sent.copy()}
