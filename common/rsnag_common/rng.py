@@ -5,7 +5,7 @@ and permutations come from `RandomState` over PCG64DXSM, the two streams that Nu
 `Generator` makes no such promise, so nothing that both ends must agree on may use it.
 """
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +14,21 @@ from rsnag_common.arrays import Indices, Vector
 
 _MASK = 2**64 - 1
 _GAMMA = 0x9E3779B97F4A7C15
+_OCTET_SIGNS = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8)
 _Word = TypeVar("_Word", int, NDArray[np.uint64])
 
 
 def scramble(z: _Word) -> _Word:
     """SplitMix64's output function, a bijection on 64-bit words."""
-    mixed: Any = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
-    mixed = ((mixed ^ (mixed >> 27)) * 0x94D049BB133111EB) & _MASK
-    result: _Word = mixed ^ (mixed >> 31)
+    if isinstance(z, int):
+        mixed = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
+        mixed = ((mixed ^ (mixed >> 27)) * 0x94D049BB133111EB) & _MASK
+        return mixed ^ (mixed >> 31)
+    result: NDArray[np.uint64] = z ^ (z >> 30)
+    result *= 0xBF58476D1CE4E5B9
+    result ^= result >> 27
+    result *= 0x94D049BB133111EB
+    result ^= result >> 31
     return result
 
 
@@ -40,10 +47,10 @@ def next_seed(seed: int) -> int:
     return word(seed, 0x5EED << 32)
 
 
-def signs(seed: int, count: int) -> Vector:
-    """Independent fair ±1."""
-    octets = words(seed, -(-count // 64)).astype("<u8").view(np.uint8)
-    return 1.0 - 2.0 * np.unpackbits(octets, count=count)
+def signs(seed: int, count: int, skip: int = 0) -> Vector:
+    """Independent fair ±1, after the first `skip`, which is a multiple of 64."""
+    stream = words((seed + skip // 64 * _GAMMA) & _MASK, -(-count // 64))
+    return _OCTET_SIGNS.take(stream.astype("<u8").view(np.uint8), axis=0).ravel()[:count]
 
 
 def normals(seed: int, count: int) -> Vector:

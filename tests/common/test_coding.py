@@ -10,7 +10,7 @@ from rsnag_common.coding import differences, floats, quantiser, support
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Payload
 from rsnag_common.methods.adaptive import subspace
-from rsnag_common.methods.adaptive.sampler import BlockSampler
+from rsnag_common.methods.adaptive.sampler import BlockSampler, sweep_and_pace
 from rsnag_common.problem.task import Problem
 
 vectors = arrays(np.float64, st.integers(0, 300), elements=st.floats(-1e100, 1e100))
@@ -87,10 +87,16 @@ def test_held_features_and_their_curvature_arrive(features, outputs):
     assert not arrived[~held].any()
 
 
+def sampler_for(diagonal, rank):
+    shape = problem(len(diagonal))
+    pacing = sweep_and_pace(shape, diagonal, rank)
+    return BlockSampler(shape, np.arange(len(diagonal)), diagonal, *pacing)
+
+
 def test_the_schedule_samples_by_the_root_of_curvature_and_misses_nothing():
     diagonal = np.repeat([1.0, 16.0], [900, 100])
-    sampler = BlockSampler.for_rank(problem(1000), diagonal, rank=100)
-    blocks = [sampler.block(7, step) for step in range(240)]
+    sampler = sampler_for(diagonal, rank=100)
+    blocks = [sampler.block(7, step).features for step in range(240)]
     visits = np.bincount(np.concatenate(blocks))
     assert visits.sum() / 240 == pytest.approx(100, rel=0.1)
     assert visits[900:].mean() / visits[:900].mean() == pytest.approx(4, rel=0.2)
@@ -100,11 +106,11 @@ def test_the_schedule_samples_by_the_root_of_curvature_and_misses_nothing():
 def test_a_site_finds_its_part_of_each_block_from_its_own_features():
     rng = np.random.default_rng(0)
     diagonal, held = 2.0 ** rng.integers(-9, 9, 500), rng.random(500) < 0.3
-    whole = BlockSampler.for_rank(problem(500), diagonal, rank=50)
-    part = BlockSampler(problem(500), diagonal * held, whole.sweep, whole.pace)
-    for step in range(30):
-        block = whole.block(3, step)
-        assert np.array_equal(part.block(3, step), block[held[block]])
+    whole = sampler_for(diagonal, rank=50)
+    part = BlockSampler(problem(500), np.flatnonzero(held), diagonal[held], whole.sweep, whole.pace)
+    for step in [*range(30), 5, 400, 4]:
+        block = whole.block(3, step).features
+        assert np.array_equal(part.block(3, step).features, block[held[block]])
 
 
 def test_the_newton_step_survives_the_wire_with_awkward_directions():

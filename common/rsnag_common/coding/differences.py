@@ -19,13 +19,13 @@ _UNIT_GAIN = 64
 class Rounded:
     """A vector as it will arrive. Sites that are sent different parts agree where they overlap."""
 
-    def __init__(self, values: Vector, bits: int) -> None:
+    def __init__(self, values: Vector, bits: int, step: float | None = None) -> None:
         self._bits = bits
         self._quantised = None
         if bits not in quantiser.STEPS:
             self.values = floats.unpack(floats.pack(values, bits), len(values), bits)
         elif np.isfinite(values).all():
-            self._quantised = quantiser.Quantised(values, bits)
+            self._quantised = quantiser.Quantised(values, bits, step)
             self.values = self._quantised.values
         else:
             raise floats.Overflow
@@ -33,7 +33,8 @@ class Rounded:
     def pack(self, chosen: Indices | slice = slice(None)) -> Payload:
         if self._quantised is None:
             return floats.pack(self.values[chosen], self._bits)
-        return Payload(self._quantised.encode(chosen), len(self.values[chosen]))
+        count = len(self.values[chosen] if isinstance(chosen, slice) else chosen)
+        return Payload(self._quantised.encode(chosen), count)
 
 
 def unpack(payload: Payload, count: int, bits: int) -> Vector:
@@ -53,17 +54,19 @@ def numbers(payload: Payload, count: int) -> Vector:
     return np.array(payload.numbers, dtype=np.float64)
 
 
-def pack_change(values: Vector, last: Vector, bits: int) -> tuple[Payload, Vector]:
+def pack_change(
+    values: Vector, last: Vector, bits: int, step: float | None = None
+) -> tuple[Payload, Vector]:
     """The payload for values − gain·last, and the values as the other end will read them.
 
     Early gradients shrink so fast that the last one is a poor guess unless it is scaled. The
     least-squares gain travels with the payload, in steps that make it exactly one near the optimum.
     """
     with np.errstate(all="ignore"):
-        fit = np.nan_to_num(values @ last / (last @ last))
-    gain = round(_UNIT_GAIN * min(max(float(fit), 0.0), 1.9))
+        fit = float(values @ last / (last @ last))
+    gain = round(_UNIT_GAIN * min(fit, 1.9)) if fit > 0 else 0
     guess = gain / _UNIT_GAIN * last
-    change = Rounded(values - guess, bits)
+    change = Rounded(values - guess, bits, step)
     payload = change.pack()
     payload.gain = gain
     return payload, guess + change.values

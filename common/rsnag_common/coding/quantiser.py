@@ -31,9 +31,10 @@ _EXPONENTS = range(-4 * 1000, 4 * 1000)
 class Quantised:
     """A finite vector, rounded once. Any part of it can then be sent, and reads the same."""
 
-    def __init__(self, values: Vector, bits: int) -> None:
+    def __init__(self, values: Vector, bits: int, fraction: float | None = None) -> None:
+        """`fraction` is the step in root mean squares, if not the usual one."""
         self._bits = bits
-        self._exponent = _exponent(values, STEPS[bits])
+        self._exponent = _exponent(values, fraction or STEPS[bits])
         step = _step(self._exponent)
         self._levels = np.rint(values / step).astype(np.int64)
         self.values: Vector = self._levels.astype(np.float64) * step

@@ -5,6 +5,7 @@ Margins have one entry a row, or a row of K for several outputs. Targets are as 
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,12 @@ class Target(Enum):
     NUMBER = auto()
     TWO_CLASSES = auto()
     CLASSES = auto()
+
+
+class Terms(NamedTuple):
+    values: Vector
+    derivatives: Vector
+    curvatures: Vector
 
 
 class Loss(ABC):
@@ -63,6 +70,11 @@ class Loss(ABC):
     @abstractmethod
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         """The second derivative in each margin."""
+
+    def terms(self, margins: Vector, targets: Vector) -> Terms:
+        """All three at once, for a loss to override if they share work."""
+        parts = self.values, self.derivatives, self.curvatures
+        return Terms(*(part(margins, targets) for part in parts))
 
     def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
         """Each row's convex conjugate at these derivatives, for a duality gap."""

@@ -3,8 +3,11 @@
 import numpy as np
 
 from rsnag_common.arrays import Vector
-from rsnag_common.losses.base import Loss, Target
+from rsnag_common.losses.base import Loss, Target, Terms
 from rsnag_common.losses.softmax import softmax
+
+_WORST_MARGIN = 700.0
+"""Whose exponential is still finite."""
 
 
 class Logistic(Loss):
@@ -28,6 +31,16 @@ class Logistic(Loss):
     def curvatures(self, margins: Vector, targets: Vector) -> Vector:
         tail = np.exp(-np.abs(margins))
         return np.asarray(tail / (1 + tail) ** 2)
+
+    def terms(self, margins: Vector, targets: Vector) -> Terms:
+        against = -targets
+        odds = against * margins
+        if not odds.max(initial=0.0) < _WORST_MARGIN:
+            return super().terms(margins, targets)
+        np.exp(odds, out=odds)
+        right = 1 / (1 + odds)
+        wrong = odds * right
+        return Terms(np.log1p(odds), against * wrong, right * wrong)
 
     def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
         from scipy.special import entr

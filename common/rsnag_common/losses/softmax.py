@@ -3,7 +3,7 @@
 import numpy as np
 
 from rsnag_common.arrays import Vector
-from rsnag_common.losses.base import Loss, Target
+from rsnag_common.losses.base import Loss, Target, Terms
 
 
 def softmax(margins: Vector) -> Vector:
@@ -32,6 +32,16 @@ class Softmax(Loss):
         probabilities = softmax(margins)
         return probabilities * (1 - probabilities)
 
+    def terms(self, margins: Vector, targets: Vector) -> Terms:
+        own = np.arange(len(targets)), targets.astype(np.intp)
+        shifted = margins - margins.max(axis=1, keepdims=True)
+        odds = np.exp(shifted)
+        totals = odds.sum(axis=1)
+        derivatives = odds / totals[:, None]
+        curvatures = derivatives * (1 - derivatives)
+        derivatives[own] -= 1
+        return Terms(np.log(totals) - shifted[own], derivatives, curvatures)
+
     def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
         from scipy.special import entr
 
@@ -41,8 +51,10 @@ class Softmax(Loss):
 
     def whiten(self, margins: Vector, targets: Vector, changes: Vector) -> Vector:
         probabilities = softmax(margins)
-        means = (changes * probabilities).sum(axis=-1, keepdims=True)
-        return np.asarray((changes - means) * np.sqrt(probabilities))
+        means = np.einsum("...nk,nk->...n", changes, probabilities)
+        whitened: Vector = changes - means[..., None]
+        whitened *= np.sqrt(probabilities)
+        return whitened
 
     def scores(self, margins: Vector, targets: Vector) -> Vector:
         return np.asarray(margins.argmax(axis=1) == targets, np.float64)

@@ -13,6 +13,8 @@ from rsnag_common.sketches.sign import Sign
 
 _PROJECTIONS = 2
 _DRIFT_TOLERANCE = 1e-9
+_CHUNK = 2**16
+"""The signs that are drawn at once, few enough to stay in the CPU's cache."""
 # Several sketches, so that two large entries that cancel in one bucket cannot hide the norm.
 _SKETCHES = 4
 _RANK = 24
@@ -21,9 +23,13 @@ _RANK = 24
 def checksum(state: State, seed: int) -> Vector:
     """A few random projections of each array in a replica."""
     arrays = [state[name].ravel() for name in sorted(state)]
-    longest = max((len(array) for array in arrays), default=0)
-    probes = [rng.signs(rng.word(seed, k + 1), longest) for k in range(_PROJECTIONS)]
-    return np.array([probe[: len(array)] @ array for array in arrays for probe in probes])
+    sums = np.zeros((len(arrays), _PROJECTIONS))
+    for first in range(0, max(map(len, arrays), default=0), _CHUNK):
+        parts = [array[first : first + _CHUNK] for array in arrays]
+        for k in range(_PROJECTIONS):
+            probe = rng.signs(rng.word(seed, k + 1), max(map(len, parts)), first)
+            sums[:, k] += [probe[: len(part)] @ part for part in parts]
+    return sums.ravel()
 
 
 def has_drifted(seen: Vector, state: State, seed: int) -> bool:

@@ -27,6 +27,28 @@ class View(Protocol):
         """P·values as a lifted point."""
 
 
+class Features(Protocol):
+    """Some columns of a linear model's matrix. Their coordinates are each one's outputs in turn."""
+
+    def project(self, residuals: Vector) -> Vector:
+        """The gradient in these coordinates."""
+
+    def images(self, vectors: Vector) -> Vector:
+        """What several changes of these coordinates (rows) do to the margins (rows)."""
+
+
+class Evaluation(Protocol):
+    """A linear model's f_i to second order, in the margins at one point."""
+
+    loss: float
+    residuals: Vector
+    mean_curvature: float
+    """The loss's mean second derivative in a margin, as a fraction of the bound in 𝕃_i."""
+
+    def expansion(self, images: Vector) -> tuple[Vector, Vector]:
+        """The gradient and Hessian along these changes of the margins (rows)."""
+
+
 class Oracle(ABC):
     """One site's f_i, without the penalty. The defaults cache nothing."""
 
@@ -97,12 +119,19 @@ class LinearOracle(Oracle):
         """𝕃_i·vector."""
 
     @abstractmethod
-    def mean_curvature(self, point: Vector) -> float:
-        """The loss's mean second derivative in a margin, as a fraction of the bound in 𝕃_i."""
+    def reweight(self, weights: Vector) -> None:
+        """Give the rows other weights. Lifted points stay valid."""
 
     @abstractmethod
+    def features(self, indices: Indices) -> Features: ...
+
+    @abstractmethod
+    def evaluate(self, image: Vector) -> Evaluation:
+        """At the point x whose image Ax this is: what a lifted point has after x."""
+
     def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
         """The gradient and Hessian of f_i along lifted directions (rows), with no full pass."""
+        return self.evaluate(point[self.dimension :]).expansion(directions[:, self.dimension :])
 
 
 class FullPassView:

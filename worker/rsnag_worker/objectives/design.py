@@ -6,13 +6,37 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from rsnag_common.arrays import Vector
+from rsnag_common.arrays import Indices, Vector
 
 Matrix = Any
 """A Fortran-ordered ndarray or a SciPy CSC array."""
 
 _DENSE_ABOVE = 0.5
 _CHUNK_ENTRIES = 2**18
+
+
+class Columns:
+    """Some of a matrix's columns, each with `outputs` coefficients."""
+
+    def __init__(self, matrix: Matrix, indices: Indices, outputs: int) -> None:
+        self._outputs = outputs
+        self._matrix = matrix[:, indices]
+        if len(indices) == 1:
+            self._matrix = by_column(self._matrix)
+
+    def project(self, residuals: Vector) -> Vector:
+        return np.ravel(self._matrix.T @ residuals)
+
+    def images(self, vectors: Vector) -> Vector:
+        """In one pass over the columns, however many vectors there are."""
+        count, (rows, width) = len(vectors), self._matrix.shape
+        if self._outputs == 1 and not sp.issparse(self._matrix):
+            return np.asarray(vectors.dot(self._matrix.T))
+        table = vectors.reshape(count, width, self._outputs).transpose(1, 0, 2)
+        images = self._matrix @ table.reshape(width, count * self._outputs)
+        return np.asarray(
+            images.reshape(rows, count, self._outputs).transpose(1, 0, 2).reshape(count, -1)
+        )
 
 
 def by_column(matrix: Any) -> Matrix:
@@ -29,7 +53,11 @@ def nonzeros(matrix: Matrix) -> int:
 
 def mean_squares(matrix: Matrix, weights: Vector) -> Vector:
     """Σ_i weight_i·a_ij² for each column j."""
-    return np.concatenate([weights @ (block * block) for _, block in _blocks(matrix)])
+    sums = []
+    for _, block in _blocks(matrix):
+        squares = _with_data(block, block.data**2) if sp.issparse(block) else block * block
+        sums.append(weights @ squares)
+    return np.concatenate(sums)
 
 
 def moments(matrix: Matrix, weights: Vector) -> tuple[Vector, Vector]:
@@ -42,10 +70,10 @@ def moments(matrix: Matrix, weights: Vector) -> tuple[Vector, Vector]:
     for columns, block in _blocks(matrix):
         centre = means[columns]
         if sp.issparse(block):
-            block.data = (block.data - np.repeat(centre, np.diff(block.indptr))) ** 2
-            stored = weights @ block
-            block.data[:] = 1.0
-            zeros = np.where(np.diff(block.indptr) < len(weights), 1 - weights @ block, 0.0)
+            counts = np.diff(block.indptr)
+            stored = weights @ _with_data(block, (block.data - np.repeat(centre, counts)) ** 2)
+            present = weights @ _with_data(block, np.ones(block.nnz))
+            zeros = np.where(counts < len(weights), 1 - present, 0.0)
             variances.append(stored + np.maximum(zeros, 0.0) * centre**2)
         else:
             variances.append(weights @ (block - centre) ** 2)
@@ -59,8 +87,7 @@ def standardise(matrix: Matrix, shift: Vector | None, scale: Vector) -> Matrix:
     if shift is not None and shift.any():
         ones = sp.csc_array(np.ones((matrix.shape[0], 1)))
         matrix = (matrix - ones @ sp.csc_array(shift[None, :])).tocsc()
-    data = matrix.data / np.repeat(scale, np.diff(matrix.indptr))
-    return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return _with_data(matrix, matrix.data / np.repeat(scale, np.diff(matrix.indptr)))
 
 
 def with_constant(matrix: Matrix, height: float) -> Matrix:
@@ -70,7 +97,11 @@ def with_constant(matrix: Matrix, height: float) -> Matrix:
         wider = np.empty((rows, columns + 1), order="F")
         wider[:, :-1], wider[:, -1] = matrix, height
         return wider
-    return sp.hstack([matrix, sp.csc_array(np.full((rows, 1), height))], format="csc")
+    kind = np.int32 if max(matrix.nnz + rows, columns + 1) < 2**31 else np.int64
+    data = np.concatenate([matrix.data, np.full(rows, height)])
+    indices = np.concatenate([matrix.indices, np.arange(rows)], dtype=kind)
+    starts = np.concatenate([matrix.indptr, [len(data)]], dtype=kind)
+    return sp.csc_array((data, indices, starts), shape=(rows, columns + 1))
 
 
 def batch_multiplier(matrix: Matrix) -> Callable[[Vector], Vector]:
@@ -97,4 +128,14 @@ def _blocks(matrix: Matrix) -> Iterator[tuple[slice, Matrix]]:
     width = max(1, _CHUNK_ENTRIES * columns // max(matrix.size, 1))
     for first in range(0, columns, width):
         run = slice(first, first + width)
-        yield run, matrix[:, run].copy() if sp.issparse(matrix) else matrix[:, run]
+        if not sp.issparse(matrix):
+            yield run, matrix[:, run]
+            continue
+        starts = matrix.indptr[first : first + width + 1]  # SciPy's slicing would test each entry
+        entries = slice(starts[0], starts[-1])
+        layout = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+        yield run, sp.csc_array(layout, shape=(matrix.shape[0], len(starts) - 1))
+
+
+def _with_data(matrix: Matrix, data: Vector) -> Matrix:
+    return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -16,10 +16,11 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.losses.base import Loss
 from rsnag_common.messages import Curvature
 from rsnag_common.problem.lanczos import operator_norm
-from rsnag_common.problem.oracle import LinearOracle, View
+from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, View
 from rsnag_common.sketches.base import DenseSketch, Sketch
 from rsnag_common.sketches.coordinate import Coordinate
 from rsnag_worker.objectives import design
+from rsnag_worker.objectives.evaluation import LinearEvaluation
 
 _NORM_TOLERANCE = 1e-4
 _BATCH_COLUMNS = 64
@@ -40,7 +41,6 @@ class LinearObjective(LinearOracle):
         """`curvature` stands in for the bound of a loss that has none."""
         self.matrix = matrix
         self.targets = loss.recode(targets)
-        self.weights = weights
         self.offsets = offsets
         self.function = loss
         self._curvature = curvature or loss.curvature_bound
@@ -49,10 +49,17 @@ class LinearObjective(LinearOracle):
         self.lifted_size = self.dimension + len(targets) * outputs
         self._transposed = matrix.T
         self._sparse = bool(sp.issparse(matrix))
-        self._row_weights = weights if outputs == 1 else weights[:, None]
         self._prepared: dict[int, View] = {}
+        self.reweight(weights)
+
+    def reweight(self, weights: Vector) -> None:
+        self.weights = weights
+        self._row_weights = weights if self.outputs == 1 else weights[:, None]
+        self._mean_squares: Vector | None = None
 
     def lift(self, x: Vector) -> Vector:
+        if not x.any():
+            return np.zeros(self.lifted_size)
         return np.concatenate([x, (self.matrix @ self.by_output(x)).ravel()])
 
     def loss(self, point: Vector) -> float:
@@ -78,24 +85,32 @@ class LinearObjective(LinearOracle):
         return _ColumnsView(self, indices, scale)
 
     def diagonal(self) -> Vector:
-        squares = design.mean_squares(self.matrix, self.weights)
-        return np.repeat(self._curvature * squares, self.outputs)
+        if self._mean_squares is None:
+            self._mean_squares = design.mean_squares(self.matrix, self.weights)
+        return np.repeat(self._curvature * self._mean_squares, self.outputs)
 
     def multiply(self, vector: Vector) -> Vector:
         margins = self.matrix @ self.by_output(vector)
-        return self._curvature * np.ravel(self._transposed @ (self._row_weights * margins))
+        return self._curvature * self.transposed(margins)
 
-    def mean_curvature(self, point: Vector) -> float:
-        curvatures = self.weights @ self.function.curvatures(self.margins(point), self.targets)
-        return float(np.mean(curvatures)) / self._curvature
+    def transposed(self, derivatives: Vector) -> Vector:
+        """The gradient that these derivatives in the margins would give."""
+        return np.ravel(self._transposed @ (self._row_weights * derivatives))
 
-    def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
-        margins, changes = self.margins(point), directions[:, self.dimension :]
-        whitened = self.function.whiten(
-            margins, self.targets, changes.reshape(len(changes), *margins.shape)
-        )
-        roots = (whitened * np.sqrt(self._row_weights)).reshape(changes.shape)
-        return changes @ self.residuals(point).ravel(), roots @ roots.T
+    def curvatures(self, point: Vector, indices: Indices) -> Vector:
+        """These entries of the Hessian's diagonal."""
+        features, slots = np.unique(indices // self.outputs, return_inverse=True)
+        block = self.matrix[:, features]
+        rows = self._row_weights * self.function.curvatures(self.margins(point), self.targets)
+        table = np.reshape((block * block).T @ rows, (len(features), self.outputs))
+        return np.asarray(table[slots, indices % self.outputs])
+
+    def features(self, indices: Indices) -> Features:
+        return design.Columns(self.matrix, indices, self.outputs)
+
+    def evaluate(self, image: Vector) -> Evaluation:
+        margins = self._with_offsets(image)
+        return LinearEvaluation(self.function, margins, self.targets, self.weights, self._curvature)
 
     def held(self) -> NDArray[np.bool_]:
         used = np.diff(self.matrix.indptr) > 0 if self._sparse else self.matrix.any(axis=0)
@@ -127,11 +142,14 @@ class LinearObjective(LinearOracle):
         return flat if self.outputs == 1 else flat.reshape(-1, self.outputs)
 
     def margins(self, point: Vector) -> Vector:
-        margins = self.by_output(point[self.dimension :])
-        return margins if self.offsets is None else margins + self.offsets
+        return self._with_offsets(point[self.dimension :])
 
     def residuals(self, point: Vector) -> Vector:
         return self._row_weights * self.function.derivatives(self.margins(point), self.targets)
+
+    def _with_offsets(self, image: Vector) -> Vector:
+        margins = self.by_output(image)
+        return margins if self.offsets is None else margins + self.offsets
 
     @functools.cached_property
     def _multiply_many(self) -> Callable[[Vector], Vector]:
@@ -176,18 +194,19 @@ class _ColumnsView:
         if objective.outputs > 1:
             features, slots = np.unique(indices // objective.outputs, return_inverse=True)
             self._places = slots * objective.outputs + indices % objective.outputs
-        self._block = objective.matrix[:, features]
+        self._columns = objective.features(features)
+        self._size = len(features) * objective.outputs
 
     def project(self, point: Vector) -> Vector:
-        gradient = np.ravel(self._block.T @ self._objective.residuals(point))
+        gradient = self._columns.project(self._objective.residuals(point))
         return self._scale * gradient[self._places]
 
     def lift(self, values: Vector) -> Vector:
         objective = self._objective
         lifted = np.zeros(objective.lifted_size)
-        step = np.zeros(self._block.shape[1] * objective.outputs)
+        step = np.zeros(self._size)
         lifted[self._indices] = step[self._places] = self._scale * values
-        lifted[objective.dimension :] = np.ravel(self._block @ objective.by_output(step))
+        lifted[objective.dimension :] = self._columns.images(step[None])[0]
         return lifted
 
 

@@ -12,9 +12,7 @@ from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
 from rsnag_common.methods.adaptive.safeguard import Safeguard
-from rsnag_common.methods.adaptive.sampler import (
-    BlockSampler,
-)
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, sweep_and_pace
 from rsnag_common.methods.base import (
     CoordinatorHalf,
     Fallback,
@@ -38,13 +36,15 @@ class AdaptiveCoordinator(CoordinatorHalf):
         super().__init__(task, sites, worker_inits)
         self._held = support.read_held(worker_inits, self.problem)
         diagonal = support.read_diagonal(worker_inits, self.shares, self.problem)
-        sampler = BlockSampler.for_rank(self.problem, diagonal, self.plan.rank)
+        diagonal = diagonal[:: self.problem.outputs].copy()
+        pacing = sweep_and_pace(self.problem, diagonal, self.plan.rank)
+        sampler = BlockSampler(self.problem, np.arange(len(diagonal)), diagonal, *pacing)
         start = first_iterate(task) * np.any(self._held, axis=0)
         self._replica = Replica(self.problem, sampler, start)
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._safeguard = Safeguard()
         self._sites = sites
-        self._coming: Indices = np.zeros(0, np.intp)
+        self._deal(self._replica.block_at(0, 0))
         self._queue(Command.STAY)
 
     @property
@@ -53,51 +53,53 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def coordinator_init(self, site: int) -> Parts:
         sampler = self._replica.sampler
-        diagonal = support.pack_diagonal(sampler.diagonal, self._held[site], self.problem)
-        return diagonal, Payload(numbers=(sampler.sweep, sampler.pace))
+        diagonal = np.repeat(sampler.diagonal, self.problem.outputs)
+        packed = support.pack_diagonal(diagonal, self._held[site], self.problem)
+        return packed, Payload(numbers=(sampler.sweep, sampler.pace))
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         numbers, replica = tuple(self._numbers.tolist()), self._replica
+        block = replica.block_at(seed, replica.steps + (self._command == Command.STEP))
+        if block is not self._block:
+            self._deal(block)
         if self._command != Command.AIM:
-            self._coming = replica.block_at(seed, replica.steps + (self._command == Command.STEP))
+            self._scales = replica.scales(block, replica.curvature)
             return [Instruction(Payload(numbers=numbers), self._command)] * len(self._held)
-        parts = (self._rounded.pack(np.flatnonzero(held[replica.block])) for held in self._held)
+        parts = map(self._rounded.pack, self._slots)
         return [Instruction(replace(part, numbers=numbers), Command.AIM) for part in parts]
 
     def decode(self, site: int, answer: Payload) -> Decoded:
         replica = self._replica
         if self._command == Command.AIM:
             return subspace.unpack_model(answer, len(replica.directions))
-        block = self._coming[self._held[site][self._coming]]
-        scales = replica.scales(block, replica.curvature)
-        arrived = differences.unpack_change(
-            answer, self._sent[site, block] / scales, self.plan.bits
-        )
+        slots = self._slots[site]
+        scales = self._scales[slots]
+        last = self._sent[site][self._block.places[slots]]
+        arrived = differences.unpack_change(answer, last / scales, self.plan.bits)
         return arrived * scales, differences.numbers(answer, 1 + self.problem.intercepts)
 
     def advance(self, seed: int) -> None:
         replica, numbers = self._replica, self._numbers
         if self._command == Command.AIM:
-            replica.aim(self._rounded.values, numbers[1:], float(numbers[0]), self._scatter)
+            replica.aim(self._rounded.values, numbers[1:], float(numbers[0]))
             return
         if self._command == Command.STEP:
             replica.step(numbers)
         elif self._command == Command.RETREAT:
             replica.retreat(float(numbers[0]))
         elif self._command == Command.FOLLOW_PATH:
-            replica.follow_path(np.copy)
+            replica.follow_path()
         replica.draw(seed)
 
     def update(self, answers: Sequence[Decoded], loss: float | None) -> StepResult:
         if self._command == Command.AIM:
             return self._choose_step(answers)
         assert loss is not None
-        block = self._replica.block
-        gradient = self.problem.penalty.gradient(self._replica.x)[block]
-        for site, (values, _) in enumerate(answers):
-            places = np.flatnonzero(self._held[site][block])
-            self._sent[site, block[places]] = values
-            gradient[places] += self.shares[site] * values
+        places = self._block.places
+        gradient = self.problem.penalty.gradient(self._replica.x)[places]
+        for site, ((values, _), slots) in enumerate(zip(answers, self._slots, strict=True)):
+            self._sent[site][places[slots]] = values
+            np.add.at(gradient, slots, self.shares[site] * values)
         if fraction := self._safeguard.retreat(loss):
             self._queue(Command.RETREAT, np.array([fraction]))
             return (
@@ -118,8 +120,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
             self._queue(Command.STAY)
 
     def retarget_parts(self, problem: Problem) -> Parts:
-        sampler = BlockSampler.for_rank(problem, self._replica.sampler.diagonal, self.plan.rank)
-        return (Payload(numbers=(sampler.sweep, sampler.pace)),)
+        pacing = sweep_and_pace(problem, self._replica.sampler.diagonal, self.plan.rank)
+        return (Payload(numbers=pacing),)
 
     def retarget(self, problem: Problem) -> None:
         super().retarget(problem)
@@ -152,7 +154,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         }
 
     def restore(self, state: State) -> None:
-        self._replica.restore(state, np.copy)
+        self._replica.restore(state)
         self._sent = state["sent"].copy()
         self._safeguard = from_state("safeguard", Safeguard, state)
         self._queue(Command(int(state["command"])), state["numbers"], state["scaled"])
@@ -160,7 +162,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
     def _queue(
         self, command: Command, numbers: Vector = _NOTHING, scaled: Vector = _NOTHING
     ) -> None:
-        self._rounded = differences.Rounded(scaled, self.plan.bits)
+        self._rounded = differences.Rounded(scaled, self.plan.bits, self.plan.step)
         self._command, self._numbers, self._scaled = command, numbers, scaled
         self.needs_loss = command != Command.AIM
 
@@ -173,7 +175,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
             return self.overflow()
         if not len(gradient) and sampler.sweep > 1:
             return StepResult()  # an empty block says nothing of the gradient
-        norm2 = float(sampler.periods(replica.block) @ gradient**2 + extras[1:] @ extras[1:])
+        norm2 = float(replica.block.periods @ gradient**2 + extras[1:] @ extras[1:])
         # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
         patient = not conditioning.flatness(self.problem, self._sites)
         if self._safeguard.is_slow(norm2, sampler.sweep, patient):
@@ -193,11 +195,10 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._queue(Command.STEP, coefficients)
         return StepResult()
 
-    def _scatter(self, values: Vector) -> Vector:
-        vector, block = np.zeros(self.problem.dimension), self._replica.block
-        vector[block] = values[: len(block)]
-        vector[len(vector) - self.problem.intercepts :] = values[len(block) :]
-        return vector
+    def _deal(self, block: Block) -> None:
+        """Find each site's part of a block."""
+        self._block = block
+        self._slots: list[Indices] = [np.flatnonzero(held[block.places]) for held in self._held]
 
     def _fall_back(self, symptom: str) -> StepResult:
         plan = Plan("lbfgs", "", self.problem.dimension, max(self.plan.bits, 8))

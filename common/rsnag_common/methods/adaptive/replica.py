@@ -5,14 +5,14 @@ coefficients that follow from L and μ. Here the same ingredients are kept apart
 rates of forgetting, and the coefficients are measured instead.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from enum import IntEnum
+from typing import Protocol
 
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector
-from rsnag_common.methods.adaptive.sampler import BlockSampler
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler
 from rsnag_common.problem.task import Problem
 
 
@@ -33,29 +33,55 @@ _MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
 _MOST_GROWTH = 1e4
 _SUMS = (0.5, 2, 8)
 """How many sweeps each sum of past gradients remembers."""
+_INTERCEPT = _FIRST_SUM + len(_SUMS)
 _CURVATURE_MARGIN = 2.0
 """Rows that still have curvature tend to be those with large entries, so the mean is too low."""
+_CHUNK = 2**15
+"""The entries of a vector that are worked on together, so that they stay in the CPU's cache."""
 
 
 def direction_count(problem: Problem) -> int:
-    return _FIRST_SUM + len(_SUMS) + bool(problem.intercepts)
+    return _INTERCEPT + bool(problem.intercepts)
+
+
+class Shard(Protocol):
+    """How a site turns changes of x into changes of its rows' margins."""
+
+    def image(self, vector: Vector) -> Vector:
+        """Of a vector with all d coordinates."""
+
+    def block_images(self, block: Block, vectors: Vector) -> Vector:
+        """Of several vectors (rows) with a block's coordinates."""
+
+    def intercept_image(self, intercept: Vector) -> Vector: ...
 
 
 class Replica:
-    """Vectors are lifted at a site and plain on the coordinator. Each entry is computed from its
-    own coordinate alone, so a site's held coordinates match the coordinator's bit for bit.
+    """A site keeps the coordinates that it holds, and each direction's image in its margins.
+
+    Each entry is computed from its own coordinate alone, by exactly rounded operations in a fixed
+    order, so a site's coordinates match the coordinator's bit for bit.
     """
 
-    def __init__(self, problem: Problem, sampler: BlockSampler, start: Vector) -> None:
+    def __init__(
+        self, problem: Problem, sampler: BlockSampler, start: Vector, shard: Shard | None = None
+    ) -> None:
         self._problem = problem
+        self._shard = shard
         self.sampler = sampler
-        self.directions = np.zeros((direction_count(problem), len(start)))
-        self.directions[_X] = start
+        self._kept: Indices | slice = slice(None)
+        if len(sampler.features) * problem.outputs < problem.dimension:
+            firsts = sampler.features[:, None] * problem.outputs
+            self._kept = np.ravel(firsts + np.arange(problem.outputs))
+        x = start[self._kept]
+        image = shard.image(self.spread(x)) if shard else np.zeros(0)
+        self._rows = np.zeros((direction_count(problem), len(x) + len(image)))
+        self.directions, self.images = self._rows[:, : len(x)], self._rows[:, len(x) :]
+        self.directions[_X], self.images[_X] = x, image
         self.steps = 0
         self.curvature = 1.0
         """The loss's mean second derivative, as a fraction of its bound."""
-        self.block: Indices = np.zeros(0, np.intp)
-        self._solutions = np.zeros((0, problem.dimension))
+        self._solutions = np.zeros((0, len(x)))
         """Under the last few penalties, the latest first."""
         self._key = 0
         self._growth = 1.0
@@ -64,89 +90,128 @@ class Replica:
     def x(self) -> Vector:
         return np.asarray(self.directions[_X])
 
-    def block_at(self, seed: int, step: int) -> Indices:
-        """The first round's seed fixes the blocks for the whole run."""
+    @property
+    def image(self) -> Vector:
+        """Of x."""
+        return np.asarray(self.images[_X])
+
+    @property
+    def block(self) -> Block:
+        return self.sampler.block(self._key, self.steps)
+
+    def block_at(self, seed: int, step: int) -> Block:
         return self.sampler.block(self._key or seed, step)
 
-    def draw(self, seed: int) -> None:
-        """Take up this step's block."""
-        self.block = self.block_at(seed, self.steps)
+    def draw(self, seed: int) -> Block:
+        """This step's block. The first round's seed fixes the blocks for the whole run."""
         self._key = self._key or seed
+        return self.block
 
-    def scales(self, block: Indices, curvature: float) -> Vector:
+    def spread(self, kept: Vector) -> Vector:
+        """A vector, or several (rows), with zeros for the coordinates that are not kept."""
+        whole = np.zeros((*kept.shape[:-1], self._problem.dimension))
+        for target, source in zip(np.atleast_2d(whole), np.atleast_2d(kept), strict=True):
+            target[self._kept] = source
+        return whole
+
+    def scales(self, block: Block, curvature: float) -> Vector:
         """√curvature for a block. Gradients travel divided by it, so that equal rounding
         errors do equal harm."""
-        data = min(1.0, _CURVATURE_MARGIN * curvature) * self.sampler.diagonal[block]
-        return np.sqrt(data + self._problem.penalty.curvature)
+        data = min(1.0, _CURVATURE_MARGIN * curvature) * block.diagonal
+        scales = np.sqrt(data + self._problem.penalty.curvature)
+        return np.repeat(scales, outputs) if (outputs := self._problem.outputs) > 1 else scales
 
-    def aim(
-        self, scaled: Vector, intercept: Vector, curvature: float, lift: Callable[[Vector], Vector]
-    ) -> None:
-        """Work in a block's gradient. `lift` takes the block's values, then the intercept's."""
-        self.curvature = curvature
-        scales, padding = self.scales(self.block, curvature), np.zeros_like(intercept)
-        self.directions[_BLOCK] = lift(np.append(scaled / scales, padding))
-        unbiased = lift(np.append(scaled * scales * self.sampler.periods(self.block), padding))
+    def aim(self, scaled: Vector, intercept: Vector, curvature: float) -> None:
+        """Work in a block's gradient, and the intercept's."""
+        self.curvature, block = curvature, self.block
+        scales = self.scales(block, curvature)
+        newton, unbiased = both = np.array([scaled / scales, scaled * scales * block.periods])
+        self.directions[_BLOCK] = 0.0
+        self.directions[_BLOCK][block.places] = newton
         for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
-            self._accumulate(row, sweeps, unbiased)
+            self.directions[row] *= self._retention(sweeps)
+            np.add.at(self.directions[row], block.places, unbiased)
         if len(intercept):
-            self.directions[-1] = lift(np.append(np.zeros_like(scaled), intercept))
+            self.directions[_INTERCEPT, -len(intercept) :] = intercept
+        if self._shard is None:
+            return
+        self.images[_BLOCK], unbiased = self._shard.block_images(block, both)
+        unbiased = np.ascontiguousarray(unbiased)
+        for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
+            self.images[row] *= self._retention(sweeps)
+            self.images[row] += unbiased
+        if len(intercept):
+            self.images[_INTERCEPT] = self._shard.intercept_image(intercept)
 
     def step(self, coefficients: Vector) -> None:
-        move = np.zeros_like(self.x)
-        for coefficient, direction in zip(coefficients, self.directions, strict=True):
-            move += coefficient * direction  # BLAS would round differently on each machine
-        self.directions[_X] += move
-        self.directions[_LAST_STEP] = move
-        self._accumulate(_RECENT_STEPS, 1, move)
+        for rows, move in self._moves(coefficients):
+            rows[_X] += move
+            rows[_LAST_STEP] = move
+            rows[_RECENT_STEPS] *= self._retention(1)
+            rows[_RECENT_STEPS] += move
         self.steps += 1
         self._growth *= 1 + float(np.abs(coefficients[_MOVING]).sum())
+        if self._growth > _MOST_GROWTH:
+            self._refresh(_MOVING)
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
-        self.directions[_MOVING] -= fraction * self.directions[_LAST_STEP]
-        self._growth = math.inf
+        self._rows[_MOVING] -= fraction * self._rows[_LAST_STEP]
+        self._refresh(_MOVING)
 
     def retarget(self, problem: Problem, sweep: float, pace: float) -> None:
-        self._problem = problem
-        self.sampler = BlockSampler(problem, self.sampler.diagonal, sweep, pace)
-        self.draw(self._key)
+        old, self._problem = self.sampler, problem
+        self.sampler = BlockSampler(problem, old.features, old.diagonal, sweep, pace)
 
-    def follow_path(self, lift: Callable[[Vector], Vector]) -> None:
+    def follow_path(self) -> None:
         """Take x as a solution, and the steps between the last solutions as the directions."""
-        path = np.vstack([self.x[: self._problem.dimension], self._solutions])
-        self.directions[_X + 1 :] = 0.0
-        for row, step in zip((_LAST_STEP, _RECENT_STEPS), path[:-1] - path[1:], strict=False):
-            self.directions[row] = lift(step)
+        path = np.vstack([self.x, self._solutions])
+        self._rows[_X + 1 :] = 0.0
+        self.directions[_LAST_STEP:][: len(path) - 1] = path[:-1] - path[1:]
+        self._refresh(_MOVING)
         self._solutions = path[:2]
 
-    def refresh(self, lift: Callable[[Vector], Vector]) -> None:
-        """Recompute the cached margins if the steps may have magnified their round-off.
-
-        Directions that are all but parallel get huge coefficients that cancel. Left alone, the
-        margins would part from x, and the loss with them.
-        """
-        if self._growth > _MOST_GROWTH:
-            for row in _MOVING:
-                self.directions[row] = lift(self.directions[row, : self._problem.dimension])
-            self._growth = 1.0
-
     def state(self) -> State:
-        path = {"solutions": self._solutions.copy()} if len(self._solutions) else {}
+        path = {"solutions": self.spread(self._solutions)} if len(self._solutions) else {}
         return path | {
-            "directions": self.directions[:, : self._problem.dimension].copy(),
+            "directions": self.spread(self.directions),
             "key": np.array([self._key], np.uint64),
             "clock": np.array([self.steps, self.curvature]),
         }
 
-    def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
-        self.directions = np.array([lift(row) for row in state["directions"]])
+    def restore(self, state: State) -> None:
+        self.directions[:] = state["directions"][:, self._kept]
+        self._refresh(list(range(len(self._rows))))
+        self._solutions = state.get("solutions", state["directions"][:0])[:, self._kept].copy()
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
-        self._solutions = state.get("solutions", self._solutions[:0]).copy()
         self._key = int(state["key"][0])
-        self.draw(self._key)
 
-    def _accumulate(self, row: int, sweeps: float, term: Vector) -> None:
+    def _moves(self, coefficients: Vector) -> Iterator[tuple[Vector, Vector]]:
+        """Each run of columns, with its part of Σ coefficient·direction."""
+        width = self.directions.shape[1]
+        for first in range(0, width, _CHUNK):
+            rows = self.directions[:, first : first + _CHUNK]
+            has_intercept = first + _CHUNK > width - self._problem.intercepts
+            move, term = coefficients[_X] * rows[_X], np.empty(rows.shape[1])
+            for row in range(_X + 1, len(rows) if has_intercept else _INTERCEPT):
+                move += np.multiply(coefficients[row], rows[row], out=term)
+            yield rows, move
+        # BLAS rounds differently on each machine, which only a site's own images can allow.
+        for first in range(0, self.images.shape[1], _CHUNK):
+            rows = self.images[:, first : first + _CHUNK]
+            yield rows, coefficients @ rows
+
+    def _refresh(self, rows: list[int]) -> None:
+        """Recompute images, whose round-off the steps may have magnified.
+
+        Directions that are all but parallel get huge coefficients that cancel. Left alone, the
+        margins would part from x, and the loss with them.
+        """
+        if self._shard is not None:
+            for row in rows:
+                self.images[row] = self._shard.image(self.spread(self.directions[row]))
+        self._growth = 1.0
+
+    def _retention(self, sweeps: float) -> float:
         memory = sweeps * self.sampler.sweep
-        self.directions[row] *= memory / (memory + 1)
-        self.directions[row] += term
+        return memory / (memory + 1)

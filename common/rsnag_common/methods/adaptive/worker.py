@@ -8,11 +8,9 @@ from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
-from rsnag_common.methods.adaptive.sampler import (
-    BlockSampler,
-)
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
-from rsnag_common.problem.oracle import LinearOracle, Oracle, View
+from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, Oracle
 from rsnag_common.problem.task import Problem, Task
 
 
@@ -22,12 +20,15 @@ class AdaptiveWorker(WorkerHalf):
     def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
         super().__init__(task, oracle, coordinator_init)
         problem = task.problem
-        held = support.of_site(oracle)
+        self._held = held = support.of_site(oracle)
+        features = np.flatnonzero(held[:: problem.outputs])
         diagonal = support.unpack_diagonal(coordinator_init[0], held, problem)
-        sampler = BlockSampler(problem, diagonal, *differences.numbers(coordinator_init[1], 2))
-        self._replica = Replica(problem, sampler, oracle.lift(first_iterate(task) * held))
-        self._sent = np.zeros(problem.dimension)
-        self._view: View | None = None
+        sweep, pace = _sweep_and_pace(coordinator_init[1:])
+        sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], sweep, pace)
+        self._shard = _Shard(self.oracle, problem)
+        self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
+        self._sent = np.zeros(len(self._replica.x))
+        self._evaluation: Evaluation | None = None
         self._aimed = False
 
     @staticmethod
@@ -36,58 +37,92 @@ class AdaptiveWorker(WorkerHalf):
 
     @property
     def point(self) -> Vector:
-        return self._replica.x
+        return np.append(self._replica.spread(self._replica.x), self._replica.image)
+
+    def loss(self) -> float:
+        return self._evaluate().loss
 
     def advance(self, instruction: Instruction) -> None:
         replica, payload = self._replica, instruction.payload
         self._aimed = instruction.command == Command.AIM
         if self._aimed:
-            scaled = differences.unpack(payload, len(replica.block), self.plan.bits)
+            scaled = differences.unpack(payload, len(replica.block.places), self.plan.bits)
             extras = differences.numbers(payload, 1 + self.problem.intercepts)
-            view = self._view or self._block_view()
-            replica.aim(scaled, extras[1:], float(extras[0]), view.lift)
-        elif instruction.command == Command.STEP:
+            replica.aim(scaled, extras[1:], float(extras[0]))
+            return
+        self._evaluation = None
+        if instruction.command == Command.STEP:
             replica.step(differences.numbers(payload, len(replica.directions)))
         elif instruction.command == Command.RETREAT:
             replica.retreat(float(differences.numbers(payload, 1)[0]))
         elif instruction.command == Command.FOLLOW_PATH:
-            replica.follow_path(self.oracle.lift)
-        replica.refresh(self.oracle.lift)
+            replica.follow_path()
 
     def answer(self, seed: int) -> Payload:
-        replica = self._replica
+        replica, evaluation = self._replica, self._evaluate()
         if self._aimed:
-            return subspace.pack_model(*self.oracle.expansion(replica.x, replica.directions))
-        replica.draw(seed)
-        self._view = self._block_view()
-        gradient, block = self._view.project(replica.x), replica.block
-        extras = np.append(self.oracle.mean_curvature(replica.x), gradient[len(block) :])
+            return subspace.pack_model(*evaluation.expansion(replica.images))
+        block = replica.draw(seed)
+        gradient = self._shard.features(block).project(evaluation.residuals)
+        intercept = self._shard.intercept.project(evaluation.residuals)
+        extras = np.append(evaluation.mean_curvature, intercept)
         if not np.isfinite(extras).all():
             raise floats.Overflow
         scales = replica.scales(block, replica.curvature)
         payload, arrived = differences.pack_change(
-            gradient[: len(block)] / scales, self._sent[block] / scales, self.plan.bits
+            gradient / scales, self._sent[block.places] / scales, self.plan.bits, self.plan.step
         )
-        self._sent[block] = arrived * scales
+        self._sent[block.places] = arrived * scales
         payload.numbers = tuple(extras.tolist())
         return payload
 
     def retarget(self, problem: Problem, parts: Parts) -> None:
-        if len(parts) != 1:
-            raise ProtocolError("a new penalty without the pace of its blocks")
         super().retarget(problem, parts)
-        self._replica.retarget(problem, *differences.numbers(parts[0], 2))
-        self._view = None
+        self._replica.retarget(problem, *_sweep_and_pace(parts))
+        self._evaluation = None
 
     def state(self) -> State:
-        return self._replica.state() | {"sent": self._sent.copy()}
+        return self._replica.state() | {"sent": self._replica.spread(self._sent)}
 
     def restore(self, state: State) -> None:
-        self._replica.restore(state, self.oracle.lift)
-        self._sent, self._view = state["sent"].copy(), None
+        self._replica.restore(state)
+        self._sent, self._evaluation = state["sent"][self._held], None
 
-    def _block_view(self) -> View:
-        intercept = np.arange(
-            self.problem.dimension - self.problem.intercepts, self.problem.dimension
-        )
-        return self.oracle.columns(np.append(self._replica.block, intercept))
+    def _evaluate(self) -> Evaluation:
+        """Both rounds of a step are at the same x."""
+        if self._evaluation is None:
+            self._evaluation = self.oracle.evaluate(self._replica.image)
+        return self._evaluation
+
+
+class _Shard:
+    """The site's matrix as the replica needs it. A block's columns are picked out only once."""
+
+    def __init__(self, oracle: LinearOracle, problem: Problem) -> None:
+        self._oracle = oracle
+        self._last: tuple[Block, Features] | None = None
+        first = (problem.dimension - problem.intercepts) // problem.outputs
+        self.intercept = oracle.features(np.arange(first, problem.dimension // problem.outputs))
+
+    def features(self, block: Block) -> Features:
+        if self._last is None or self._last[0] is not block:
+            self._last = None  # so that two are never in memory at once
+            self._last = block, self._oracle.features(block.features)
+        return self._last[1]
+
+    def image(self, vector: Vector) -> Vector:
+        return self._oracle.lift(vector)[len(vector) :]
+
+    def block_images(self, block: Block, vectors: Vector) -> Vector:
+        return self.features(block).images(vectors)
+
+    def intercept_image(self, intercept: Vector) -> Vector:
+        return np.asarray(self.intercept.images(intercept[None])[0])
+
+
+def _sweep_and_pace(parts: Parts) -> tuple[float, float]:
+    if len(parts) == 1:
+        sweep, pace = differences.numbers(parts[0], 2).tolist()
+        if 1 <= sweep < 2**32 and pace > 0:
+            return sweep, pace
+    raise ProtocolError("an impossible pace for its blocks")
