@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from rsnag.backends import Placement
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
@@ -43,7 +45,7 @@ class Job:
     @classmethod
     def of(cls, **keywords: Any) -> "Job":
         """From flat keywords named as the command line's flags. None means not given."""
-        left = dict(keywords)
+        left = {name: _plain(value) for name, value in keywords.items()}
         known = ["link"]
 
         def take(kind: type[T], **fixed: Any) -> T:
@@ -66,3 +68,10 @@ class Job:
         if job.placement.simulate_link and link is None:
             raise InputError("--simulate-link needs a link to impose, such as --link 2mbit,20ms.")
         return job
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's own, whose integers do not overflow, and sequences as tuples."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value

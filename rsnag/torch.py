@@ -1,6 +1,8 @@
 """A PyTorch module, its loss and one site's data, as an objective for `rsnag.minimize`."""
 
 import hashlib
+import inspect
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -20,12 +22,18 @@ except ModuleNotFoundError as error:
     ) from error
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
 __all__ = ["TorchObjective"]
 
+log = logging.getLogger("rsnag")
+
 _Batch = Sequence[Tensor]
 """The module's arguments, then the targets."""
+
+_Weighted = tuple[_Batch, float]
+"""A batch, and the factor that turns its loss into its part of the site's mean."""
 
 _THRIFT = 16
 """How many times smaller the batches of set-up's backward passes are under the forward oracle."""
@@ -36,6 +44,7 @@ class TorchObjective:
 
     `data` is a tensor of inputs, with `targets` beside it; a tuple `(inputs, ..., targets)`; or a
     Dataset of such tuples. `loss` returns its batch's mean, as PyTorch's losses do by default.
+    Class weights and `ignore_index` count as they would on all sites' rows pooled.
     The variables are the parameters that require gradients. The module runs in eval mode, so that
     the objective is one fixed function, and is left unchanged until `finish`.
 
@@ -66,6 +75,12 @@ class TorchObjective:
         self.dimension = sum(parameter.numel() for parameter in self._parameters.values())
         self.rows = self._shard.rows
         self.smoothness = smoothness
+        self._batch_weights: dict[int, list[float]] = {}
+
+    @property
+    def total_weight(self) -> float:
+        """The divisor of this site's mean: its rows, or the weight of the targets that count."""
+        return sum(self._weights(1))
 
     @property
     def fingerprint(self) -> bytes:
@@ -90,13 +105,13 @@ class TorchObjective:
     def value(self, x: Vector) -> float:
         point = self._shaped(x)
         with _evaluating(self._module), torch.no_grad():
-            return sum(self._share(point, batch).item() for batch in self._shard.batches())
+            return sum(self._share(point, batch).item() for batch in self._batches())
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         point = [tensor.requires_grad_() for tensor in self._shaped(x)]
         value, gradient = 0.0, np.zeros(self.dimension)
         with _evaluating(self._module), torch.enable_grad():
-            for batch in self._shard.batches():
+            for batch in self._batches():
                 share = self._share(point, batch)
                 if not share.requires_grad:
                     raise InputError(
@@ -112,7 +127,7 @@ class TorchObjective:
         point, direction = [tensor.requires_grad_() for tensor in self._shaped(x)], self._shaped(v)
         product = np.zeros(self.dimension)
         with _evaluating(self._module), _plain_kernels(), torch.enable_grad():
-            for batch in self._shard.batches(_THRIFT if self._forward else 1):
+            for batch in self._batches(_THRIFT if self._forward else 1):
                 share = self._share(point, batch)
                 try:
                     pairs = zip(_gradients(share, point, again=True), direction, strict=True)
@@ -136,7 +151,7 @@ class TorchObjective:
 
     def _slope(self, point: list[Tensor], tangent: list[Tensor]) -> float:
         slope = 0.0
-        for batch in self._shard.batches():
+        for batch in self._batches():
             try:
                 pair = torch.func.jvp(lambda p, b=batch: self._share(p, b), (point,), (tangent,))
             except RuntimeError as error:
@@ -153,16 +168,70 @@ class TorchObjective:
         pieces = torch.split(torch.tensor(np.ascontiguousarray(x)), [p.numel() for p in parameters])
         return [piece.view(p.shape).to(p) for piece, p in zip(pieces, parameters, strict=True)]
 
-    def _share(self, point: list[Tensor], batch: _Batch) -> Tensor:
+    def _share(self, point: list[Tensor], batch: _Weighted) -> Tensor:
         """What this batch adds to the mean loss."""
+        return self._loss(*self._run(point, batch[0])).mean() * batch[1]
+
+    def _run(self, point: list[Tensor], batch: _Batch) -> tuple[Any, Tensor]:
+        """The module's output, and the targets beside it."""
         first = point[0]
         *inputs, targets = (
             t.to(first) if t.is_floating_point() else t.to(first.device) for t in batch
         )
         named = dict(zip(self._parameters, point, strict=True))
-        loss = self._loss(torch.func.functional_call(self._module, named, tuple(inputs)), targets)
-        summed = getattr(self._loss, "reduction", None) == "sum"
-        return loss.mean() * ((1 if summed else len(targets)) / self.rows)
+        return torch.func.functional_call(self._module, named, tuple(inputs)), targets
+
+    def _batches(self, shrink: int = 1) -> Iterator[_Weighted]:
+        """Without those in which no target counts, whose mean would be 0/0."""
+        weights = self._weights(shrink)
+        summed, total = getattr(self._loss, "reduction", None) == "sum", sum(weights)
+        for batch, weight in zip(self._shard.batches(shrink), weights, strict=True):
+            if weight:
+                yield batch, (1 if summed else weight) / total
+
+    def _weights(self, shrink: int) -> list[float]:
+        """What the loss divides each batch's sum by, found by watching it once."""
+        known = self._batch_weights
+        if shrink not in known:
+            point, weights, is_mixed = self._shaped(self.start()), [], False
+            with _evaluating(self._module), torch.no_grad():
+                for batch in self._shard.batches(shrink):
+                    output, targets = self._run(point, batch)
+                    with _Divisors() as seen:
+                        loss = self._loss(output, targets)
+                    weights.append(seen.divisors[0] if seen.divisors else len(targets))
+                    is_mixed |= seen.is_uneven and seen.result is not loss
+            if is_mixed:
+                log.warning(
+                    "The loss changes or adds to a mean with class weights or ignored targets. "
+                    "All of it is weighted as that mean is, which is exact only if the rest does "
+                    "not depend on the rows."
+                )
+            known[shrink] = weights
+        return known[shrink]
+
+
+class _Divisors(TorchFunctionMode):
+    """Watches a loss, be it a module or a function, for means that do not divide by the rows."""
+
+    def __init__(self) -> None:
+        self.divisors: list[float] = []
+        self.is_uneven = False
+        self.result: Any = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func in (nn.functional.cross_entropy, nn.functional.nll_loss):
+            call = inspect.signature(func).bind(*args, **(kwargs or {}))
+            call.apply_defaults()
+            target, weight = call.arguments["target"], call.arguments["weight"]
+            if call.arguments["reduction"] == "mean" and not target.is_floating_point():
+                counted = target[target != call.arguments["ignore_index"]].long()
+                total = len(counted) if weight is None else weight.double()[counted].sum()
+                self.divisors.append(float(total))
+                self.is_uneven |= weight is not None or len(counted) < target.numel()
+                self.result = result
+        return result
 
 
 class _Shard:

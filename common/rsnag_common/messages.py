@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rsnag_common.arrays import State, Vector
 from rsnag_common.errors import InputError, RsnagError, RunError, printable
 from rsnag_common.problem.task import Problem, Task
@@ -96,6 +98,7 @@ class Stop:
 class Describe:
     selection: Selection
     want_start: bool
+    revision: int = 0
 
 
 @dataclass(frozen=True)
@@ -104,12 +107,21 @@ class Description:
     dimension: int = 0
     rows: int = 0
     start: Vector | None = None
+    weight: float | None = None
 
 
 @dataclass(frozen=True)
 class Encode:
     schema: Schema
     want_moments: bool
+
+
+@dataclass(frozen=True)
+class FarColumns:
+    columns: tuple[int, ...]
+    means: Vector
+    variances: Vector
+    other_norm2: float
 
 
 @dataclass(frozen=True)
@@ -122,6 +134,7 @@ class Totals:
     means: Vector | None = None
     variances: Vector | None = None
     exposure_mean: float | None = None
+    far: FarColumns | None = None
 
 
 @dataclass(frozen=True)
@@ -132,6 +145,16 @@ class Define:
     scale: Vector | None = None
     start: Vector | None = None
     loss_curvature: float | None = None
+    centred: tuple[int, ...] = ()
+    centres: Vector | None = None
+
+    def whole_shift(self, features: int) -> Vector | None:
+        """What is taken off each feature, whichever way it was sent."""
+        if self.centres is None:
+            return self.shift
+        shift = np.zeros(features)
+        shift[list(self.centred)] = self.centres
+        return shift
 
 
 @dataclass(frozen=True)
@@ -209,6 +232,40 @@ class AuditResult:
     intercept_curvature: Vector | None = None
 
 
+@dataclass(frozen=True)
+class Factorise:
+    coordinates: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    factor: Payload | None
+
+
+@dataclass(frozen=True)
+class Diagonalise:
+    pass
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    gradient: Vector | None = None
+    curvatures: Vector | None = None
+    magnitudes: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Probe:
+    coordinates: tuple[int, ...]
+    step: Vector
+
+
+@dataclass(frozen=True)
+class Reach:
+    curvature_change: float
+    harm: float
+
+
 Down = (
     Round
     | Admit
@@ -222,6 +279,9 @@ Down = (
     | Start
     | Retarget
     | Audit
+    | Factorise
+    | Diagonalise
+    | Probe
     | Snapshot
 )
 Up = (
@@ -236,4 +296,7 @@ Up = (
     | Product
     | WorkerInit
     | AuditResult
+    | Factorisation
+    | Diagonal
+    | Reach
 )

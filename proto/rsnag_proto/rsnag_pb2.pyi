@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -22,6 +22,9 @@ class Down(_message.Message):
     AUDIT_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
     RETARGET_FIELD_NUMBER: _ClassVar[int]
+    FACTORISE_FIELD_NUMBER: _ClassVar[int]
+    DIAGONALISE_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -36,10 +39,13 @@ class Down(_message.Message):
     audit: Audit
     snapshot: Snapshot
     retarget: Retarget
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ...) -> None: ...
+    factorise: Factorise
+    diagonalise: Diagonalise
+    probe: Probe
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "reach")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -52,6 +58,9 @@ class Up(_message.Message):
     PRODUCT_FIELD_NUMBER: _ClassVar[int]
     WORKER_INIT_FIELD_NUMBER: _ClassVar[int]
     AUDIT_RESULT_FIELD_NUMBER: _ClassVar[int]
+    FACTORISATION_FIELD_NUMBER: _ClassVar[int]
+    DIAGONAL_FIELD_NUMBER: _ClassVar[int]
+    REACH_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
@@ -64,7 +73,10 @@ class Up(_message.Message):
     product: Product
     worker_init: WorkerInit
     audit_result: AuditResult
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ...) -> None: ...
+    factorisation: Factorisation
+    diagonal: Diagonal
+    reach: Reach
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., reach: _Optional[_Union[Reach, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -189,24 +201,28 @@ class Stop(_message.Message):
     def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
 
 class Describe(_message.Message):
-    __slots__ = ("selection", "want_start")
+    __slots__ = ("selection", "want_start", "revision")
     SELECTION_FIELD_NUMBER: _ClassVar[int]
     WANT_START_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     selection: _schema_pb2.Selection
     want_start: bool
-    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: bool = ...) -> None: ...
+    revision: int
+    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("info", "dimension", "rows", "start")
+    __slots__ = ("info", "dimension", "rows", "start", "weight")
     INFO_FIELD_NUMBER: _ClassVar[int]
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
     info: _schema_pb2.ShardInfo
     dimension: int
     rows: int
     start: bytes
-    def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ...) -> None: ...
+    weight: float
+    def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class Encode(_message.Message):
     __slots__ = ("schema", "want_moments")
@@ -217,7 +233,7 @@ class Encode(_message.Message):
     def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean")
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
@@ -226,6 +242,7 @@ class Totals(_message.Message):
     VARIANCES_FIELD_NUMBER: _ClassVar[int]
     TARGET_MEAN_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_MEAN_FIELD_NUMBER: _ClassVar[int]
+    FAR_FIELD_NUMBER: _ClassVar[int]
     weight: float
     mean_square_norm: float
     loss_curvature: float
@@ -234,23 +251,40 @@ class Totals(_message.Message):
     variances: bytes
     target_mean: float
     exposure_mean: float
-    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ...) -> None: ...
+    far: FarColumns
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ..., far: _Optional[_Union[FarColumns, _Mapping]] = ...) -> None: ...
+
+class FarColumns(_message.Message):
+    __slots__ = ("columns", "means", "variances", "other_norm2")
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MEANS_FIELD_NUMBER: _ClassVar[int]
+    VARIANCES_FIELD_NUMBER: _ClassVar[int]
+    OTHER_NORM2_FIELD_NUMBER: _ClassVar[int]
+    columns: _containers.RepeatedScalarFieldContainer[int]
+    means: bytes
+    variances: bytes
+    other_norm2: float
+    def __init__(self, columns: _Optional[_Iterable[int]] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., other_norm2: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
     TARGET_SHIFT_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
+    CENTRED_FIELD_NUMBER: _ClassVar[int]
+    CENTRES_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
     target_shift: float
     start: bytes
     loss_curvature: float
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ...) -> None: ...
+    centred: _containers.RepeatedScalarFieldContainer[int]
+    centres: bytes
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
@@ -383,3 +417,45 @@ class AuditResult(_message.Message):
     gradient: bytes
     intercept_curvature: bytes
     def __init__(self, checksum: _Optional[bytes] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., gradient: _Optional[bytes] = ..., intercept_curvature: _Optional[bytes] = ...) -> None: ...
+
+class Factorise(_message.Message):
+    __slots__ = ("coordinates",)
+    COORDINATES_FIELD_NUMBER: _ClassVar[int]
+    coordinates: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, coordinates: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Factorisation(_message.Message):
+    __slots__ = ("factor",)
+    FACTOR_FIELD_NUMBER: _ClassVar[int]
+    factor: Payload
+    def __init__(self, factor: _Optional[_Union[Payload, _Mapping]] = ...) -> None: ...
+
+class Diagonalise(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Diagonal(_message.Message):
+    __slots__ = ("gradient", "curvatures", "magnitudes")
+    GRADIENT_FIELD_NUMBER: _ClassVar[int]
+    CURVATURES_FIELD_NUMBER: _ClassVar[int]
+    MAGNITUDES_FIELD_NUMBER: _ClassVar[int]
+    gradient: bytes
+    curvatures: bytes
+    magnitudes: bytes
+    def __init__(self, gradient: _Optional[bytes] = ..., curvatures: _Optional[bytes] = ..., magnitudes: _Optional[bytes] = ...) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("coordinates", "step")
+    COORDINATES_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    coordinates: _containers.RepeatedScalarFieldContainer[int]
+    step: bytes
+    def __init__(self, coordinates: _Optional[_Iterable[int]] = ..., step: _Optional[bytes] = ...) -> None: ...
+
+class Reach(_message.Message):
+    __slots__ = ("curvature_change", "harm")
+    CURVATURE_CHANGE_FIELD_NUMBER: _ClassVar[int]
+    HARM_FIELD_NUMBER: _ClassVar[int]
+    curvature_change: float
+    harm: float
+    def __init__(self, curvature_change: _Optional[float] = ..., harm: _Optional[float] = ...) -> None: ...

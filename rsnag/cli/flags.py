@@ -48,12 +48,22 @@ class ModelFlags:
     standardize: Annotated[
         bool, flag("Scale features by their pooled deviation.", None, "--standardize")
     ] = False
+    unpenalised: Annotated[
+        list[str] | None, flag("A column that the penalty leaves alone. Repeatable.", "COLUMN")
+    ] = None
+    standard_errors: Annotated[
+        bool, flag("No penalty, and p-values and 95% intervals.", None, "--standard-errors")
+    ] = False
 
 
 @dataclass
 class SolverFlags:
     method: Annotated[
-        str | None, flag("auto (default), adaptive, rs-nag, rs-gd, nag, gd or lbfgs.", "NAME")
+        str | None,
+        flag(
+            "auto (default), adaptive, lbfgs, newton, working-set, rs-nag, rs-gd, nag or gd.",
+            "NAME",
+        ),
     ] = None
     sketch: Annotated[
         str | None, flag("auto (default), haar, coordinate, gaussian or sign.", "NAME")

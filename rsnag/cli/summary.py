@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rsnag_common.text import counted, size
+from rsnag_common.errors import printable
+from rsnag_common.text import counted, listing, size
 
 log = logging.getLogger("rsnag")
 Report = Mapping[str, Any]
+
+_SHORT_TABLE = 40
 
 
 def show(report: Report, folder: Path) -> None:
@@ -19,6 +22,8 @@ def show(report: Report, folder: Path) -> None:
         "max_rounds": "Stopped before converging",
         "interrupted": "Interrupted",
     }[report["status"]]
+    if report.get("stop_reason") == "separation":
+        headline = "Stopped at separation"
     rows = {
         "data": ", ".join(
             counted(report[f"{noun}s"], noun) for noun in ("row", "feature", "worker")
@@ -44,10 +49,28 @@ def show(report: Report, folder: Path) -> None:
     print(f"{headline} after {report['rounds']:,} rounds and {report['seconds']:.1f} s.")
     for name, text in rows.items():
         print(f"  {name:<9} {text}", flush=True)
+    if "coefficients" in report:
+        _show_coefficients(report, folder)
     for warning in report["warnings"]:
         log.warning("%s", warning)
     if report["status"] == "interrupted":
         log.info("The model so far is saved. Repeat the command with --resume to go on.")
+
+
+def _show_coefficients(report: Report, folder: Path) -> None:
+    rows = report["coefficients"]
+    if len(rows) > _SHORT_TABLE:
+        print(f"\nThe {len(rows):,} standard errors are in {folder / 'coefficients.csv'}.")
+        return
+    names = [printable(row["term"], 40) for row in rows]
+    width = max(map(len, names))
+    columns = list(rows[0])[1:]
+    print(f"\n  {'term':<{width}}" + "".join(f"{column:>12}" for column in columns))
+    for name, row in zip(names, rows, strict=True):
+        cells = ("" if row[column] is None else f"{row[column]:.4g}" for column in columns)
+        print(f"  {name:<{width}}" + "".join(f"{cell:>12}" for cell in cells), flush=True)
+    if report["reference_levels"]:
+        print(f"  Reference levels: {listing(report['reference_levels'], most=20)}.", flush=True)
 
 
 def _method(report: Report) -> str:

@@ -43,7 +43,7 @@ def local_sources(
 
     if data:
         return list(local_files.file_sources(data, workers, files.file_format()))
-    if keywords["C"] is None and keywords["l2"] is None:
+    if keywords["C"] is None and keywords["l2"] is None and not keywords["standard_errors"]:
         keywords["C"] = demo.C
     if keywords["tol"] is None:
         keywords["tol"] = demo.TOLERANCE

@@ -87,16 +87,9 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
             **{name: getattr(self, name) for name in _RUN_OPTIONS},
         )
         outcome = session.fit(job, sources)
-        # A run that ends early without converging has met round-off, which the default asks for.
-        ran_out = outcome.report["rounds"] >= job.options.stopping.max_rounds
-        if outcome.report["status"] == "max_rounds" and (ran_out or self.tol is not None):
-            warnings.warn(
-                f"{type(self).__name__} stopped short of its tolerance after "
-                f"{outcome.report['rounds']:,} rounds. Scale the features, or raise "
-                f"{'max_rounds or tol' if ran_out else 'tol, which round-off forbids'}.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+        if outcome.report["status"] == "max_rounds":
+            message = f"{type(self).__name__}: {' '.join(outcome.report['warnings'])}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return folder.model_of(outcome, Selection()), outcome.report
 
     def _scores(self, X: Any) -> Vector:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from rsnag.job import Destination
+from rsnag.results import coefficients
 from rsnag.results.lock import locked
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
@@ -48,9 +49,10 @@ def model_of(outcome: Outcome, selection: Selection) -> Model:
     setup = outcome.setup
     if setup.schema is None:
         return Model(outcome.x[None, :], np.zeros(1), None)
-    return Model(
-        *setup.units.coefficients(outcome.x, setup.problem.outputs), setup.schema, selection
-    )
+    coef, intercept = setup.units.coefficients(outcome.x, setup.problem.outputs)
+    if len(coef) > 1 and not (setup.problem.mu or setup.problem.l1):
+        coef = coef - coef.mean(axis=0)  # softmax ignores a common offset, and nothing fixed it
+    return Model(coef, intercept, setup.schema, selection)
 
 
 def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
@@ -60,11 +62,16 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
         "history.csv": history.getvalue(),
         "report.json": json.dumps(outcome.report, indent=2, default=np.generic.item) + "\n",
     }
+    model = model_of(outcome, selection)
+    if model.schema is not None:
+        texts["coefficients.csv"] = coefficients.as_csv(model, outcome.report)
     try:
-        model_of(outcome, selection).save(folder / "model.npz")
+        model.save(folder / "model.npz")
+        if model.schema is None:  # or an earlier run's would pass for this one's
+            (folder / "coefficients.csv").unlink(missing_ok=True)
         for name, text in texts.items():
             with replacing(folder / name) as stream:
-                stream.write(text.encode())
+                stream.write(text.encode(errors="replace"))
         _write_page(folder / "report.html", outcome)
     except OSError as error:
         raise RunError(

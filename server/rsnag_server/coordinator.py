@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,28 +13,43 @@ from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError, RunError
+from rsnag_common.methods import lbfgs
 from rsnag_common.methods.base import Fallback, StepResult
-from rsnag_common.problem.task import Task
+from rsnag_common.problem.task import Plan, Site, Task
 from rsnag_server import meter
 from rsnag_server.launch import launch
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
+from rsnag_server.planning import planner
 from rsnag_server.state import Progress, RunState
-from rsnag_server.stopping.rule import Auditor, Inspection
+from rsnag_server.stopping.rule import Finding, StoppingRule
 
 log = logging.getLogger("rsnag")
 
 _MAX_FALLBACKS = 15
 _ABSURD_LOSS = 1e150
+_STATUSES = {"tolerance": "converged", "target": "target", "interrupted": "interrupted"}
+_SYMPTOMS = {
+    "doubt": "had a small gradient far from the optimum",
+    "round_off": "met round-off short of the optimum",
+    "no_progress": "made too little progress",
+}
 
 
 @dataclass(frozen=True)
 class Ending:
-    status: str
+    reason: str
+    """The report's `stop_reason`."""
     x: Vector
     loss: float
     score: float | None = None
+    gap: float = math.inf
+    """How far above the optimum the loss may be."""
     warning: str = ""
+
+    @property
+    def status(self) -> str:
+        return _STATUSES.get(self.reason, "max_rounds")
 
 
 class Coordinator:
@@ -45,61 +60,48 @@ class Coordinator:
         self.closed = False
         """Whether the closing round has been played, after which `state` cannot be resumed."""
         self._cluster = cluster
-        self._stopping = options.stopping
-        self._auditor = Auditor(
-            cluster, state.setup, state.task.plan.rank, options.stopping.tol, state.audits
-        )
+        self._options = options
         self._overflowed = False
         self._origin = time.monotonic() - state.position.seconds
+        self._take_up_plan()
 
     def run(self, on_progress: Callable[[Progress], None], save: Callable[[bool], None]) -> Ending:
         """Run to the end. `save(must)` is called wherever a checkpoint may be taken."""
-        state, stopping, auditor = self.state, self._stopping, self._auditor
-        position, history = state.position, state.history
-        warning = f"Stopped at --max-rounds {stopping.max_rounds}, short of the tolerance."
+        state, stopping = self.state, self._options.stopping
+        position = state.position
         while position.rounds < stopping.max_rounds:
             result, loss = self._play()
             if loss is not None:
                 on_progress(self._note(position.rounds - 1, loss))
                 if stopping.target_loss is not None and loss <= stopping.target_loss:
-                    return self._end("target", self._inspect(want_gradient=False))
+                    return self._end(Finding("target", self._rule.inspect(want_gradient=False)))
             if result.fallback is not None:
                 self._fall_back(result.fallback)
                 continue
-            if not history:
+            if not state.history:
                 raise RunError("The objective is not finite at the first iterate. Check its data.")
-            if (bound := state.half.gap_bound()) is not None:
-                if bound <= stopping.tol * (history[-1].loss - bound):
-                    return self._end("converged", self._inspect(want_gradient=False))
-                if result.stalled:
-                    break
-                save(False)
-                continue
-            norm2, first_loss = result.gradient_norm2, history[0].loss
-            due = auditor.is_due(position.rounds, norm2, history[-1].loss, first_loss)
-            if (due or result.stalled) and not self._overflowed:
-                seen = self._inspect()
-                if auditor.has_converged(seen, position.rounds, norm2, first_loss):
-                    return self._end("converged", seen)
-            if result.stalled:
-                warning = "Stopped short of the tolerance: round-off allows no more progress."
-                break
+            finding = None if self._overflowed else self._rule.after_round(result)
+            if finding is not None and finding.reason == "tolerance" and result.model is not None:
+                self._close(save)  # Newton's last step doubles the digits, and is paid for
+                finding = replace(finding, seen=self._rule.inspect(want_gradient=False))
+            elif finding is None and (stall := self._rule.stall(result)):
+                self._close(save)
+                finding = self._rule.at_end(stall)
+            if (fallback := self._rescue(finding)) is not None:
+                self._fall_back(fallback)
+            elif finding is not None and finding.reason != "doubt":
+                return self._end(finding)
             save(False)
-        save(True)
-        self._close()
-        seen = self._inspect(want_gradient=stopping.tol > 0)
-        if (
-            history
-            and state.half.gap_bound() is None
-            and auditor.has_converged(seen, position.rounds, None, history[0].loss)
-        ):
-            return self._end("converged", seen)
-        return self._end("max_rounds", seen, warning)
+        self._close(save)
+        if not state.history:
+            raise RunError("The objective is not finite at the first iterate. Check its data.")
+        return self._end(self._rule.at_end("max_rounds"))
 
     @property
     def fraction_done(self) -> float:
         """How far along the run is, by its budget or, on a log scale, by its tolerance."""
-        return max(self.state.position.rounds / self._stopping.max_rounds, self._auditor.headway)
+        spent = self.state.position.rounds / self._options.stopping.max_rounds
+        return max(spent, self._rule.headway)
 
     def so_far(self) -> Ending:
         """The best point seen, for a run that was cut short."""
@@ -182,7 +184,10 @@ class Coordinator:
                 f"{fallback.reason}. Check that the gradient belongs to the objective, and that "
                 "the objective is smooth and bounded below."
             )
-        task = Task(fallback.problem, fallback.plan, state.best if state.best.any() else None)
+        plan = fallback.plan
+        if plan.method == "lbfgs":
+            plan = replace(plan, variant=lbfgs.VARIANT)
+        task = Task(fallback.problem, plan, state.best if state.best.any() else None)
         log.info("Going on from the best point with %s: %s.", task.plan, fallback.reason)
         state.worker_inits, state.half = launch(self._cluster, state.setup, task)
         position.fallbacks.append(
@@ -193,18 +198,53 @@ class Coordinator:
                 "reason": fallback.reason,
             }
         )
-        state.task, position.next_loss = task, 0
+        state.task, position.next_loss, self.closed = task, 0, False
+        state.audits.doubted_at = 0
+        self._take_up_plan()
 
-    def _close(self) -> None:
+    def _take_up_plan(self) -> None:
+        state, options = self.state, self._options
+        state.half.tolerance = options.stopping.tol
+        self._rule = StoppingRule(self._cluster, state, options.stopping.tol)
+        self._patience = planner.rounds_before_newton(
+            state.task.problem, self._sites, options, state.task.plan
+        )
+
+    @property
+    def _sites(self) -> list[Site]:
+        """As they are now, since a site may come back with another release."""
+        pairs = zip(self.state.setup.sites, self._cluster.roster.seats, strict=True)
+        return [replace(site, revision=seat.revision) for site, seat in pairs]
+
+    def _rescue(self, finding: Finding | None) -> Fallback | None:
+        """Another method to go on with, if this one has failed or has cost too much."""
+        problem, plan = self.state.task.problem, self.state.task.plan
+        if finding is None:
+            if self.state.position.rounds <= self._patience:
+                return None
+            symptom, self._patience = "had cost as much as Newton's method would", math.inf
+        elif finding.reason in _SYMPTOMS and self._options.stopping.tol:
+            symptom = _SYMPTOMS[finding.reason]
+        else:
+            return None
+        if plan.method != "newton" and planner.may_take_newton(problem, self._sites, self._options):
+            successor = Plan("newton", "", problem.dimension, 64)
+        elif plan.method == "adaptive" and finding is not None and finding.reason != "doubt":
+            successor = Plan("lbfgs", "", problem.dimension, max(plan.bits, 8))
+        else:
+            return None
+        return Fallback(problem, successor, f"{plan.method} {symptom}")
+
+    def _close(self, save: Callable[[bool], None]) -> None:
         """Have everyone take the step that the last round paid for."""
+        save(True)
         self.closed = True
         self.state.half.finalise()
         self._commit(self.state.position.seed, False, True, None)
 
-    def _inspect(self, want_gradient: bool = True) -> Inspection:
-        return self._auditor.inspect(self.state.half, self.state.position.seed, want_gradient)
-
-    def _end(self, status: str, seen: Inspection, warning: str = "") -> Ending:
+    def _end(self, finding: Finding) -> Ending:
+        seen = finding.seen
         if not abs(seen.loss) < _ABSURD_LOSS:
             raise RunError(f"The run diverged: its last loss is {seen.loss:.3g}.")
-        return Ending(status, self.state.half.x, seen.loss, seen.score, warning)
+        x = self.state.half.x
+        return Ending(finding.reason, x, seen.loss, seen.score, finding.gap, finding.warning)

@@ -23,12 +23,12 @@ log = logging.getLogger("rsnag")
 def begin(cluster: Cluster, options: Options, start: Vector | None) -> RunState:
     """Set up a new run."""
     setup, start = set_up(cluster, options, start)
-    if setup.is_badly_scaled:
+    plan, reason = planner.choose(setup.problem, setup.sites, options)
+    if setup.is_badly_scaled and plan.method != "newton":
         log.warning(
             "Some features are very large, so the run may take many rounds. "
             "--standardize puts them on one scale."
         )
-    plan, reason = planner.choose(setup.problem, setup.sites, options)
     log.info("Plan: %s; %s.", plan, reason)
     task = Task(setup.problem, plan, start)
     worker_inits, half = launch(cluster, setup, task)

@@ -28,6 +28,7 @@ class ModelOptions:
     l1_ratio: float = 0.0
     unpenalised: tuple[str, ...] = ()
     """Columns that the penalty leaves alone."""
+    standard_errors: bool = False
     penalty: str = ""
     """Its name in PENALTIES, if it is not the L2 penalty."""
 
@@ -37,6 +38,11 @@ class ModelOptions:
         _check_number("l1-ratio", self.l1_ratio, at_least=0)
         if self.l1_ratio > 1:
             raise InputError(f"--l1-ratio must be from 0 to 1, not {self.l1_ratio}.")
+        if self.standard_errors and (self.l2 or self.C not in (None, math.inf) or self.l1_ratio):
+            raise InputError(
+                "--standard-errors cannot go with a penalty: it shrinks the estimates, so p-values "
+                "and intervals around them would be wrong. Leave out --C, --l2 and --l1-ratio."
+            )
         if self.penalty:
             check_choice("penalty", self.penalty, list(PENALTIES))
         if math.inf != self.C:
@@ -47,11 +53,13 @@ class ModelOptions:
 
     def strength(self, weight: float, default_C: float) -> float:
         """The penalty's factor, for rows of this total weight."""
+        if self.standard_errors:
+            return 0.0
         return 1 / ((self.C or default_C) * weight) if self.l2 is None else self.l2
 
     @property
     def is_unpenalised(self) -> bool:
-        return self.l2 == 0 or math.inf == self.C
+        return self.l2 == 0 or math.inf == self.C or self.standard_errors
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The content of report.json."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,12 +12,20 @@ from rsnag_server.state import RunState
 
 FORMAT_VERSION = 1
 
+_SHORT_OF_TOLERANCE = {
+    "max_rounds": "Stopped at --max-rounds {rounds}, short of the tolerance.",
+    "round_off": "Stopped short of the tolerance: round-off allows no more progress.",
+    "no_progress": "Stopped short of the tolerance: the run had stalled.",
+}
+
 
 def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) -> dict[str, Any]:
     setup, position, plan = state.setup, state.position, state.task.plan
     report: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
+        "stop_reason": ending.reason,
+        "gap": ending.gap if ending.gap < math.inf else None,
         "method": plan.method,
         "sketch": plan.sketch or None,
         "rank": plan.rank,
@@ -26,7 +35,8 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
         "features": setup.features,
         "parameters": setup.problem.dimension,
         "objective": setup.problem.loss or "custom",
-        "l2": setup.problem.l2,
+        "l2": state.task.problem.l2,
+        "l1": state.task.problem.l1,
         "tol": options.stopping.tol,
         "seed": options.solver.seed,
         "rounds": position.rounds,
@@ -45,16 +55,16 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
 
 
 def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str]:
-    setup, converged = state.setup, ending.status == "converged"
     if ending.warning:
         yield ending.warning
-    if converged and setup.schema is not None and not setup.problem.mu:
-        yield (
-            "With no penalty the gap cannot be bounded, and there may be no optimum: `converged` "
-            "means that the gradient fell to --tol times its first size."
-        )
-    if converged and (target := options.stopping.target_loss) is not None and ending.loss > target:
+    if ending.reason in _SHORT_OF_TOLERANCE:
+        cause = _SHORT_OF_TOLERANCE[ending.reason].format(rounds=options.stopping.max_rounds)
+        distance = "How far the loss is above the optimum is not known."
+        if ending.gap < math.inf:
+            distance = f"The loss, {ending.loss:.6g}, may be {ending.gap:.2g} above the optimum."
+        yield f"{cause} {distance}"
+        if state.setup.is_badly_scaled and state.task.plan.method != "newton":
+            yield "The features look badly scaled. Try --standardize, or --method newton."
+    target = options.stopping.target_loss
+    if ending.status == "converged" and target is not None and ending.loss > target:
         yield f"The run converged above --target-loss {target:g}."
-    doubtful = ending.status == "max_rounds" or (converged and not setup.problem.mu)
-    if doubtful and setup.is_badly_scaled:
-        yield "The features look badly scaled, so the optimum may be far off. Try --standardize."

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, RsnagError
-from rsnag_server import report
+from rsnag_server import inference, report
 from rsnag_server.checkpoints.files import Store
 from rsnag_server.checkpoints.format import Checkpoint, to_arrays
 from rsnag_server.coordinator import Coordinator, Ending
@@ -54,6 +54,7 @@ class Run:
             log.warning("There is no checkpoint to resume, so the run starts from the beginning.")
         self.roster = Roster(workers, None if self._saved is None else self._saved.seats)
         self._coordinator: Coordinator | None = None
+        self._entries: dict[str, Any] = {}
         self._next_save = 0.0
         self._save_failed = False
 
@@ -88,6 +89,8 @@ class Run:
         try:
             coordinator = self._begin(cluster, start)
             ending = coordinator.run(on_progress, lambda must: self._save(cluster, must))
+            if self.options.model.standard_errors:
+                ending, self._entries = inference.infer(cluster, coordinator.state, ending)
         except Interrupted:
             self._cut_short(cluster, "paused", "it was interrupted, and may be resumed")
         except RsnagError as error:
@@ -110,6 +113,8 @@ class Run:
         else:
             state, self._saved = self._saved.state, None
             log.info("Resuming at round %d: %s.", state.position.rounds, state.task.plan)
+        if self.options.model.standard_errors:
+            inference.check(state.setup)
         self._coordinator = Coordinator(cluster, state, self.options)
         return self._coordinator
 
@@ -123,7 +128,7 @@ class Run:
         assert self._coordinator is not None
         state = self._coordinator.state
         last = self._coordinator.progress(state.position.rounds, ending.loss)
-        summary = report.build(state, ending, self.roster.seats, self.options)
+        summary = report.build(state, ending, self.roster.seats, self.options) | self._entries
         self.outcome = Outcome(ending.x, state.setup, summary, [*state.history, last])
 
     def _save(self, cluster: Cluster, must: bool) -> None:
@@ -151,7 +156,7 @@ class Run:
 
 
 def _check_resumable(saved: Checkpoint, workers: int, options: Options) -> None:
-    then = {**saved.options, "workers": len(saved.seats)}
+    then = {**Options().identity(), **saved.options, "workers": len(saved.seats)}
     now = {**options.identity(), "workers": workers}
     changes = [
         f"--{name.replace('_', '-')} was {_shown(value)} and is now {_shown(now[name])}"

@@ -14,9 +14,13 @@ from rsnag_common.messages import Curvature, Define, Describe, Description, Enco
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.schema.columns import Selection
 from rsnag_worker.objectives import design
+from rsnag_worker.objectives.centring import far_columns
 from rsnag_worker.objectives.custom import CustomOracle, Objective
-from rsnag_worker.objectives.linear import LinearObjective
+from rsnag_worker.objectives.linear_curvature import LinearModel
 from rsnag_worker.readers import Table
+
+_LEAST_ROWS_FOR_MEANS = 3
+"""With fewer, means that nobody asked for would give the rows away."""
 
 
 class Setup(ABC):
@@ -62,27 +66,36 @@ class TableSetup(Setup):
         self._weights = weights / (total or 1.0)
         self._loss = LOSSES[request.schema.loss]
         self._outputs = self._loss.outputs(len(request.schema.classes))
-        means, variances = (
-            design.moments(self._matrix, self._weights) if request.want_moments else (None, None)
-        )
-        mean_square_norm = float(design.mean_squares(self._matrix, self._weights).sum())
+        mean_squares = design.mean_squares(self._matrix, self._weights)
+        far = far_columns(self._matrix, self._weights, mean_squares)
+        means = variances = None
+        if request.want_moments:
+            means, variances = design.moments(self._matrix, self._weights)
+            if far is not None:
+                means[list(far.columns)], variances[list(far.columns)] = far.means, far.variances
+        if request.want_moments or len(weights) < _LEAST_ROWS_FOR_MEANS:
+            far = None
         shifts = self._loss.is_residual or self._loss.has_log_link
         centre = float(self._weights @ self._targets) if shifts else 0.0
         exposure = None if self._exposures is None else float(self._weights @ self._exposures)
         return Totals(
             total,
-            mean_square_norm,
+            float(mean_squares.sum()),
             self._loss.curvature_bound,
             self._outputs,
             centre,
             means,
             variances,
             exposure,
+            far,
         )
 
     def define(self, request: Define) -> tuple[Oracle, Curvature]:
-        if request.scale is not None:
-            self._matrix = design.standardise(self._matrix, request.shift, request.scale)
+        features = self._matrix.shape[1]
+        shift = request.whole_shift(features)
+        scale = np.ones(features) if request.scale is None else request.scale
+        if shift is not None or request.scale is not None:
+            self._matrix = design.standardise(self._matrix, shift, scale)
         if request.intercept_height:
             self._matrix = design.with_constant(self._matrix, request.intercept_height)
         targets, offsets = self._targets, None
@@ -91,7 +104,7 @@ class TableSetup(Setup):
             offsets += 0.0 if self._exposures is None else np.log(self._exposures)
         else:
             targets = targets - request.target_shift
-        oracle = LinearObjective(
+        oracle = LinearModel(
             self._matrix,
             targets,
             self._weights,
@@ -100,6 +113,7 @@ class TableSetup(Setup):
             offsets,
             request.loss_curvature or 0.0,
         )
+        oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
         return oracle, oracle.curvature()
 
 
@@ -125,7 +139,15 @@ class ObjectiveSetup(Setup):
 
     def describe(self, request: Describe) -> Description:
         start = getattr(self._objective, "start", None) if request.want_start else None
+        weight = getattr(self._objective, "total_weight", None)
+        if weight is not None and not 0 <= weight < np.inf:
+            raise InputError(f"an objective's `total_weight` cannot be {weight!r}.")
+        if weight not in (None, self._rows) and not request.revision:
+            raise InputError(
+                "its loss weighs rows unequally, which needs rsnag 0.2 at the coordinator."
+            )
         return Description(
+            weight=None if weight is None else float(weight),
             dimension=int(self._oracle.dimension),
             rows=int(self._rows or 1),
             start=self._oracle.checked(start(), "a start") if start else None,

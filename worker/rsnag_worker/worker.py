@@ -8,12 +8,14 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common import rng
+from rsnag_common.arrays import Vector
 from rsnag_common.coding.floats import Overflow
 from rsnag_common.errors import InputError, ProtocolError, RsnagError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import Method, WorkerHalf
 from rsnag_common.problem import audit
 from rsnag_common.problem.oracle import LinearOracle, Oracle
+from rsnag_common.problem.second_order import SecondOrder
 from rsnag_common.problem.task import Task
 from rsnag_proto import wire
 from rsnag_worker.setup import Setup
@@ -164,11 +166,13 @@ class Worker:
                 return m.Done()
             case m.Audit():
                 return self._audit(request)
+            case m.Factorise() | m.Diagonalise() | m.Probe():
+                return self._second_order(request)
         raise ProtocolError(f"an unexpected {type(request).__name__}")
 
     def _audit(self, request: m.Audit) -> m.AuditResult:
         oracle, intercepts = self._oracle, self._half.problem.intercepts
-        point = oracle.lift(self._half.point[: oracle.dimension])
+        point = self._fresh_point()
         gradient = curvatures = None
         if request.want_gradient:
             gradient = oracle.summarise(point, intercepts, request.seed)
@@ -177,6 +181,26 @@ class Worker:
         return m.AuditResult(
             checksum, oracle.loss(point), oracle.score(point), gradient, curvatures
         )
+
+    def _second_order(self, request: m.Factorise | m.Diagonalise | m.Probe) -> m.Up:
+        oracle, point = self._oracle, self._fresh_point()
+        assert isinstance(oracle, SecondOrder)
+        if isinstance(request, m.Diagonalise):
+            return oracle.diagonal_model(point)
+        coordinates = np.array(request.coordinates or range(oracle.dimension), np.intp)
+        if isinstance(request, m.Probe):
+            step = np.zeros(oracle.dimension)
+            step[coordinates] = request.step
+            return oracle.reach(point, step)
+        try:
+            factor = oracle.factor(point, coordinates)
+            return m.Factorisation(factor.pack() if factor else None)
+        except Overflow:
+            return m.Factorisation(None)
+
+    def _fresh_point(self) -> Vector:
+        """The iterate, with none of the round-off that cached margins have gathered."""
+        return self._oracle.lift(self._half.point[: self._oracle.dimension])
 
     def _describe(self, error: Exception) -> m.Failure:
         if isinstance(error, ProtocolError):

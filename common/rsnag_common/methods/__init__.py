@@ -1,6 +1,6 @@
 """The methods that users can name. To add one, write its file and list it here."""
 
-from rsnag_common.methods import adaptive, lbfgs, paper
+from rsnag_common.methods import adaptive, lbfgs, newton, paper
 from rsnag_common.methods.base import Method
 from rsnag_common.methods.baselines import diana, topk
 
@@ -11,6 +11,7 @@ METHODS: dict[str, Method] = {
     "nag": paper.NAG,
     "gd": paper.GD,
     "lbfgs": lbfgs.LBFGS,
+    "newton": newton.NEWTON,
     "topk": topk.TOPK,
     "diana": diana.DIANA,
 }

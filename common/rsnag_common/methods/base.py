@@ -21,6 +21,7 @@ import numpy as np
 from rsnag_common.arrays import State, Vector
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.problem.oracle import Oracle
+from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 
 Parts = tuple[Payload, ...]
@@ -44,6 +45,8 @@ class StepResult:
     stalled: bool = False
     """Round-off forbids further progress."""
     fallback: Fallback | None = None
+    model: PooledModel | None = None
+    """The second-order model at x, if the round paid for one."""
 
 
 class CoordinatorHalf(ABC):
@@ -51,6 +54,9 @@ class CoordinatorHalf(ABC):
 
     needs_loss = False
     """Whether `update` must be given the loss every round."""
+
+    tolerance = 1e-6
+    """The relative gap at which the run will stop."""
 
     def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         self.problem = task.problem

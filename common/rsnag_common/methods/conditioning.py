@@ -53,6 +53,14 @@ def should_scale(diagonal: Vector, sites: Sequence[Site]) -> bool:
     return bool(high > 1e4 * low)
 
 
+def outliers_only(diagonal: Vector) -> Vector | None:
+    """A diagonal that brings a few features in far larger units down to the rest, if needed."""
+    usual = np.quantile(diagonal[diagonal > 0], 0.9, method="lower")
+    if diagonal.max() <= 1e4 * usual:
+        return None
+    return np.where(diagonal > 0, np.maximum(diagonal, usual), 0.0)
+
+
 def scales(diagonal: Vector | None, problem: Problem) -> Vector:
     """Moves travel times these, and gradients divided by them."""
     if diagonal is None:

@@ -35,6 +35,9 @@ from rsnag_common.methods.base import (
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 
+VARIANT = 1
+"""It scales outlying features of wide data, which variant 0 did not. Workers run both alike."""
+
 _MEMORY = 10
 _LONGEST_MEMORY = 100
 _MEMORY_ENTRIES = 2_000_000
@@ -96,7 +99,10 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._diagonal = None
         if conditioning.may_scale(problem):
             diagonal = support.read_diagonal(worker_inits, self.shares, problem)
-            self._diagonal = diagonal if conditioning.should_scale(diagonal, sites) else None
+            if conditioning.should_scale(diagonal, sites):
+                self._diagonal = diagonal
+            elif self.plan.variant:
+                self._diagonal = conditioning.outliers_only(diagonal)
         self._scales = conditioning.scales(self._diagonal, problem)
         self._x = first_iterate(task)
         self._moved = self._wanted = self._gradient = np.zeros(d)
@@ -170,6 +176,21 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._wanted = np.zeros_like(self._x)
         self._search.retreat = float(math.ceil(self._search.retreat))
         self._search.loss = math.inf
+
+    def retarget_parts(self, problem: Problem) -> Parts | None:
+        if conditioning.may_scale(problem) or conditioning.may_scale(self.problem):
+            return None  # its coordinates depend on the penalty
+        return ()
+
+    def retarget(self, problem: Problem) -> None:
+        """The remembered steps stay, with the change in their gradients that the penalty makes."""
+        old, new = self.problem.penalty, problem.penalty
+        for step, change in zip(self._steps, changes := self._changes.copy(), strict=True):
+            change += new.bound(step) - old.bound(step)
+        upward = (self._steps * changes).sum(axis=1) > 0
+        self._steps, self._changes = self._steps[upward], changes[upward]
+        self._wanted, self._search = np.zeros_like(self._x), _Search(self._search.bits)
+        super().retarget(problem)
 
     def site_state(self, site: int) -> State:
         held, sent = self._held[site], self._site_gradients[site].copy()
@@ -312,7 +333,7 @@ def _forecast(
     if bits == 4:  # coarse rounding costs more rounds, the flatter the flattest directions are
         rounds *= 1 + min(conditioning.condition(problem) / 1e5, 1)
         rounds *= 1 + conditioning.flatness(problem, sites) / 10
-    plan = Plan("lbfgs", "", problem.dimension, bits)
+    plan = Plan("lbfgs", "", problem.dimension, bits, variant=VARIANT)
     yield Forecast(plan, rounds, 2 * held * differences.expected_bits(bits) / 8)
 
 

@@ -57,6 +57,7 @@ def to_arrays(state: RunState, cluster: Cluster, options: Mapping[str, Any]) -> 
         "problem": asdict(state.setup.problem),
         "sites": [asdict(site) for site in state.setup.sites],
         "row_norm": state.setup.units.row_norm,
+        "weight": state.setup.weight,
         "seats": [
             {
                 "name": seat.name,
@@ -93,18 +94,13 @@ def from_arrays(arrays: State) -> Checkpoint:
         type(request): request for _, request in (wire.decode_down(f[0]) for f in [*steps, start])
     }
     define, task = requests[m.Define], requests[m.Start].task
+    schema = requests[m.Encode].schema if m.Encode in requests else None
     setup = ProblemSetup(
         Problem(**meta["problem"] | {"unpenalised": task.problem.unpenalised}),
         tuple(Site(**site) for site in meta["sites"]),
-        requests[m.Encode].schema if m.Encode in requests else None,
-        Units(
-            define.intercept_height,
-            define.target_shift,
-            meta["row_norm"],
-            define.shift,
-            define.scale,
-            define.loss_curvature,
-        ),
+        schema,
+        Units.of(define, meta["row_norm"], schema.features if schema else 0),
+        meta["weight"],
     )
     worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]
     half = make_half(setup, task, worker_inits)

@@ -17,26 +17,32 @@ from rsnag_server.meter import SETUP
 from rsnag_server.options import ModelOptions
 
 
-def of_penalty(
-    dimension: int, outputs: int, intercepts: int, loss: str, model: ModelOptions, weight: float
+def shape(
+    dimension: int, outputs: int, intercepts: int, loss: str, unpenalised: tuple[int, ...] = ()
 ) -> Problem:
-    """The problem with the constants of its penalty alone, for rows of this total weight."""
+    """A problem with no penalty, and no constants yet."""
     if dimension > MAX_PARAMETERS:
         raise InputError(
             f"The model would have {dimension:,} parameters, and the limit is {MAX_PARAMETERS:,}. "
             "Use fewer features or classes."
         )
-    strength = model.strength(weight, default_C=1.0 if loss else np.inf)
+    return Problem(dimension, outputs, intercepts, 0.0, 0, 0, 0, 0, loss, unpenalised=unpenalised)
+
+
+def penalised(problem: Problem, model: ModelOptions, weight: float) -> Problem:
+    """The problem with this penalty in place of its own, for rows of this total weight."""
+    strength = model.strength(weight, default_C=1.0 if problem.loss else np.inf)
     l1, l2 = model.l1_ratio * strength, (1 - model.l1_ratio) * strength
     name = model.penalty or ("elastic-net" if l1 else "")
-    bare = Problem(dimension, outputs, intercepts, l2, 0, 0, 0, 0, loss, name, l1)
-    curvature = bare.penalty.curvature
+    changed = replace(problem, l2=l2, l1=l1, penalty_name=name)
+    old, new = problem.penalty, changed.penalty
+    covered = problem.dimension - len(new.unpenalised)
     return replace(
-        bare,
-        mu=bare.penalty.convexity,
-        smoothness=curvature,
-        trace=curvature * (dimension - len(bare.penalty.unpenalised)),
-        max_diagonal=curvature,
+        changed,
+        mu=problem.mu - old.convexity + new.convexity,
+        smoothness=max(problem.smoothness - old.curvature, 0.0) + new.curvature,
+        trace=max(problem.trace - covered * old.curvature, 0.0) + covered * new.curvature,
+        max_diagonal=max(problem.max_diagonal - old.curvature, 0.0) + new.curvature,
     )
 
 

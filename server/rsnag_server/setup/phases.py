@@ -1,6 +1,7 @@
 """The phases of set-up in their order, and what they establish."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from rsnag_server.setup import constants, scaling
 from rsnag_server.setup.agreement import agree
 from rsnag_server.setup.scaling import Units
 from rsnag_server.setup.schema_warnings import schema_warnings
+from rsnag_server.setup.terms import features_of
 
 log = logging.getLogger("rsnag")
 
@@ -31,6 +33,8 @@ class ProblemSetup:
     sites: tuple[Site, ...]
     schema: Schema | None
     units: Units
+    weight: float
+    """Of all the rows."""
 
     @property
     def rows(self) -> int:
@@ -39,6 +43,11 @@ class ProblemSetup:
     @property
     def features(self) -> int:
         return self.problem.dimension if self.schema is None else self.schema.features
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether a row's loss can fall for ever, so that there may be no optimum."""
+        return self.schema is not None and not LOSSES[self.schema.loss].is_residual
 
     @property
     def is_badly_scaled(self) -> bool:
@@ -53,7 +62,9 @@ def set_up(
 ) -> tuple[ProblemSetup, Vector | None]:
     """Also returns the first iterate: `start`, a site's own, or None for zero."""
     seats, selection = cluster.roster.seats, options.model.selection
-    requests = [m.Describe(selection, start is None and not seat.index) for seat in seats]
+    requests = [
+        m.Describe(selection, start is None and not seat.index, m.REVISION) for seat in seats
+    ]
     descriptions: list[m.Description] = cluster.set_up(requests, m.Description)
     shards = {seat.name: d.info for seat, d in zip(seats, descriptions, strict=True) if d.info}
     if len(shards) == len(seats):
@@ -79,29 +90,29 @@ def _set_up_tables(
     cluster: Cluster, options: Options, schema: Schema, rows: list[int]
 ) -> ProblemSetup:
     model = options.model
-    # With no penalty, scaling leaves a unique optimum where it is, and the stopping rule, which
-    # then has only the gradient's norm to go by, is blind to small features without it.
+    # With no penalty, scaling leaves a unique optimum where it is, and makes it easier to reach.
     free_of_units = model.is_unpenalised and schema.features < sum(rows)
     scaled = model.standardize or (free_of_units and not options.solver.is_literal)
-    totals = scaling.gather_totals(cluster, schema, scaled)
+    totals = scaling.gather_totals(cluster, m.Encode(schema, scaled))
     weight, outputs = sum(total.weight for total in totals), totals[0].outputs
     shares = [total.weight / weight for total in totals]
     intercepts = outputs * model.intercept
     dimension = schema.features * outputs + intercepts
-    problem = constants.of_penalty(dimension, outputs, intercepts, schema.loss, model, weight)
+    spared = features_of(schema, model.unpenalised, "--unpenalised")
+    unpenalised = tuple(feature * outputs + k for feature in spared for k in range(outputs))
+    problem = constants.shape(dimension, outputs, intercepts, schema.loss, unpenalised)
+    problem = constants.penalised(problem, model, weight)
+    may_centre = not options.solver.is_literal and all(s.revision for s in cluster.roster.seats)
     units = scaling.pooled_units(
-        totals, shares, LOSSES[schema.loss], problem.penalty.curvature, model.intercept
+        totals,
+        shares,
+        LOSSES[schema.loss],
+        problem.penalty.curvature,
+        model.intercept,
+        schema.features * may_centre,
     )
-    define = m.Define(
-        units.intercept_height,
-        units.target_shift,
-        units.shift,
-        units.scale,
-        None,
-        units.loss_curvature,
-    )
-    problem, sites = constants.bound(cluster, define, problem, rows, shares)
-    return ProblemSetup(problem, sites, schema, units)
+    problem, sites = constants.bound(cluster, units.request(), problem, rows, shares)
+    return ProblemSetup(problem, sites, schema, units, weight)
 
 
 def _set_up_objectives(
@@ -114,17 +125,25 @@ def _set_up_objectives(
                 f"{names[0]} has {dimension:,} parameters, but {name} has "
                 f"{description.dimension:,}. Every site must build the same model."
             )
-    if options.solver.constants == "exact" or options.model.standardize:
+    model = options.model
+    if model.l1_ratio or model.unpenalised or model.standard_errors:
+        raise InputError(
+            "--l1-ratio, --unpenalised and --standard-errors are for linear models on data files."
+        )
+    if options.solver.constants == "exact" or model.standardize:
         raise InputError(
             "--constants exact and --standardize are for data files. A site's own objective can "
             "state its constants in `smoothness`, and scale its own data."
         )
     _check_start(start, dimension)
     rows = [description.rows for description in descriptions]
-    shares = [count / sum(rows) for count in rows]
-    problem = constants.of_penalty(dimension, 1, 0, "", options.model, sum(rows))
+    weights = [d.rows if d.weight is None else d.weight for d in descriptions]
+    if not 0 < sum(weights) < math.inf or min(weights) < 0:
+        raise InputError("No row counts: every target is ignored, or has a weight of zero.")
+    shares = [weight / sum(weights) for weight in weights]
+    problem = constants.penalised(constants.shape(dimension, 1, 0, ""), model, sum(rows))
     problem, sites = constants.bound(cluster, m.Define(start=start), problem, rows, shares)
-    return ProblemSetup(problem, sites, None, Units())
+    return ProblemSetup(problem, sites, None, Units(), sum(rows))
 
 
 def _check_start(start: Vector | None, dimension: int) -> None:

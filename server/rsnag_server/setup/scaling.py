@@ -9,8 +9,7 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses.base import Loss
-from rsnag_common.messages import Encode, Totals
-from rsnag_common.schema.columns import Schema
+from rsnag_common.messages import Define, Encode, Totals
 from rsnag_server.membership.cluster import Cluster, sized
 
 
@@ -29,36 +28,66 @@ class Units:
     loss_curvature: float | None = None
     """For a loss with no bound on its second derivative, the mean one at the start."""
 
+    @classmethod
+    def of(cls, define: Define, row_norm: float, features: int) -> "Units":
+        height, shift = define.intercept_height, define.whole_shift(features)
+        return cls(
+            height, define.target_shift, row_norm, shift, define.scale, define.loss_curvature
+        )
+
+    def request(self) -> Define:
+        """What tells the sites of these units."""
+        height, centre, curvature = self.intercept_height, self.target_shift, self.loss_curvature
+        if self.shift is None or self.scale is not None:
+            return Define(height, centre, self.shift, self.scale, None, curvature)
+        centred = tuple(np.flatnonzero(self.shift).tolist())
+        return Define(height, centre, None, None, None, curvature, centred, self.shift[[*centred]])
+
     def coefficients(self, x: Vector, outputs: int) -> tuple[Vector, Vector]:
         """The coefficients (outputs × features) and intercepts of x, in the data's own units."""
-        table = x.reshape(-1, outputs).T.copy()
-        coef, intercept = table, np.zeros(outputs)
-        if self.intercept_height:
-            coef, intercept = (
-                table[:, :-1],
-                self.intercept_height * table[:, -1] + self.target_shift,
-            )
-        if self.scale is not None:
-            coef = coef / self.scale
-        if self.shift is not None:
-            intercept = intercept - coef @ self.shift
+        coef, intercept = self.changes(x.reshape(-1, outputs).T)
+        intercept = intercept + self.target_shift
         if outputs > 1:  # softmax ignores a common offset; scikit-learn's intercepts sum to zero
             intercept = intercept - intercept.mean()
         return np.ascontiguousarray(coef), intercept
 
+    def changes(self, steps: Vector) -> tuple[Vector, Vector]:
+        """What each step (a row) in one output's parameters does to its coef and intercept."""
+        coef, intercept = steps.copy(), np.zeros(len(steps))
+        if self.intercept_height:
+            coef, intercept = coef[:, :-1], self.intercept_height * coef[:, -1]
+        if self.scale is not None:
+            coef = coef / self.scale
+        return coef, intercept if self.shift is None else intercept - coef @ self.shift
 
-def gather_totals(cluster: Cluster, schema: Schema, with_moments: bool) -> list[Totals]:
+    def iterate(self, coef: Vector, intercept: Vector) -> Vector:
+        """Undo `coefficients`."""
+        table = coef if self.scale is None else coef * self.scale
+        if self.intercept_height:
+            intercept = intercept if self.shift is None else intercept + coef @ self.shift
+            table = np.column_stack(
+                [table, (intercept - self.target_shift) / self.intercept_height]
+            )
+        return table.T.flatten()
+
+
+def gather_totals(cluster: Cluster, request: Encode) -> list[Totals]:
     """Have the sites encode their rows."""
+    features = request.schema.features
 
     def check(site: int, totals: Totals) -> Totals:
         if not (0 <= totals.weight < math.inf and totals.loss_curvature > 0 and totals.outputs):
             raise ProtocolError("totals that are impossible")
-        moments = with_moments and totals.mean_square_norm < math.inf
-        for vector in (totals.means, totals.variances) if moments else ():
-            sized(vector, schema.features)
+        if totals.mean_square_norm < math.inf:
+            for vector in (totals.means, totals.variances) if request.want_moments else ():
+                sized(vector, features)
+            if far := totals.far:
+                sized(np.array([*far.means, *far.variances]), 2 * len(far.columns))
+                if max(far.columns, default=features) >= features:
+                    raise ProtocolError("means of features that do not exist")
         return totals
 
-    totals: list[Totals] = cluster.set_up(Encode(schema, with_moments), Totals, check)
+    totals: list[Totals] = cluster.set_up(request, Totals, check)
     if not any(total.weight for total in totals):
         raise InputError("Every row has a weight of zero. Give some rows a positive weight.")
     return totals
@@ -70,8 +99,12 @@ def pooled_units(
     loss: Loss,
     penalty_curvature: float,
     intercept: bool,
+    centrable: int,
 ) -> Units:
-    """The units for all sites. They are standardised if the totals carry moments."""
+    """The units for all sites. They are standardised if the totals carry moments.
+
+    `centrable` is the number of features if those far from zero may be centred, and else 0.
+    """
     norm2 = float(np.dot(shares, [total.mean_square_norm for total in totals]))
     centre = float(np.dot(shares, [total.target_mean for total in totals]))
     if not (0 <= norm2 < math.inf and abs(centre) < 1e150):
@@ -84,22 +117,50 @@ def pooled_units(
         curvature, centre = centre if intercept else exposure, math.log(centre / exposure)
     shift = scale = None
     if totals[0].means is not None:
-        means = np.array([total.means for total in totals])
-        mean = np.asarray(shares) @ means
-        spreads = np.array([total.variances for total in totals]) + (means - mean) ** 2
-        deviation = np.sqrt(np.asarray(shares) @ spreads)
-        scale = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
-        # With an intercept, centring changes the conditioning and not the optimum. So only columns
-        # that sit far from zero are centred; those are half full, so sparse data stays sparse.
-        shift = np.where(np.abs(mean) > deviation, mean, 0.0) if intercept else None
-        offset = mean if shift is None else mean - shift
-        norm2 = float(((deviation**2 + offset**2) / scale**2).sum())
-    # A column of ones could leave the intercept far flatter than the features, or than μ.
-    height = (
-        math.sqrt(max(norm2 / 16, penalty_curvature / (curvature or loss.curvature_bound))) or 1.0
-    )
+        shift, scale, norm2 = _standardised(totals, shares, intercept)
+    elif intercept and centrable and any(total.far for total in totals):
+        shift, norm2 = _centred(totals, shares, centrable)
     if shift is not None and not shift.any():
         shift = None
     if not intercept:
         return Units(0.0, 0.0, math.sqrt(norm2), shift, scale, curvature)
-    return Units(height, centre, math.sqrt(norm2), shift, scale, curvature)
+    # A column of ones could leave the intercept far flatter than the features, or than μ.
+    height = math.sqrt(max(norm2 / 16, penalty_curvature / (curvature or loss.curvature_bound)))
+    return Units(height or 1.0, centre, math.sqrt(norm2), shift, scale, curvature)
+
+
+def _standardised(
+    totals: Sequence[Totals], shares: Sequence[float], intercept: bool
+) -> tuple[Vector | None, Vector, float]:
+    means = np.array([total.means for total in totals])
+    anchor = means[np.argmax(shares)]  # so that a constant column's mean is exact
+    mean = anchor + np.asarray(shares) @ (means - anchor)
+    spreads = np.array([total.variances for total in totals]) + (means - mean) ** 2
+    deviation = np.sqrt(np.asarray(shares) @ spreads)
+    scale = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+    # With an intercept, centring changes the conditioning and not the optimum. So only columns
+    # that sit far from zero are centred; those are half full, so sparse data stays sparse.
+    shift = np.where(np.abs(mean) > deviation, mean, 0.0) if intercept else None
+    offset = mean if shift is None else mean - shift
+    return shift, scale, float(((deviation**2 + offset**2) / scale**2).sum())
+
+
+def _centred(
+    totals: Sequence[Totals], shares: Sequence[float], features: int
+) -> tuple[Vector, float]:
+    """Centre the features that lie far from zero in most rows. Also bounds the mean square norm."""
+    shift, seen = np.zeros((2, features))
+    for share, total in zip(shares, totals, strict=True):
+        if total.far and share:
+            columns = list(total.far.columns)
+            seen[columns] += share
+            shift[columns] += share / seen[columns] * (total.far.means - shift[columns])
+    shift[seen <= 0.5] = 0.0
+    norm2 = 0.0
+    for share, total in zip(shares, totals, strict=True):
+        columns = list(total.far.columns) if total.far else []
+        others = total.far.other_norm2 if total.far else total.mean_square_norm
+        norm2 += share * (math.sqrt(others) + float(np.linalg.norm(np.delete(shift, columns)))) ** 2
+        if total.far:
+            norm2 += share * (total.far.variances + (total.far.means - shift[columns]) ** 2).sum()
+    return shift, norm2

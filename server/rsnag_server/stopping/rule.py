@@ -1,27 +1,33 @@
-"""When to audit, and whether an audit shows that the run has converged.
+"""The stopping rule: when to look at the iterate, and what that look allows a run to claim.
 
-A method's own estimate of ‖∇f‖² is stale and noisy, so it only decides when to look. The decision
-rests on a fresh sketch of the gradient at the iterate that would be handed in.
+`converged` needs a proof that f − f* is within the tolerance. It comes from the method itself, from
+an audit if the penalty makes f strongly convex, or else from the curvature at the iterate.
 """
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rsnag_common import messages as m
-from rsnag_common import rng
-from rsnag_common.arrays import Vector
-from rsnag_common.methods.base import CoordinatorHalf, weighted_sum
-from rsnag_common.problem import audit
-from rsnag_server.membership import replicas
-from rsnag_server.membership.cluster import Cluster, sized
-from rsnag_server.setup.phases import ProblemSetup
+from rsnag_common.methods.base import StepResult
+from rsnag_common.problem.second_order import PooledModel
+from rsnag_common.text import listing
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.setup.terms import terms
+from rsnag_server.stopping.audits import SKETCH_MARGIN, Inspection, inspect
+from rsnag_server.stopping.curvature import CurvatureCheck, Gap
+from rsnag_server.stopping.progress import Pace, ProgressWatch
 
-_SKETCH_MARGIN = 2.0
-"""Covers the error of the gradient's sketch: 96 values halve a squared norm once in 10⁵ draws."""
+if TYPE_CHECKING:
+    from rsnag_server.state import RunState
+
 _DRIFT_ROUNDS = 500, 5000
 """The range of rounds between routine audits: two sweeps, so that they cost little beside them."""
+_FINEST = 1e-12
+"""A run that can go no further has converged if it is this close, whatever its tolerance."""
+_EXHAUSTED = 1e-12
+"""The share of the first loss below which a receding gap is not worth following."""
 
 
 @dataclass
@@ -33,28 +39,37 @@ class AuditState:
     correction: float = 1.0
     """The last audit's result over what the method's estimate had promised."""
     first_norm2: float | None = None
-    """‖∇f‖² at the start, by which a run with μ = 0 is judged."""
+    """‖∇f‖² at the start, of which a run with μ = 0 must come within the tolerance."""
+    doubted_at: int = 0
+    """The round at which the curvature last belied a small gradient, or 0."""
+    doubted_gap: float = math.inf
 
 
 @dataclass(frozen=True)
-class Inspection:
-    loss: float
-    score: float | None
-    excess: float
-    """With μ > 0, a bound on f − f*. Otherwise ‖∇f‖²."""
+class Finding:
+    """Why the run cannot simply go on."""
+
+    reason: str
+    """tolerance, separation, round_off, no_progress or max_rounds; or doubt, which ends nothing."""
+    seen: Inspection
+    gap: float = math.inf
+    warning: str = ""
 
 
-class Auditor:
-    def __init__(
-        self, cluster: Cluster, setup: ProblemSetup, rank: int, tol: float, audits: AuditState
-    ) -> None:
-        self.audits = audits
+class StoppingRule:
+    def __init__(self, cluster: Cluster, state: "RunState", tol: float) -> None:
         self._cluster = cluster
-        self._setup = setup
+        self._state = state
         self._tol = tol
-        self._interval = int(np.clip(2 * setup.problem.dimension / rank, *_DRIFT_ROUNDS))
-        self._recoveries = 0
+        self._recoveries = cluster.recoveries
         self._farthest = self._nearest = math.nan
+        problem, plan = state.task.problem, state.task.plan
+        self._problem = problem
+        sweep = problem.dimension / plan.rank
+        self._interval = int(np.clip(2 * sweep, *_DRIFT_ROUNDS))
+        self._watch = None
+        if tol and (plan.bits < 32 or plan.method == "lbfgs"):
+            self._watch = ProgressWatch(int(max(100 if plan.bits < 32 else 500, 8 * sweep)))
 
     @property
     def headway(self) -> float:
@@ -63,80 +78,198 @@ class Auditor:
             return 0.0
         return 1 - math.log(max(self._nearest, 1.0)) / math.log(self._farthest)
 
-    def is_due(self, rounds: int, norm2: float | None, loss: float, first_loss: float) -> bool:
-        audits = self.audits
-        if rounds - audits.last >= max(self._interval, audits.last // 10):
-            return True
-        if self._cluster.recoveries != self._recoveries:
-            return True
-        if not self._setup.problem.mu and audits.first_norm2 is None:
-            return True
-        if norm2 is None:
+    def inspect(self, want_gradient: bool = True) -> Inspection:
+        state = self._state
+        units, seed = state.setup.units, state.position.seed
+        seen = inspect(self._cluster, state.half, units, seed, want_gradient)
+        self._recoveries, state.audits.last = self._cluster.recoveries, state.position.rounds
+        return seen
+
+    def stall(self, result: StepResult) -> str:
+        """Why the method cannot go on after this round, if it cannot."""
+        if result.stalled:
+            return "round_off"
+        if self._watch is None:
+            return ""
+        pace = self._watch.note(result.gradient_norm2, self._state.position.best_loss)
+        return {Pace.FINE: "", Pace.FLAT: "round_off", Pace.CRAWLING: "no_progress"}[pace]
+
+    def after_round(self, result: StepResult) -> Finding | None:
+        """Look at the iterate if that seems worth its traffic."""
+        state, loss = self._state, self._state.history[-1].loss
+        if (bound := state.half.gap_bound()) is not None:
+            if self._is_near(bound / self._allowance(bound, loss)):
+                return Finding("tolerance", self.inspect(want_gradient=False), bound)
+            if self._is_routine():
+                self.inspect(want_gradient=False)
+            return None
+        if result.model is not None:
+            return self._by_model(result.model, loss)
+        norm2, audits = result.gradient_norm2, state.audits
+        promise = None if norm2 is None else self._distance(norm2, self._promise(norm2), loss)
+        near = promise is not None and self._is_near(promise * audits.correction)
+        is_first = not self._problem.mu and audits.first_norm2 is None
+        rested = state.position.rounds > max(1.01 * audits.last, 1.5 * audits.doubted_at)
+        if not (is_first or self._is_routine() or (near and rested)):
+            return None
+        seen = self.inspect()
+        if is_first and seen.norm2 < math.inf:
+            audits.first_norm2 = seen.norm2
+        distance = self._distance(seen.norm2, seen.bound, seen.loss)
+        if promise and math.isfinite(distance):
+            audits.correction = min(distance / promise, 1e3)
+        if distance > 1 or state.position.rounds <= 1.5 * audits.doubted_at:
+            return None
+        return self._confirm(seen)
+
+    def at_end(self, reason: str) -> Finding:
+        """Judge a run that can go no further, for this reason."""
+        half, is_stall = self._state.half, reason != "max_rounds"
+        own = half.gap_bound()
+        seen = self.inspect(want_gradient=own is None and (self._tol > 0 or is_stall))
+        tol = max(self._tol, _FINEST) if is_stall and self._tol else self._tol
+        is_proof = bool(self._problem.mu) and not self._problem.unpenalised
+        gap = Gap(own if own is not None else seen.bound if is_proof else math.inf)
+        near = self._distance(seen.norm2, seen.bound, seen.loss) <= 1
+        worth_a_check = is_stall or near or self._state.audits.doubted_at
+        if own is None and worth_a_check and gap.value > self._allowance(gap.value, seen.loss, tol):
+            if (measured := self._check().measure()) is None and near:
+                return self._unconfirmed(seen)
+            gap = measured if measured and measured.value < gap.value else gap
+        finding = self._judge(seen, gap, tol, is_final=True)
+        return finding or Finding(reason, seen, self._capped(gap, seen))
+
+    def _by_model(self, model: PooledModel, loss: float) -> Finding | None:
+        # With no penalty, the tolerance is also one on the gradient, whose square the gap is.
+        aim = self._tol if self._problem.mu else max(self._tol**2, min(self._tol, 1e-18))
+        near = self._is_near(model.decrement / self._allowance(model.decrement, loss, aim))
+        if not (near or (self._tol and self._is_exhausted(model.decrement))):
+            if self._is_routine():
+                self.inspect(want_gradient=False)
+            return None
+        gap = self._check().by_model(model, np.arange(self._problem.dimension))
+        if not (near or gap.is_receding) or (gap.is_receding and not self._is_exhausted(gap.value)):
+            return None
+        return self._judge(self.inspect(want_gradient=False), gap, self._tol)
+
+    def _confirm(self, seen: Inspection) -> Finding:
+        """The gradient is small. Without strong convexity everywhere, that alone proves nothing."""
+        problem, audits = self._problem, self._state.audits
+        if problem.mu and not problem.unpenalised:
+            return Finding("tolerance", seen, seen.bound)
+        if self._is_fully_separated(seen):
+            gap: Gap | None = Gap(seen.loss, is_receding=True)
+        elif problem.mu:
+            norm = math.sqrt(SKETCH_MARGIN * seen.norm2)
+            gap = self._check().by_block(problem.penalty.unpenalised, norm, problem.trace)
+        else:
+            gap = self._check().measure()
+        if gap is None:
+            return self._unconfirmed(seen)
+        if finding := self._judge(seen, gap, self._tol):
+            return finding
+        rounds = self._state.position.rounds
+        is_stuck = rounds > 2 * self._interval and gap.value > 0.99 * audits.doubted_gap
+        audits.doubted_at, audits.doubted_gap = rounds, gap.value
+        return Finding("no_progress" if is_stuck else "doubt", seen, self._capped(gap, seen))
+
+    def _judge(
+        self, seen: Inspection, gap: Gap, tol: float, is_final: bool = False
+    ) -> Finding | None:
+        is_small = gap.value <= self._allowance(gap.value, seen.loss, tol)
+        is_spent = is_small or is_final or self._is_exhausted(gap.value)
+        if is_spent and (warning := self._separation(seen, gap)):
+            return Finding("separation", seen, self._capped(gap, seen), warning)
+        if not is_small or (gap.is_receding and not self._is_exhausted(gap.value)):
+            return None
+        warning = (
+            "With no penalty and this many parameters, the distance to the optimum is an estimate "
+            "and not a bound. A small penalty would give one."
+        )
+        return Finding("tolerance", seen, gap.value, warning if gap.is_estimate else "")
+
+    def _unconfirmed(self, seen: Inspection) -> Finding:
+        finding = self._judge(seen, Gap(math.inf), self._tol, is_final=True)
+        cause = "not every site can tell its curvature"
+        if not all(seat.revision for seat in self._cluster.roster.seats):
+            cause = "that needs rsnag 0.2 at every site"
+        warning = (
+            f"The distance to the optimum was not checked: {cause}. `converged` means only that "
+            "the gradient fell to --tol times its first size, which one large feature can cause."
+        )
+        return finding or Finding("tolerance", seen, warning=warning)
+
+    def _separation(self, seen: Inspection, gap: Gap) -> str:
+        problem, schema = self._problem, self._state.setup.schema
+        is_complete = self._is_fully_separated(seen)
+        if schema is None or not (is_complete or gap.escape is not None):
+            return ""
+        columns = ""
+        if gap.escape is not None:
+            effects = self._check().effects(gap.escape)
+            features = np.flatnonzero(effects > (0.2 if is_complete else 0.02) * effects.max())
+            spared = {coordinate // problem.outputs for coordinate in problem.unpenalised}
+            if (problem.mu or problem.l1) and not spared.issuperset(features.tolist()):
+                return ""
+            names = terms(schema)
+            ranked = features[np.argsort(-effects[features], kind="stable")]
+            columns = listing(names[feature] for feature in ranked)
+        what = "every row" if is_complete else "some rows"
+        return (
+            f"Separation: {columns or 'the features'} can predict {what} perfectly, so the "
+            "loss has no minimum. Such coefficients grow without limit, and their size means "
+            "nothing. Add a penalty with --C, or drop or merge the columns."
+        )
+
+    def _is_fully_separated(self, seen: Inspection) -> bool:
+        schema, problem = self._state.setup.schema, self._problem
+        if schema is None or not schema.classes or problem.mu or problem.l1:
             return False
-        distance = self._promise(norm2) / (self._allowance(0.0, loss, first_loss) or 1e-300)
-        if not distance <= self._farthest:
+        return seen.score is not None and seen.score >= 1 - 1e-12
+
+    def _is_exhausted(self, gap: float) -> bool:
+        return self._state.setup.can_separate and gap <= _EXHAUSTED * self._first_loss
+
+    def _is_routine(self) -> bool:
+        last = self._state.audits.last
+        waited = self._state.position.rounds - last >= max(self._interval, last // 10)
+        return waited or self._cluster.recoveries != self._recoveries
+
+    def _is_near(self, distance: float) -> bool:
+        """Whether a distance, as a multiple of the one allowed, is within it. Notes the headway."""
+        if distance < math.inf and not distance <= self._farthest:
             self._farthest = self._nearest = distance
-        self._nearest = min(self._nearest, distance * audits.correction)
-        return distance * audits.correction <= 1 and rounds > 1.01 * audits.last
-
-    def has_converged(
-        self, seen: Inspection, rounds: int, norm2: float | None, first_loss: float
-    ) -> bool:
-        """Judge an inspection, and schedule the next."""
-        audits = self.audits
-        if audits.first_norm2 is None and not self._setup.problem.mu and seen.excess < math.inf:
-            audits.first_norm2 = seen.excess
-        if norm2 and math.isfinite(seen.excess):
-            audits.correction = min(seen.excess / self._promise(norm2), 1e3)
-        audits.last = rounds
-        return seen.excess <= self._allowance(seen.excess, seen.loss, first_loss)
-
-    def inspect(self, half: CoordinatorHalf, seed: int, want_gradient: bool = True) -> Inspection:
-        """Evaluate the iterate afresh, after repairing any replica that has drifted."""
-        problem, seed = half.problem, rng.word(seed, 0xA0D17 << 32)
-
-        def read(site: int, result: m.AuditResult) -> m.AuditResult:
-            sized(np.array([result.loss, result.score or 0.0]), 2)
-            if want_gradient:
-                sized(result.gradient, audit.summary_size(problem.dimension, problem.intercepts))
-            if want_gradient and problem.intercepts:
-                sized(result.intercept_curvature, problem.intercepts)
-            return result
-
-        found = replicas.audit(self._cluster, half, m.Audit(seed, want_gradient), read)
-        self._recoveries = self._cluster.recoveries
-        loss = float(np.dot(half.shares, [f.loss for f in found])) + problem.penalty.value(half.x)
-        scores = [f.score for f in found if f.score is not None]
-        score = float(np.dot(half.shares, scores)) if len(scores) == len(found) else None
-        excess = self._excess(half, found, seed) if want_gradient else math.inf
-        return Inspection(loss, score, excess)
-
-    def _excess(self, half: CoordinatorHalf, found: list[m.AuditResult], seed: int) -> float:
-        problem, units = half.problem, self._setup.units
-
-        def pooled(vectors: list[Vector | None]) -> Vector:
-            return weighted_sum(half.shares, [v for v in vectors if v is not None])
-
-        summary = pooled([f.gradient for f in found])
-        summary += audit.summarise(problem.penalty.gradient(half.x), problem.intercepts, seed)
-        if not problem.mu:
-            return float(summary @ summary)
-        weights, intercept = np.split(summary, [len(summary) - problem.intercepts])
-        norm, gap = math.sqrt(_SKETCH_MARGIN * weights @ weights), 0.0
-        if problem.intercepts:
-            # f is not μ-strongly convex in the intercept b, but min over b of f is. Moving b to its
-            # optimum gains about g_b²/2h_b, and adds about g_b times a row to the other gradient.
-            curvatures = np.maximum(pooled([f.intercept_curvature for f in found]), 1e-300)
-            gap = float((intercept**2 / curvatures).sum())
-            norm += units.row_norm / units.intercept_height * float(np.linalg.norm(intercept))
-        return gap + norm * norm / (2 * problem.mu)
+        self._nearest = min(self._nearest, distance)
+        return distance <= 1
 
     def _promise(self, norm2: float) -> float:
-        mu = self._setup.problem.mu
-        return _SKETCH_MARGIN * norm2 / (2 * mu) if mu else norm2
+        return SKETCH_MARGIN * norm2 / (2 * self._problem.mu) if self._problem.mu else math.inf
 
-    def _allowance(self, excess: float, loss: float, first_loss: float) -> float:
-        if not self._setup.problem.mu:
-            return self._tol**2 * (self.audits.first_norm2 or 0.0)
-        # A relative gap means nothing where f* = 0, so f* counts as at least f(x₀)'s round-off.
-        return self._tol * max(abs(loss) - excess, 2e-16 * abs(first_loss))
+    def _distance(self, norm2: float, bound: float, loss: float) -> float:
+        """What the gradient shows, as a multiple of what the tolerance allows."""
+        if self._problem.mu:
+            return bound / self._allowance(0.0 if bound > abs(loss) else bound, loss)
+        return norm2 / (self._tol**2 * (self._state.audits.first_norm2 or 0.0) or 1e-300)
+
+    def _allowance(self, gap: float, loss: float, tol: float | None = None) -> float:
+        """The gap that the tolerance allows.
+
+        A relative gap means nothing where f* = 0, so f* counts as at least f(x₀)'s round-off. An
+        objective of a user's own may start anywhere, so its f(x₀) counts as at most 1.
+        """
+        tol = self._tol if tol is None else tol
+        floor = 2e-16 * self._first_loss
+        if not self._problem.loss:
+            floor = max(2e-16, 0.0 if self._problem.mu else tol) * min(self._first_loss, 1.0)
+        return max(tol * max(abs(loss) - gap, floor), 1e-300)
+
+    def _capped(self, gap: Gap, seen: Inspection) -> float:
+        """No linear model's loss is below zero."""
+        return min(gap.value, seen.loss) if self._problem.loss else gap.value
+
+    @property
+    def _first_loss(self) -> float:
+        return abs(self._state.history[0].loss)
+
+    def _check(self) -> CurvatureCheck:
+        return CurvatureCheck(self._cluster, self._state.setup, self._state.half)

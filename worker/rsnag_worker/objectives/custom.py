@@ -2,21 +2,27 @@
 
 import contextlib
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from rsnag_common import rng
-from rsnag_common.arrays import Vector
+from rsnag_common.arrays import Indices, Vector
 from rsnag_common.errors import InputError
-from rsnag_common.messages import Curvature
+from rsnag_common.messages import Curvature, Diagonal
 from rsnag_common.problem import audit
 from rsnag_common.problem.lanczos import operator_norm
 from rsnag_common.problem.oracle import FullPassView, Oracle, View
+from rsnag_common.problem.second_order import Factor, SecondOrder
 from rsnag_common.sketches.base import Sketch
+from rsnag_common.sketches.identity import Identity
+from rsnag_worker.objectives import differences
 
 _SAFETY = 1.5
 _TRACE_PROBES = 8
+_MAX_DIRECTIONAL = 32
+"""The most variables for which a Hessian is worth taking by directional derivatives alone."""
 
 
 class Objective(Protocol):
@@ -25,6 +31,7 @@ class Objective(Protocol):
     These optional members are used when present and not None:
 
     - `rows`: the site's weight in the mean (1).
+    - `total_weight`: that weight, where it is not the number of rows.
     - `start()`: the first iterate; the first site's is used (zero).
     - `smoothness`: a `Smoothness`. Otherwise it is estimated at the first iterate.
     - `value(x)`: the value alone, where that is cheaper.
@@ -61,7 +68,7 @@ class Smoothness:
             raise InputError(f"{self} is impossible: bounds are positive, and 0 <= mu <= L.")
 
 
-class CustomOracle(Oracle):
+class CustomOracle(Oracle, SecondOrder):
     def __init__(self, objective: Objective) -> None:
         self.dimension = objective.dimension
         self._objective = objective
@@ -118,6 +125,35 @@ class CustomOracle(Oracle):
         largest = min(known.max_diagonal or np.inf, norm)
         return Curvature(norm, float(trace), float(largest), float(known.mu), held=d, nonzeros=0)
 
+    def factor(self, point: Vector, coordinates: Indices) -> Factor | None:
+        if self._directional is not None and self.dimension > _MAX_DIRECTIONAL:
+            return None
+        gradient = self._whole_gradient(point)
+        rows = differences.factor(partial(self._product, point), point, self.loss(point), gradient)
+        return Factor(rows, np.zeros(self.dimension))
+
+    def diagonal_model(self, point: Vector) -> Diagonal:
+        if self._directional is not None:
+            return Diagonal()
+        curvatures = differences.diagonal(partial(self._product, point), point, self.loss(point))
+        return Diagonal(self.gradient(point), curvatures)
+
+    def _whole_gradient(self, point: Vector) -> Vector:
+        if self._directional is None:
+            return self.gradient(point)
+        return self.along(point, Identity(self.dimension, self.dimension, 0))
+
+    def _product(self, x: Vector, v: Vector) -> Vector:
+        if (exact := self._exact_product(x, v)) is not None:
+            return exact
+        return (self._whole_gradient(x + v) - self._whole_gradient(x - v)) / 2
+
+    def _exact_product(self, x: Vector, v: Vector) -> Vector | None:
+        if exact := getattr(self._objective, "hessian_vector", None):
+            with contextlib.suppress(NotImplementedError):
+                return self.checked(exact(x.copy(), v.copy()), "a Hessian-vector product")
+        return None
+
     def _evaluate(self, point: Vector) -> tuple[float, Any]:
         pair: Any = self._objective.value_and_gradient(point.copy())
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
@@ -129,13 +165,11 @@ class CustomOracle(Oracle):
 
     def _estimate(self, x: Vector) -> Smoothness:
         """Lanczos and Hutchinson on the Hessian at x. Elsewhere it may be steeper: see _SAFETY."""
-        exact = getattr(self._objective, "hessian_vector", None)
         reach = 1e-3 * max(1.0, float(np.linalg.norm(x)))
 
         def multiply(v: Vector) -> Vector:
-            if exact is not None:
-                with contextlib.suppress(NotImplementedError):
-                    return self.checked(exact(x.copy(), v.copy()), "a Hessian-vector product")
+            if (exact := self._exact_product(x, v)) is not None:
+                return exact
             h = reach / float(np.linalg.norm(v))
             return (self.gradient(x + h * v) - self.gradient(x - h * v)) / (2 * h)
 

@@ -1,0 +1,211 @@
+"""Newton's method: the iterate goes down, and a triangular factor of each site's Hessian comes up.
+
+It takes a handful of rounds however badly the problem is conditioned, at d²/2 values a round. A
+step that does not lower the loss enough is shortened, in rounds that carry the loss alone.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from rsnag_common.arrays import State, Vector, from_state, to_state
+from rsnag_common.coding import floats
+from rsnag_common.errors import InputError
+from rsnag_common.limits import MAX_NEWTON_PARAMETERS
+from rsnag_common.losses import LOSSES
+from rsnag_common.messages import Instruction, Payload
+from rsnag_common.methods.base import (
+    CoordinatorHalf,
+    Forecast,
+    Method,
+    Parts,
+    PlanConstraints,
+    StepResult,
+    WorkerHalf,
+    first_iterate,
+)
+from rsnag_common.problem.oracle import Oracle
+from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel, SecondOrder
+from rsnag_common.problem.task import Plan, Problem, Site, Task
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_REJECTIONS = 40
+_MAX_IDLE = 3
+_ROUND_OFF = 1e-14
+_CLOSE = 1e-3
+"""Below this decrement, relative to the loss, a last step is taken on trust."""
+
+
+class Command(IntEnum):
+    FACTOR = 0
+    LOSS = 1
+
+
+@dataclass
+class _Search:
+    loss: float = math.inf
+    """At the last point accepted."""
+    decrement: float = 0.0
+    length: float = 0.0
+    """The share of the step to try next."""
+    rejections: int = 0
+    least_decrement: float = math.inf
+    idle: int = 0
+    """Steps in a row that lowered neither the loss nor the decrement."""
+
+
+class NewtonCoordinator(CoordinatorHalf):
+    needs_loss = True
+
+    def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
+        super().__init__(task, sites, worker_inits)
+        self._x = self._accepted = first_iterate(task)
+        self._step = np.zeros_like(self._x)
+        self._search = _Search()
+
+    @property
+    def x(self) -> Vector:
+        return self._x
+
+    def instructions(self, seed: int) -> Sequence[Instruction]:
+        payload = floats.pack(self._trial, 64) if (self._trial != self._x).any() else Payload()
+        command = Command.LOSS if self._search.rejections else Command.FACTOR
+        return [Instruction(payload, command)] * len(self.shares)
+
+    def decode(self, site: int, answer: Payload) -> Factor | None:
+        return None if self._search.rejections else Factor.unpack(answer, self.problem.dimension)
+
+    def advance(self, seed: int) -> None:
+        self._x = self._trial
+
+    def update(self, answers: Sequence[Factor], loss: float | None) -> StepResult:
+        assert loss is not None
+        search = self._search
+        expected, noise = search.length * search.decrement, _ROUND_OFF * abs(loss)
+        if loss > search.loss - _SUFFICIENT_DECREASE * expected + noise:
+            return self._shorten(expected / (2 * (loss - search.loss + expected)))
+        self._accepted, gained = self._x, search.loss - loss > noise
+        if search.rejections:  # the factor here is yet to come
+            search.loss, search.length, search.rejections = loss, 0.0, 0
+            search.idle = -1 if gained else search.idle
+            return StepResult()
+        everything = np.arange(self.problem.dimension)
+        model = PooledModel(answers, self.shares, self.problem.penalty, self._x, everything)
+        if not np.isfinite(self._x + model.step).all():
+            return self._shorten(0.0)
+        if gained or model.decrement < search.least_decrement / 2:
+            search.least_decrement, search.idle = model.decrement, 0
+        else:
+            search.idle += 1
+        search.loss, search.decrement, search.length = loss, model.decrement, 1.0
+        self._step = model.step
+        return StepResult(stalled=search.idle >= _MAX_IDLE, model=model)
+
+    def overflow(self) -> StepResult:
+        return self._shorten(0.0)
+
+    def finalise(self) -> None:
+        search = self._search
+        if search.rejections or search.idle or search.decrement > _CLOSE * abs(search.loss):
+            search.length = 0.0
+
+    def retarget_parts(self, problem: Problem) -> Parts:
+        return ()
+
+    def retarget(self, problem: Problem) -> None:
+        super().retarget(problem)
+        self._accepted, self._search = self._x, _Search()
+
+    def site_state(self, site: int) -> State:
+        return {"x": self._x}
+
+    def state(self) -> State:
+        points = {"x": self._x, "accepted": self._accepted, "step": self._step}
+        return points | to_state("search", self._search)
+
+    def restore(self, state: State) -> None:
+        self._x, self._accepted, self._step = state["x"], state["accepted"], state["step"]
+        self._search = from_state("search", _Search, state)
+
+    @property
+    def _trial(self) -> Vector:
+        return self._accepted + self._search.length * self._step
+
+    def _shorten(self, kept: float) -> StepResult:
+        search = self._search
+        search.length *= min(max(kept, 0.1), 0.5)
+        search.rejections += 1
+        return StepResult(stalled=search.rejections > _MAX_REJECTIONS)
+
+
+class NewtonWorker(WorkerHalf):
+    def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
+        super().__init__(task, oracle, coordinator_init)
+        self._command = Command.FACTOR
+        self.restore({"x": first_iterate(task)})
+
+    @property
+    def point(self) -> Vector:
+        return self._point
+
+    def advance(self, instruction: Instruction) -> None:
+        self._command = Command(instruction.command)
+        if instruction.payload.count:
+            self.restore({"x": floats.unpack(instruction.payload, self.problem.dimension, 64)})
+
+    def answer(self, seed: int) -> Payload:
+        if self._command == Command.LOSS:
+            return Payload()
+        assert isinstance(self.oracle, SecondOrder)
+        factor = self.oracle.factor(self._point, np.arange(self.problem.dimension))
+        if factor is None:
+            raise InputError("--method newton needs whole gradients of this objective.")
+        return factor.pack()
+
+    def state(self) -> State:
+        return {"x": self._point[: self.problem.dimension]}
+
+    def restore(self, state: State) -> None:
+        self._point: Vector = self.oracle.lift(state["x"])
+
+
+def limit(problem: Problem) -> int:
+    """The most parameters that it takes."""
+    return MAX_NEWTON_PARAMETERS if problem.loss else MAX_DIFFERENCED
+
+
+def check_size(problem: Problem) -> None:
+    d = problem.dimension
+    if d > limit(problem):
+        raise InputError(
+            f"Newton's method (--method newton, --standard-errors) takes up to {limit(problem):,} "
+            f"parameters, and this model has {d:,}: each site would send {4 * d * d / 1e6:,.1f} MB "
+            "a round. Leave that option out, or use fewer features."
+        )
+
+
+def operations(problem: Problem, sites: Sequence[Site]) -> float:
+    """The arithmetic of one round at the largest site."""
+    return 2.0 * max(site.rows for site in sites) * problem.outputs * problem.dimension**2
+
+
+def _forecast(
+    problem: Problem, sites: Sequence[Site], constraints: PlanConstraints
+) -> Iterator[Forecast]:
+    d = problem.dimension
+    if constraints.sketch or constraints.rank or constraints.bits not in (None, 64):
+        raise InputError(
+            "--method newton sends whole factors at 64 bits, and takes no --sketch, --rank or "
+            "--bits. Leave them out, or use --method adaptive."
+        )
+    check_size(problem)
+    heights = [min(site.rows * problem.outputs, d) if problem.loss else d for site in sites]
+    values = 2 * d + float(np.mean([k * (d + 1) - k * (k - 1) / 2 for k in heights]))
+    is_quadratic = problem.loss and LOSSES[problem.loss].is_residual
+    yield Forecast(Plan("newton", "", d, 64), 2 if is_quadratic else 7, 8 * values)
+
+
+NEWTON = Method(NewtonCoordinator, NewtonWorker, _forecast, revision=1)

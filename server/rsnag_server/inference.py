@@ -1,0 +1,117 @@
+"""Standard errors, p-values and intervals of an unpenalised model, from its pooled Hessian."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import InputError, RunError
+from rsnag_common.losses import LOSSES
+from rsnag_common.methods import newton
+from rsnag_common.problem.second_order import PooledModel
+from rsnag_common.text import listing
+from rsnag_server.coordinator import Ending
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.setup.terms import INTERCEPT, first_levels, terms
+from rsnag_server.state import RunState
+from rsnag_server.stopping.curvature import CurvatureCheck
+
+STATISTICS = ("std_error", "p_value", "ci_low", "ci_high")
+_INVOLVED = 1e-7
+"""The least part that a column must have in a dependence among columns to count as in it."""
+
+
+def check(setup: ProblemSetup) -> None:
+    """Refuse, before any round, a model that can have no standard errors."""
+    if setup.problem.outputs > 1:
+        raise InputError(
+            "--standard-errors is for logistic, squared and Poisson loss, and this label has "
+            f"{setup.problem.outputs} classes. Fit one class against the rest, or leave it out."
+        )
+    newton.check_size(setup.problem)
+
+
+def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, dict[str, Any]]:
+    """The same model with no redundant column, and the report's entries about its coefficients."""
+    from scipy.linalg import solve_triangular
+
+    setup, problem = state.setup, state.setup.problem
+    assert setup.schema is not None
+    model = CurvatureCheck(cluster, setup, state.half).model(np.arange(problem.dimension))
+    if model is None:
+        raise RunError("The curvature at the optimum is not finite. Rescale the data.")
+    references = first_levels(setup.schema)
+    redundant = _redundant(model, references, setup.features)
+    kept = np.setdiff1d(np.arange(problem.dimension), redundant)
+    basis, upper = np.linalg.qr(model.rows[:, kept])
+    x = ending.x.copy()
+    x[kept] += solve_triangular(upper, basis.T @ (model.rows[:, redundant] @ x[redundant]))
+    x[redundant] = 0.0
+    roots = np.zeros((len(kept), problem.dimension))
+    roots[:, kept] = solve_triangular(upper, np.eye(len(kept))).T
+    errors = np.linalg.norm(np.column_stack(setup.units.changes(roots)), axis=0)
+    errors /= math.sqrt(setup.weight)
+    freedom = math.inf
+    if LOSSES[problem.loss].is_residual:  # the residuals' variance is estimated too
+        freedom = setup.weight - len(kept)
+        errors *= math.sqrt(2 * ending.loss * setup.weight / freedom) if freedom > 0 else math.nan
+
+    names = [*terms(setup.schema), INTERCEPT]
+    estimates = np.append(*setup.units.coefficients(x, 1))
+    left_out = [feature for feature in references if feature in redundant]
+    aliased = [feature for feature in redundant if feature not in references]
+    errors[aliased] = math.nan
+    warnings = [ending.warning] if ending.warning else []
+    if ending.status != "converged":
+        errors[:] = math.nan
+        warnings.append("There are no standard errors, since the run did not reach an optimum.")
+    elif freedom <= 0:
+        warnings.append("There are no standard errors: the rows are no more than the coefficients.")
+    if aliased:
+        warnings.append(
+            f"Aliased, and so fixed at 0: {listing((names[j] for j in aliased), most=20)}. Each is "
+            "constant, or a combination of earlier columns."
+        )
+    order = [len(names) - 1] * problem.intercepts + [*range(setup.features)]
+    table = _statistics(estimates, errors, freedom)
+    entries = {
+        "coefficients": [{"term": names[j], **table[j]} for j in order if j not in left_out],
+        "reference_levels": [names[j] for j in left_out],
+        "aliased": [names[j] for j in aliased],
+    }
+    return replace(ending, x=x, warning=" ".join(warnings)), entries
+
+
+def _redundant(model: PooledModel, references: list[int], features: int) -> list[int]:
+    """Columns to leave out so that no dependence is left: first levels, then the last features."""
+    null, found = model.null_space(), list[int]()
+    others = [j for j in reversed(range(features)) if j not in set(references)]
+    for column in [*reversed(references), *others, *range(features, len(null))]:
+        if len(found) == null.shape[1]:
+            break
+        if (size := float(np.linalg.norm(null[column]))) > _INVOLVED:
+            direction = null[column] / size
+            null = null - np.outer(null @ direction, direction)
+            found.append(column)
+    return sorted(found)
+
+
+def _statistics(estimates: Vector, errors: Vector, freedom: float) -> list[dict[str, float | None]]:
+    from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+    scores = -np.abs(estimates / errors)
+    if freedom < math.inf:
+        tails, reach = stdtr(freedom, scores), stdtrit(freedom, 0.975) * errors
+    else:
+        tails, reach = ndtr(scores), ndtri(0.975) * errors
+    rows = np.column_stack([estimates, errors, 2 * tails, estimates - reach, estimates + reach])
+    return [
+        {
+            k: None if math.isnan(v) else v
+            for k, v in zip(("estimate", *STATISTICS), row, strict=True)
+        }
+        for row in rows.tolist()
+    ]

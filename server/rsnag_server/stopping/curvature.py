@@ -1,0 +1,155 @@
+"""How far the iterate is from the optimum, judged by the curvature there.
+
+A gradient's norm depends on the features' units, and the Newton decrement does not. With few
+parameters the sites send their whole second-order model. With many they send its diagonal, and the
+whole model only for the few coordinates that a diagonal would misjudge.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsnag_common import messages as m
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.methods import newton
+from rsnag_common.methods.base import CoordinatorHalf, weighted_sum
+from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel
+from rsnag_server.membership.cluster import Cluster, sized
+from rsnag_server.meter import MONITORING
+from rsnag_server.setup.phases import ProblemSetup
+
+_WHOLE = 1000
+"""The most parameters of a linear model for which a check takes the whole model."""
+_WHOLE_OPERATIONS = 2e11
+_BLOCK = 200
+_HEAVY = 1e6
+"""A coordinate with this many times the penalty's curvature is as good as unpenalised."""
+_TRUSTED_CHANGE = 0.5
+"""If no row's curvature changes by more along the Newton step, the decrement bounds the gap."""
+_NO_HARM = 1e-3
+
+
+@dataclass(frozen=True)
+class Gap:
+    value: float
+    """f − f*, from above unless it `is_estimate`."""
+    is_estimate: bool = False
+    is_receding: bool = False
+    """Whether the curvature dies away along the Newton step, so that `value` proves nothing yet."""
+    escape: Vector | None = None
+    """If it recedes: a direction that lowers some rows' loss and raises none."""
+
+
+class CurvatureCheck:
+    """Each measure is None if some site cannot give what it takes."""
+
+    def __init__(self, cluster: Cluster, setup: ProblemSetup, half: CoordinatorHalf) -> None:
+        self._cluster = cluster
+        self._setup = setup
+        self._half = half
+        self._problem = half.problem
+        self._is_possible = all(seat.revision for seat in cluster.roster.seats)
+
+    def measure(self) -> Gap | None:
+        problem = self._problem
+        if not self._is_possible:
+            return None
+        affordable = newton.operations(problem, self._setup.sites) <= _WHOLE_OPERATIONS
+        if problem.dimension > (_WHOLE * affordable if problem.loss else MAX_DIFFERENCED):
+            return self._by_diagonal()
+        model = self.model(everything := np.arange(problem.dimension))
+        return None if model is None else self.by_model(model, everything)
+
+    def by_model(self, model: PooledModel, coordinates: Indices) -> Gap:
+        """The gap within these coordinates, the others staying where they are."""
+        if not self._problem.loss:
+            return Gap(model.decrement)
+
+        def read(site: int, reach: m.Reach) -> Vector:
+            return np.nan_to_num([reach.curvature_change, reach.harm], nan=1e300)
+
+        request = m.Probe(self._listed(coordinates), model.step)
+        change, harm = np.max(self._cluster.exchange(MONITORING, request, m.Reach, read), axis=0)
+        if change <= _TRUSTED_CHANGE:
+            return Gap(model.decrement)
+        step = np.zeros(self._problem.dimension)
+        step[coordinates] = model.step
+        return Gap(model.decrement, is_receding=True, escape=step if harm <= _NO_HARM else None)
+
+    def by_block(self, block: Indices, other_norm: float, other_trace: float) -> Gap | None:
+        """Newton's step in the block, and μ for the others, whose gradient that step would move."""
+        if not len(block):
+            return Gap(other_norm**2 / (2 * self._problem.mu))
+        if (model := self.model(block)) is None:
+            return None
+        gap = self.by_model(model, block)
+        moved = other_norm + math.sqrt(other_trace * gap.value)
+        value = gap.value + moved**2 / (2 * self._problem.mu)
+        return Gap(value, False, gap.is_receding, gap.escape)
+
+    def model(self, coordinates: Indices) -> PooledModel | None:
+        def read(site: int, reply: m.Factorisation) -> Factor | None:
+            return None if reply.factor is None else Factor.unpack(reply.factor, len(coordinates))
+
+        request, half = m.Factorise(self._listed(coordinates)), self._half
+        factors = self._cluster.exchange(MONITORING, request, m.Factorisation, read)
+        if any(factor is None for factor in factors):
+            return None
+        return PooledModel(factors, half.shares, self._problem.penalty, half.x, coordinates)
+
+    def effects(self, step: Vector) -> Vector:
+        """By how much each feature's part of a step moves a typical row."""
+
+        def read(site: int, product: m.Product) -> Vector:
+            return sized(product.vector, len(step))
+
+        diagonals = self._cluster.exchange(MONITORING, m.Multiply(), m.Product, read)
+        table = step * np.sqrt(weighted_sum(self._half.shares, diagonals))
+        table = table[: len(step) - self._problem.intercepts].reshape(-1, self._problem.outputs)
+        return np.asarray(np.ptp(table, axis=1) if table.shape[1] > 1 else np.abs(table[:, 0]))
+
+    def _by_diagonal(self) -> Gap | None:
+        problem, half = self._problem, self._half
+
+        def read(site: int, reply: m.Diagonal) -> Vector | None:
+            if reply.gradient is None:
+                return None
+            magnitudes = reply.gradient * 0 if reply.magnitudes is None else reply.magnitudes
+            parts = (reply.gradient, reply.curvatures, magnitudes)
+            return np.array([sized(part, problem.dimension) for part in parts])
+
+        replies = self._cluster.exchange(MONITORING, m.Diagonalise(), m.Diagonal, read)
+        if any(reply is None for reply in replies):
+            return None
+        pull, curvatures, magnitudes = weighted_sum(half.shares, replies)
+        gradient = pull + problem.penalty.gradient(half.x)
+        block = self._block(curvatures)
+        others = np.setdiff1d(np.arange(problem.dimension), block)
+        if problem.mu and problem.loss:
+            norm = float(np.linalg.norm(gradient[others]))
+            return self.by_block(block, norm, float(curvatures[others].sum()))
+        curvatures = np.maximum(curvatures + problem.penalty.curvatures(half.x), 1e-300)
+        value = float((gradient[others] ** 2 / curvatures[others]).sum())
+        one_sided = (magnitudes > 0) & (np.abs(pull) >= (1 - 1e-9) * magnitudes)
+        if self._setup.can_separate and one_sided.any():
+            escape = np.where(one_sided, -gradient / curvatures, 0.0)
+            return Gap(value, True, True, escape)
+        model = self.model(block) if len(block) else None
+        return Gap(value + (model.decrement if model else 0.0), is_estimate=True)
+
+    def _block(self, curvatures: Vector) -> Indices:
+        """The unpenalised coordinates, and the heaviest, or with no penalty the centred ones."""
+        problem, shift = self._problem, self._setup.units.shift
+        if not problem.loss:
+            return np.zeros(0, np.intp)
+        if problem.mu:
+            heavy = np.argsort(-curvatures)[:_BLOCK]
+            chosen = heavy[curvatures[heavy] > _HEAVY * problem.mu]
+        else:
+            centred = np.zeros(0) if shift is None else np.repeat(shift, problem.outputs)
+            chosen = np.flatnonzero(centred)[:_BLOCK]
+        return np.union1d(chosen, problem.penalty.unpenalised)
+
+    def _listed(self, coordinates: Indices) -> tuple[int, ...]:
+        return () if len(coordinates) == self._problem.dimension else tuple(coordinates.tolist())
