@@ -107,3 +107,8 @@ class Process(subprocess.Popen):
         status = self.wait(seconds)
         assert "Traceback" not in self.log, self.log
         return status
+
+
+def named(method):
+    """The options that select a method, with the penalty that it needs."""
+    return {"method": method} | ({"l1_ratio": 0.5} if method == "working-set" else {})

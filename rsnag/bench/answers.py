@@ -19,7 +19,12 @@ from rsnag_worker.sources import TableSource
 
 TOLERANCE = 1e-6
 FAR_OFF = 1e-4
-WRONG = ("converged outside its tolerance", "far off with no warning", "warned at the optimum")
+WRONG = (
+    "converged outside its tolerance",
+    "far off with no warning",
+    "warned at the optimum",
+    "below the direct solve",
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,8 @@ def outcome(case: Case) -> str:
     margins = case.X.astype(np.longdouble) @ model.coef[0] + model.intercept[0]
     optimum, has_optimum = _solve(case)
     gap = (_objective(case, margins, model.coef[0]) - optimum) / max(optimum, 1e-15)
+    if gap < -TOLERANCE and has_optimum:
+        return WRONG[3]
     if report["status"] == "converged":
         return "converged" if gap <= TOLERANCE else WRONG[0]
     if gap > FAR_OFF and not report["warnings"]:
@@ -99,7 +106,8 @@ def _solve(case: Case) -> tuple[float, bool]:
         means = A @ x if is_squared else expit(A @ x)
         roots = np.ones(len(A)) if is_squared else np.sqrt(means * expit(-A @ x) + 1e-30)
         rows = np.vstack([roots[:, None] * A, ridge])
-        norms = np.linalg.norm(rows, axis=0) + 1e-300
+        norms = np.linalg.norm(rows, axis=0)
+        norms[norms == 0] = 1.0
         residuals = np.append((means - case.y) / roots, ridge @ x)
         step = np.linalg.lstsq(rows / norms, residuals, rcond=1e-13)[0] / norms
         trials = (x - step / 2**k for k in range(30))

@@ -31,7 +31,7 @@ _ABSURD_LOSS = 1e150
 _STATUSES = {"tolerance": "converged", "target": "target", "interrupted": "interrupted"}
 _SYMPTOMS = {
     "doubt": "had a small gradient far from the optimum",
-    "round_off": "met round-off short of the optimum",
+    "round_off": "made too little progress to rise above round-off",
     "no_progress": "made too little progress",
 }
 

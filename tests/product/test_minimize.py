@@ -37,7 +37,9 @@ def optimum(l2=0.0):
     return np.linalg.solve(HESSIAN + l2 * np.eye(8), A.T @ b / len(b))
 
 
-@pytest.mark.parametrize("method", ["auto", *(name for name in METHODS if name != "adaptive")])
+@pytest.mark.parametrize(
+    "method", ["auto", *(name for name in METHODS if name not in ("adaptive", "working-set"))]
+)
 def test_every_method_finds_the_minimum_of_the_weighted_mean(method):
     result = rsnag.minimize(sites(), method=method, l2=0.2, tol=1e-12)
     assert result.status == "converged"

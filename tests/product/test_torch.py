@@ -210,3 +210,38 @@ def test_a_site_runs_its_own_objective(spawn, tmp_path, monkeypatch):
     assert report_in("run")["status"] == "converged"
     with np.load("run/model.npz") as saved:
         np.testing.assert_allclose(saved["coef"][0], [3, 2], atol=1e-4)
+
+
+WEIGHTS = torch.tensor([1.0, 8.0, 0.0]).double()
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        nn.CrossEntropyLoss(weight=WEIGHTS),
+        nn.CrossEntropyLoss(),
+        lambda out, target: nn.functional.nll_loss(out.log_softmax(1), target, WEIGHTS),
+    ],
+)
+def test_class_weights_and_ignored_rows_count_as_if_pooled(loss):
+    torch.manual_seed(0)
+    X, y = torch.randn(90, 3).double(), torch.arange(90) // 30
+    y[:12] = y[40:45] = -100
+    module = nn.Linear(3, 3).double()
+    parts = [slice(0, 10), slice(10, 50), slice(50, 90)]
+    sites = [TorchObjective(module, loss, X[p], y[p], batch_size=7) for p in parts]
+    result = rsnag.minimize(sites, l2=0.1, tol=1e-12)
+    pooled = loss(module(X), y) + 0.05 * sum((p**2).sum() for p in module.parameters())
+    pooled.backward()
+    assert result.loss == pytest.approx(pooled.item(), rel=1e-12)
+    assert module.weight.grad.abs().max() < 1e-5
+
+
+def test_an_unscaled_input_does_not_end_the_run_early():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(100, 2)), rng.normal(5e4, 1e4, 100)]
+    y = X[:, :2] @ [1, 2] + 0.1 * rng.normal(size=100)
+    module = nn.Linear(3, 1).double()
+    result = rsnag.minimize([TorchObjective(module, nn.MSELoss(), X, y[:, None])])
+    assert result.status == "converged"
+    assert result.loss == pytest.approx(np.linalg.lstsq(np.c_[X, np.ones(100)], y)[1][0] / 100)

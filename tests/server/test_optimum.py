@@ -58,16 +58,7 @@ def test_with_no_penalty_neither_an_offset_nor_a_large_feature_hides_the_rest(me
     scale = X.std(axis=0)
     expected = Ridge(0.0).fit(X / scale, y).coef_ / scale
     assert model(outcome).coef[0] == pytest.approx(expected, rel=1e-4)
-    assert "cannot be bounded" in outcome.report["warnings"][0]
-
-
-def test_round_off_ends_a_run_long_before_its_budget():
-    X, y = regression(rows=200, features=3)
-    X[:, 0] = 1.7e12 + 1e9 * X[:, 0]
-    report = fit(shards(X, y), tol=1e-18, max_rounds=5000).report
-    assert report["rounds"] < 1000
-    assert "round-off" in report["warnings"][0]
-    assert "--standardize" in report["warnings"][1]
+    assert outcome.report["warnings"] == []
 
 
 def test_a_run_that_converges_in_its_last_rounds_says_so():

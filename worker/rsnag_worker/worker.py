@@ -139,7 +139,7 @@ class Worker:
             return m.Answer(m.Payload(), overflow=True)
         if not request.want_loss:
             return m.Answer(payload)
-        loss = self._oracle.loss(half.point)
+        loss = half.loss()
         return m.Answer(payload, loss) if math.isfinite(loss) else m.Answer(payload, overflow=True)
 
     def _serve(self, request: m.Down) -> m.Up:

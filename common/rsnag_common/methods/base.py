@@ -146,6 +146,10 @@ class WorkerHalf(ABC):
     def point(self) -> Vector:
         """The iterate, lifted. Coordinates that the site does not hold may be stale."""
 
+    def loss(self) -> float:
+        """f_i at the iterate."""
+        return self.oracle.loss(self.point)
+
     @abstractmethod
     def advance(self, instruction: Instruction) -> None: ...
 

@@ -3,7 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import classification, fit, report_in, shards
+from support import classification, fit, named, report_in, shards
 
 import rsnag
 from rsnag_common.methods import METHODS
@@ -21,8 +21,8 @@ def interrupt(out, at, **options):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_resumed_run_is_the_run_that_was_never_stopped(method, tmp_path):
-    options = {"method": method, "standardize": True, "max_rounds": 16, "tol": 0}
-    whole, first = fit(SOURCES, **options), interrupt(tmp_path, 7, **options)
+    options = {**named(method), "standardize": True, "max_rounds": 16, "tol": 0}
+    whole, first = fit(SOURCES, **options), interrupt(tmp_path, 3, **options)
     resumed = fit(SOURCES, out=tmp_path, resume=True, **options)
     assert resumed.x == pytest.approx(whole.x, abs=1e-9)
     assert [row.loss for row in resumed.history] == pytest.approx([r.loss for r in whole.history])

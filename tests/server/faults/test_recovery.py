@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import classification, fit, shards
+from support import classification, fit, named, shards
 
 import rsnag
 from rsnag_common import messages as m
@@ -39,7 +39,7 @@ def lose(monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_worker_lost_at_any_step_is_rebuilt_and_nothing_changes(method, lose, caplog):
-    options = {"method": method, "standardize": True, "max_rounds": 14, "tol": 0}
+    options = {**named(method), "standardize": True, "max_rounds": 14, "tol": 0}
     expected = fit(SOURCES, **options)
     admits = lose(*range(1, 40))
     outcome = fit(SOURCES, **options)
