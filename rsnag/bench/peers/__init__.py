@@ -1,0 +1,1 @@
+"""`rsnag bench peers`: torch.distributed and Spark MLlib beside rsnag, on the same shards."""

@@ -1,0 +1,46 @@
+"""The measurements in --out, kept so that one contestant can be run again without the others."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from rsnag.bench.peers.problem import Measurement, Problem
+from rsnag_common.errors import InputError, RunError
+from rsnag_server.checkpoints.atomic import replacing
+
+
+@dataclass
+class Heat:
+    """One problem, and each contestant's measurement on it."""
+
+    fingerprint: str
+    problem: Problem
+    results: dict[str, Measurement] = field(default_factory=dict)
+
+
+def read(path: Path) -> dict[str, Heat]:
+    try:
+        return {
+            name: Heat(
+                heat["fingerprint"],
+                Problem(**heat["problem"]),
+                {label: Measurement(**result) for label, result in heat["results"].items()},
+            )
+            for name, heat in json.loads(path.read_bytes()).items()
+        }
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"Cannot use {path} ({error!r}). Remove it, or choose another folder with --out."
+        ) from None
+
+
+def write(path: Path, heats: dict[str, Heat]) -> None:
+    try:
+        with replacing(path) as stream:
+            stream.write(json.dumps(heats, indent=1, default=asdict).encode())
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
+        ) from None
