@@ -31,9 +31,10 @@ def split_file(
     file_format: FileFormat = DETECT,
     shuffle_seed: int | None = None,
 ) -> SplitResult:
-    """Write the shards into the folder `out`, in the input's format: all of them, or none.
+    """Write the shards into the folder `out`: all of them, or none.
 
-    Without a seed they are the blocks that `fit --workers` would give its workers.
+    They are in the input's format, or Parquet where rsnag does not write that. Without a seed they
+    are the blocks that `fit --workers` would give its workers.
     """
     if not 1 <= shards <= MAX_WORKERS:
         raise InputError(f"the number of shards must be from 1 to {MAX_WORKERS}, not {shards}")
@@ -47,7 +48,7 @@ def split_file(
     if shuffle_seed is not None:  # NumPy keeps raw streams stable, but not its shuffles
         order = np.argsort(np.random.Philox(shuffle_seed).random_raw(count), kind="stable")
     blocks = [order[block(file.name, count, (index, shards))] for index in range(shards)]
-    files = _shard_paths(file, shards, Path(out))
+    files = _shard_paths(file, getattr(reader, "shard_suffix", ""), shards, Path(out))
     try:
         Path(out).mkdir(parents=True, exist_ok=True)
         with ExitStack() as undo:
@@ -66,10 +67,10 @@ def split_file(
     return SplitResult(files, tuple(map(len, blocks)))
 
 
-def _shard_paths(file: DataFile, shards: int, folder: Path) -> tuple[Path, ...]:
+def _shard_paths(file: DataFile, suffix: str, shards: int, folder: Path) -> tuple[Path, ...]:
     """Names that sort in the order of the rows, such as data-01.csv.gz to data-12.csv.gz."""
     plain, packing = file.plain_name, file.path.suffix.lower()
-    suffix = plain.suffix + (packing if packing in COMPRESSORS else "")
+    suffix = suffix or plain.suffix + (packing if packing in COMPRESSORS else "")
     digits = len(str(shards))
     paths = tuple(folder / f"{plain.stem}-{n:0{digits}}{suffix}" for n in range(1, shards + 1))
     for path in paths:

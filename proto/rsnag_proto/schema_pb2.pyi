@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Selection(_message.Message):
-    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups")
+    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up")
     LOSS_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     DROP_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,10 @@ class Selection(_message.Message):
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
+    CATEGORICAL_FIELD_NUMBER: _ClassVar[int]
+    NUMERIC_FIELD_NUMBER: _ClassVar[int]
+    NA_FIELD_NUMBER: _ClassVar[int]
+    FOLLOW_UP_FIELD_NUMBER: _ClassVar[int]
     loss: str
     label: str
     drop: _containers.RepeatedScalarFieldContainer[str]
@@ -23,7 +27,67 @@ class Selection(_message.Message):
     weights: str
     exposure: str
     groups: str
-    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ...) -> None: ...
+    categorical: _containers.RepeatedScalarFieldContainer[str]
+    numeric: _containers.RepeatedScalarFieldContainer[str]
+    na: _containers.RepeatedScalarFieldContainer[str]
+    follow_up: FollowUp
+    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ...) -> None: ...
+
+class FollowUp(_message.Message):
+    __slots__ = ("tally", "name", "numeric", "indices")
+    TALLY_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    NUMERIC_FIELD_NUMBER: _ClassVar[int]
+    INDICES_FIELD_NUMBER: _ClassVar[int]
+    tally: _containers.RepeatedScalarFieldContainer[int]
+    name: _containers.RepeatedScalarFieldContainer[int]
+    numeric: _containers.RepeatedScalarFieldContainer[int]
+    indices: bool
+    def __init__(self, tally: _Optional[_Iterable[int]] = ..., name: _Optional[_Iterable[int]] = ..., numeric: _Optional[_Iterable[int]] = ..., indices: bool = ...) -> None: ...
+
+class Tally(_message.Message):
+    __slots__ = ("column", "filled", "numbers", "numerals", "signed", "dates", "slots", "lone_slots", "number_slots", "typed", "declared", "first", "example")
+    COLUMN_FIELD_NUMBER: _ClassVar[int]
+    FILLED_FIELD_NUMBER: _ClassVar[int]
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    NUMERALS_FIELD_NUMBER: _ClassVar[int]
+    SIGNED_FIELD_NUMBER: _ClassVar[int]
+    DATES_FIELD_NUMBER: _ClassVar[int]
+    SLOTS_FIELD_NUMBER: _ClassVar[int]
+    LONE_SLOTS_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_SLOTS_FIELD_NUMBER: _ClassVar[int]
+    TYPED_FIELD_NUMBER: _ClassVar[int]
+    DECLARED_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    EXAMPLE_FIELD_NUMBER: _ClassVar[int]
+    column: int
+    filled: int
+    numbers: int
+    numerals: int
+    signed: int
+    dates: int
+    slots: _containers.RepeatedScalarFieldContainer[int]
+    lone_slots: _containers.RepeatedScalarFieldContainer[int]
+    number_slots: _containers.RepeatedScalarFieldContainer[int]
+    typed: bool
+    declared: bool
+    first: str
+    example: str
+    def __init__(self, column: _Optional[int] = ..., filled: _Optional[int] = ..., numbers: _Optional[int] = ..., numerals: _Optional[int] = ..., signed: _Optional[int] = ..., dates: _Optional[int] = ..., slots: _Optional[_Iterable[int]] = ..., lone_slots: _Optional[_Iterable[int]] = ..., number_slots: _Optional[_Iterable[int]] = ..., typed: bool = ..., declared: bool = ..., first: _Optional[str] = ..., example: _Optional[str] = ...) -> None: ...
+
+class Fault(_message.Message):
+    __slots__ = ("rule", "column", "first", "detail", "rows")
+    RULE_FIELD_NUMBER: _ClassVar[int]
+    COLUMN_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    DETAIL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    rule: str
+    column: str
+    first: str
+    detail: str
+    rows: int
+    def __init__(self, rule: _Optional[str] = ..., column: _Optional[str] = ..., first: _Optional[str] = ..., detail: _Optional[str] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Column(_message.Message):
     __slots__ = ("name", "categories")
@@ -46,7 +110,7 @@ class EmptyCells(_message.Message):
     def __init__(self, first: _Optional[str] = ..., cells: _Optional[int] = ..., rows: _Optional[int] = ..., column: _Optional[str] = ...) -> None: ...
 
 class ShardInfo(_message.Message):
-    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure")
+    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure", "faults", "tallies", "padded", "serial", "index_steps")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     LOWEST_INDEX_FIELD_NUMBER: _ClassVar[int]
@@ -61,6 +125,11 @@ class ShardInfo(_message.Message):
     EMPTY_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
+    TALLIES_FIELD_NUMBER: _ClassVar[int]
+    PADDED_FIELD_NUMBER: _ClassVar[int]
+    SERIAL_FIELD_NUMBER: _ClassVar[int]
+    INDEX_STEPS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     width: int
     lowest_index: int
@@ -75,10 +144,15 @@ class ShardInfo(_message.Message):
     empty: EmptyCells
     weights: str
     exposure: str
-    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ...) -> None: ...
+    faults: _containers.RepeatedCompositeFieldContainer[Fault]
+    tallies: _containers.RepeatedCompositeFieldContainer[Tally]
+    padded: _containers.RepeatedScalarFieldContainer[int]
+    serial: _containers.RepeatedScalarFieldContainer[int]
+    index_steps: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., faults: _Optional[_Iterable[_Union[Fault, _Mapping]]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., padded: _Optional[_Iterable[int]] = ..., serial: _Optional[_Iterable[int]] = ..., index_steps: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("features", "loss", "classes", "columns", "label", "index_base", "means", "weights", "exposure")
+    __slots__ = ("features", "loss", "classes", "columns", "label", "index_base", "means", "weights", "exposure", "indices")
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     CLASSES_FIELD_NUMBER: _ClassVar[int]
@@ -88,6 +162,7 @@ class Schema(_message.Message):
     MEANS_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_FIELD_NUMBER: _ClassVar[int]
+    INDICES_FIELD_NUMBER: _ClassVar[int]
     features: int
     loss: str
     classes: _containers.RepeatedScalarFieldContainer[str]
@@ -97,4 +172,5 @@ class Schema(_message.Message):
     means: _containers.RepeatedScalarFieldContainer[float]
     weights: str
     exposure: str
-    def __init__(self, features: _Optional[int] = ..., loss: _Optional[str] = ..., classes: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., index_base: _Optional[int] = ..., means: _Optional[_Iterable[float]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ...) -> None: ...
+    indices: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, features: _Optional[int] = ..., loss: _Optional[str] = ..., classes: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., index_base: _Optional[int] = ..., means: _Optional[_Iterable[float]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., indices: _Optional[_Iterable[int]] = ...) -> None: ...

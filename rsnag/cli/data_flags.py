@@ -9,7 +9,7 @@ from rsnag.cli.flags import flag
 @dataclass
 class FileFlags:
     format: Annotated[
-        str | None, flag("libsvm, csv, tsv, parquet or npz, if the file does not show it.", "NAME")
+        str | None, flag("Such as libsvm, csv or parquet, if the file does not show it.", "NAME")
     ] = None
     encoding: Annotated[str | None, flag("A text file's encoding, such as cp1252.", "NAME")] = None
     delimiter: Annotated[str | None, flag("A CSV file's separator.", "CHAR")] = None
@@ -50,6 +50,16 @@ class GapFlags:
         str | None, flag("The column that multiplies a row's expected count.", "COLUMN")
     ] = None
     groups: Annotated[str | None, flag("Rows that share this value share a fold.", "COLUMN")] = None
+    categorical: Annotated[
+        list[str] | None, flag("A column to read as categories. Repeatable.", "COLUMN")
+    ] = None
+    numeric: Annotated[
+        list[str] | None, flag("A column to read as numbers. Repeatable.", "COLUMN")
+    ] = None
+    na: Annotated[
+        list[str] | None, flag("What marks an empty cell, in place of NA. Repeatable.", "TEXT")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
-        return dict(vars(self))
+        given = vars(self).items()
+        return {name: tuple(value) if isinstance(value, list) else value for name, value in given}

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.schema.columns import Column, Schema, Selection
-from rsnag_common.schema.normalise import is_number
+from rsnag_common.schema.normalise import EMPTY, is_number, plain
 from rsnag_server.checkpoints.atomic import replacing
 
 FORMAT_VERSION = 2
@@ -96,7 +96,14 @@ class Model:
     @property
     def _format_version(self) -> int:
         """The lowest version whose readers predict rightly with this model."""
-        return 1 if self.schema is None or self.schema.loss in _FIRST_LOSSES else 2
+        schema, selection = self.schema, self.selection
+        if schema is None:
+            return 1
+        # Those readers took the category NA for an empty cell, and 007 for 7.
+        categories = (category for column in schema.columns for category in column.categories)
+        spelled = any(c.lower() in EMPTY or plain(c) != c for c in categories)
+        options = selection.categorical or selection.numeric or selection.na
+        return 2 if spelled or options or schema.indices or schema.loss not in _FIRST_LOSSES else 1
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":

@@ -13,9 +13,9 @@ import numpy as np
 
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
-from rsnag_common.schema.columns import Schema
-from rsnag_common.schema.normalise import is_number, value_key
-from rsnag_common.text import counted, inert
+from rsnag_common.schema.columns import Schema, Selection
+from rsnag_common.schema.normalise import is_number, name_key, value_key
+from rsnag_common.text import counted, inert, quote
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import UNKNOWN, Floats
 from rsnag_worker.readers.table import Query
@@ -49,6 +49,9 @@ def predict_file(
     weights: str | None = None,
     exposure: str | None = None,
     groups: str | None = None,
+    categorical: tuple[str, ...] | None = None,
+    numeric: tuple[str, ...] | None = None,
+    na: tuple[str, ...] | None = None,
 ) -> PredictResult:
     """Write a CSV row for each row of the data, to `out` or else to standard output.
 
@@ -66,11 +69,19 @@ def predict_file(
         weights=weights or model.selection.weights,
         exposure=exposure or model.selection.exposure,
         groups=groups or model.selection.groups,
+        na=na or model.selection.na,
     )
+    _check_kinds(schema, categorical or (), numeric or ())
     schema = replace(
         schema, weights=weights or schema.weights, exposure=exposure or schema.exposure
     )
     query = read_table(data, file_format).query(schema, selection)
+    for option, name, found in (
+        ("weights", weights, query.weights),
+        ("exposure", exposure, query.exposures),
+    ):
+        if name and found is None:
+            raise InputError(f"{data} has no column named {quote(name)}. Check --{option}")
     outputs = model.predict(query.matrix)
     if query.exposures is not None:
         outputs = outputs * query.exposures
@@ -88,7 +99,7 @@ def predict_file(
         skipped_rows=int((~query.kept).sum()),
         unseen_features=query.unseen_features,
         unseen_categories=query.unseen_categories,
-        warnings=(*_warnings(query), *score_warnings),
+        warnings=(*_warnings(query, selection), *score_warnings),
     )
 
 
@@ -104,6 +115,18 @@ def _usable_schema(model: Model, path: str | PathLike[str], missing: str | None)
             "Pass --missing drop, or fit again"
         )
     return replace(model.schema, label=model.schema.label or model.selection.label or "")
+
+
+def _check_kinds(schema: Schema, categorical: tuple[str, ...], numeric: tuple[str, ...]) -> None:
+    """The fit's flags may be repeated, but the model has settled each column's kind."""
+    is_text = {name_key(column.name): bool(column.categories) for column in schema.columns}
+    for option, names in (("categorical", categorical), ("numeric", numeric)):
+        for name in names:
+            if is_text.get(name_key(name)) is (option == "numeric"):
+                raise InputError(
+                    f"the model was fitted with column {quote(name)} as another kind. Leave "
+                    f"--{option} out, or fit again with it"
+                )
 
 
 def _accuracy(
@@ -140,8 +163,10 @@ def _unlabelled(rows: int) -> list[str]:
     return [f"The score leaves out {counted(rows, 'row')} without a usable label."] if rows else []
 
 
-def _warnings(query: Query) -> Iterator[str]:
+def _warnings(query: Query, selection: Selection) -> Iterator[str]:
     yield from query.warnings
+    if selection.exposure and query.exposures is None:
+        yield "The file has no column of exposures, so the predictions are for an exposure of 1."
     if skipped := int((~query.kept).sum()):
         yield f"No prediction for {counted(skipped, 'row')} with empty cells."
     if query.unseen_features:

@@ -7,11 +7,25 @@ from dataclasses import dataclass, replace
 
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
-from rsnag_common.text import counted
+from rsnag_common.schema.faults import EmptyCells, Fault
+from rsnag_common.schema.normalise import name_key
+from rsnag_common.schema.tally import Tally
+from rsnag_common.text import quote
 
 MISSING_RULES = ("error", "drop", "mean")
 
-MAX_CATEGORIES = 1000
+# A sparse file with more columns than this is fitted on just those that are in use.
+COMPACT_ABOVE = 2**22
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The coordinator's questions about one site's description. schema.proto describes each."""
+
+    tally: tuple[int, ...] = ()
+    name: tuple[int, ...] = ()
+    numeric: tuple[int, ...] = ()
+    indices: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,8 +40,19 @@ class Selection:
     weights: str | None = None
     exposure: str | None = None
     groups: str | None = None
+    categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    na: tuple[str, ...] = ()
+    follow_up: FollowUp | None = None
+    """Set by a coordinator that can ask again. Without it, a site judges its own rows alone."""
 
     def __post_init__(self) -> None:
+        for option in ("drop", "categorical", "numeric", "na"):
+            given = getattr(self, option)
+            object.__setattr__(self, option, (given,) if isinstance(given, str) else tuple(given))
+        for name in self.categorical:
+            if name_key(name) in map(name_key, self.numeric):
+                raise InputError(f"{quote(name)} cannot be both --categorical and --numeric")
         if self.loss not in (names := ("auto", *LOSSES)):
             raise InputError(f"--loss must be one of {', '.join(names)}, not {self.loss!r}")
         if self.missing not in MISSING_RULES:
@@ -58,29 +83,6 @@ class Column:
 
 
 @dataclass(frozen=True)
-class EmptyCells:
-    """Cells that stop a run under missing = "error": where the first is, and how many there are."""
-
-    first: str
-    cells: int
-    rows: int
-    column: str = ""
-
-    def error(self) -> InputError:
-        return InputError(self._message(self.first), redacted=self._message(self.redacted().first))
-
-    def redacted(self) -> "EmptyCells":
-        return replace(self, first=self.column or "a column")
-
-    def _message(self, place: str) -> str:
-        return (
-            f"{place}: the value is missing (empty, NA or NaN). In all, the data has "
-            f"{counted(self.cells, 'such cell')} in {counted(self.rows, 'row')}. Pass --missing "
-            "drop to leave those rows out, or --missing mean to fill the cells in"
-        )
-
-
-@dataclass(frozen=True)
 class ShardInfo:
     """What one site says about its shard. schema.proto describes each field."""
 
@@ -98,10 +100,30 @@ class ShardInfo:
     empty: EmptyCells | None = None
     weights: str = ""
     exposure: str = ""
+    faults: tuple[Fault, ...] = ()
+    tallies: tuple[Tally, ...] = ()
+    padded: tuple[int, ...] = ()
+    serial: tuple[int, ...] = ()
+    index_steps: tuple[int, ...] = ()
+
+    def details(self) -> list[str]:
+        """What is wrong with this site's rows, judged alone, with the lines and values."""
+        faults = [*self.faults, self.empty and self.empty.fault()]
+        for tally in self.tallies:
+            name = self.columns[tally.column].name
+            title = f"column {quote(name)}" if name else f"feature column {tally.column + 1}"
+            faults.append(tally.fault(title))
+        return [str(fault) for fault in faults if fault]
 
     def redacted(self) -> "ShardInfo":
-        """Without paths, line numbers, and the names of whatever the site left out unasked."""
-        return replace(self, empty=self.empty and self.empty.redacted(), ignored=())
+        """Without paths, lines, bad cells, and the names of whatever the site left out unasked."""
+        return replace(
+            self,
+            empty=self.empty and self.empty.redacted(),
+            ignored=(),
+            faults=tuple(fault.redacted() for fault in self.faults),
+            tallies=tuple(tally.redacted() for tally in self.tallies),
+        )
 
 
 @dataclass(frozen=True)
@@ -117,6 +139,7 @@ class Schema:
     means: tuple[float, ...] = ()
     weights: str = ""
     exposure: str = ""
+    indices: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:

@@ -1,15 +1,19 @@
 """When two spellings are the same name, label or category, and which of them to show."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable
 
 BOOLEANS = {"false": 0.0, "true": 1.0}
+EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?", "."})
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def fold(text: str) -> str:
-    """Text without the differences that exports introduce: case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    """Text without the differences that exports introduce: case, spacing, quotes, Unicode form."""
+    folded = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return folded[1:-1] if len(folded) > 2 and folded[0] == folded[-1] == "'" else folded
 
 
 def name_key(name: str) -> str:
@@ -23,12 +27,18 @@ def normal_number(value: float) -> str:
 
 
 def is_number(label: str) -> bool:
-    """Whether this came from spell_number, and so is not a word."""
+    """Whether this came from normal_number, and so is not a word."""
     try:
         value = float(label)
     except ValueError:
         return False
     return math.isfinite(value) and normal_number(value) == label
+
+
+def plain(text: str) -> str:
+    """A number in its one spelling, so that 007 is 7. A word stays as it is."""
+    is_finite = _NUMBER.fullmatch(text) and math.isfinite(float(text))
+    return normal_number(float(text)) if is_finite else text
 
 
 def value_key(text: str) -> str:

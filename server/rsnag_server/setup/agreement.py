@@ -2,68 +2,76 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
-from rsnag_common.errors import InputError
+import numpy as np
+from numpy.typing import NDArray
+
+from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema.columns import (
-    MAX_CATEGORIES,
+    COMPACT_ABOVE,
     Column,
     Schema,
     Selection,
     ShardInfo,
     are_named,
 )
-from rsnag_common.schema.normalise import distinct, name_key, value_key
-from rsnag_common.text import listing, quote
+from rsnag_common.schema.normalise import distinct, plain, value_key
+from rsnag_common.schema.tally import MAX_CATEGORIES
+from rsnag_common.text import listing
 from rsnag_server.setup.classes import agree_on_classes
+from rsnag_server.setup.column_kinds import TextColumn, refuse_faults, text_columns
+from rsnag_server.setup.line_up import Places, line_up, template, titles
+
+Indices = NDArray[np.intp]
 
 
 def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:
     """The schema of the pooled data. It does not depend on the order of the sites.
 
-    Show the user `schema_warnings` afterwards.
+    The descriptions are those that `settle` gave. Show the user `schema_warnings` afterwards.
     """
     shards = dict(sorted(shards.items()))
-    if empty := [info.empty for info in shards.values() if info.empty]:
-        cells, rows = sum(each.cells for each in empty), sum(each.rows for each in empty)
-        raise replace(empty[0], cells=cells, rows=rows).error()
     for site, info in shards.items():
         _check_info(site, info, selection)
+    refuse_faults(shards)
     _check_selection(shards)
     base = _index_base(shards, selection)
-    places = _line_up(shards, base or 0)
+    places = line_up(shards, base or 0)
     columns = _columns(shards, places)
     width = max(len(held) for held in places.values())
     features = sum(len(column.categories) or 1 for column in columns) or width
     _check_features(shards, features)
+    indices = _indices(shards, places, width)
     loss, classes = agree_on_classes(shards, selection.loss)
     return Schema(
-        features=features,
+        features=len(indices) or features,
         loss=loss,
         classes=classes,
         columns=columns,
         label=next((info.label for info in shards.values() if info.label), ""),
         index_base=base,
-        means=_means(shards, places, columns, width) if selection.missing == "mean" else (),
+        means=_means(shards, places, indices, width) if selection.missing == "mean" else (),
         weights=next((info.weights for info in shards.values() if info.weights), ""),
         exposure=next((info.exposure for info in shards.values() if info.exposure), ""),
+        indices=indices,
     )
-
-
-# For each site, where it holds the schema's first, second, ... input column.
-_Places = dict[str, range | list[int]]
 
 
 def _check_info(site: str, info: ShardInfo, selection: Selection) -> None:
     """A description comes from another machine, so its parts may not fit together."""
-    statistics = info.width if selection.missing == "mean" else 0
+    has_means = selection.missing == "mean" and not info.faults
+    statistics = (len(info.index_steps) or info.width) if has_means else 0
     if (
         info.rows < 1
         or not 0 <= info.width <= MAX_FEATURES + 1
         or len(info.columns) not in (0, info.width)
         or (info.columns and info.lowest_index is not None)
         or not len(info.sums) == len(info.gaps) == statistics
+        or sum(info.index_steps) > info.width
+        or 0 in info.index_steps
+        or any(place >= info.width for place in (*info.padded, *info.serial))
+        or any(tally.column >= len(info.columns) for tally in info.tallies)
         or not all(map(math.isfinite, info.sums))
     ):
         raise InputError(
@@ -80,8 +88,9 @@ def _check_selection(shards: Mapping[str, ShardInfo]) -> None:
         names = listing((column.name for column in info.columns), most=12)
         held = f"has {names}" if are_named(info.columns) else "has no named columns"
         raise InputError(
-            f"no site has the column {listing(sorted(unknown))} that --label or --drop names. "
-            f"{site} {held}. Correct the option, and give one --drop for each column"
+            f"no site has the column {listing(sorted(unknown))} that an option such as "
+            f"--label or --drop names. {site} {held}. Correct the option, and give it once for "
+            "each column"
         )
 
 
@@ -106,103 +115,57 @@ def _index_base(shards: Mapping[str, ShardInfo], selection: Selection) -> int | 
     return min(lowest) if selection.index_base is None else selection.index_base
 
 
-def _line_up(shards: Mapping[str, ShardInfo], base: int) -> _Places:
-    """Sites with a header line up by name, and the others by position."""
-    named = {site: info for site, info in shards.items() if are_named(info.columns)}
-    places: _Places = {site: _by_name(named, site) for site in named}
-    shuffled = [site for site, held in places.items() if held != sorted(held)]
-    for site, info in shards.items():
-        if site not in named:
-            if shuffled:
-                raise InputError(
-                    f"{site} has no column names, and {next(iter(named))} and {shuffled[0]} order "
-                    f"their columns differently. Give the data at {site} a header"
-                )
-            places[site] = range(0 if info.lowest_index is None else base, info.width)
-    widest = max(shards, key=lambda site: len(places[site]))
-    for site, info in shards.items():
-        if info.lowest_index is None and len(places[site]) < len(places[widest]):
-            raise InputError(
-                f"{widest} has {len(places[widest]):,} feature columns but {site} has "
-                f"{len(places[site]):,}. Without names they line up by position, so export the "
-                "same columns at both, or give both a header"
-            )
-    return places
+def _columns(shards: Mapping[str, ShardInfo], places: Places) -> tuple[Column, ...]:
+    columns = list(template(shards))
+    for text in text_columns(shards, places):
+        columns[text.index] = Column(columns[text.index].name, _categories(text))
+    return tuple(columns) if any(c.name or c.categories for c in columns) else ()
 
 
-def _by_name(named: Mapping[str, ShardInfo], site: str) -> list[int]:
-    first = next(iter(named))
-    wanted = {name_key(column.name): column.name for column in named[first].columns}
-    held = {name_key(column.name): column.name for column in named[site].columns}
-    faults = [
-        f"{lacker} lacks the column {listing(names)} that {holder} has"
-        for lacker, holder, names in (
-            (site, first, [name for key, name in wanted.items() if key not in held]),
-            (first, site, [name for key, name in held.items() if key not in wanted]),
-        )
-        if names
-    ]
-    if faults:
-        raise InputError(f"{', and '.join(faults)}. Add or rename it, or leave it out with --drop")
-    position = {key: index for index, key in enumerate(held)}
-    return [position[key] for key in wanted]
-
-
-def _columns(shards: Mapping[str, ShardInfo], places: _Places) -> tuple[Column, ...]:
-    described = [info.columns for info in shards.values() if info.columns]
-    if not described:
-        return ()
-    template = next(filter(are_named, described), described[0])
-    return tuple(
-        Column(column.name, _categories(shards, places, index, _title(template, index)))
-        for index, column in enumerate(template)
-    )
-
-
-def _title(columns: tuple[Column, ...], index: int) -> str:
-    if are_named(columns):
-        return f"column {quote(columns[index].name)}"
-    return f"feature column {index + 1}"
-
-
-def _categories(
-    shards: Mapping[str, ShardInfo], places: _Places, index: int, title: str
-) -> tuple[str, ...]:
-    text: dict[str, tuple[str, ...]] = {}
-    numeric = []
-    for site, info in shards.items():
-        place = places[site][index] if index < len(places[site]) else None
-        if place is not None and info.columns and info.columns[place].categories:
-            text[site] = info.columns[place].categories
-        elif place is None or not info.gaps or info.gaps[place] < info.rows:
-            numeric.append(site)
-    if text and numeric:
-        site, words = next(iter(text.items()))
-        raise InputError(
-            f"{title} holds numbers at {numeric[0]} but text at {site} ({listing(words, 3)}). "
-            "Code it alike at both, or leave it out with --drop"
-        )
-    categories = distinct(word for words in text.values() for word in words)
+def _categories(column: TextColumn) -> tuple[str, ...]:
+    for each in column.holdings:
+        if each.withholds:
+            raise ProtocolError(f"{each.site} did not name the categories of {column.title}")
+    words = [word for each in column.holdings for word in each.categories]
+    categories = distinct(words if column.tally.typed else map(plain, words))
     if len(categories) > MAX_CATEGORIES:
+        sites = listing(each.site for each in column.holdings if each.categories)
         raise InputError(
-            f"{title} has {len(categories):,} categories at {listing(text)}, and the limit is "
+            f"{column.title} has {len(categories):,} categories at {sites}, and the limit is "
             f"{MAX_CATEGORIES:,}. Merge the rare ones, or leave it out with --drop"
         )
     return tuple(sorted(categories, key=value_key))
 
 
+def _held(info: ShardInfo, places: range | list[int]) -> tuple[Indices, Indices]:
+    """The schema's columns that a site may have values in, and where its statistics have each."""
+    if not info.index_steps:
+        return np.arange(len(places)), np.array(places, np.intp)
+    columns = np.cumsum(info.index_steps) - 1 - places[0]
+    return columns[columns >= 0], np.flatnonzero(columns >= 0)
+
+
+def _indices(shards: Mapping[str, ShardInfo], places: Places, width: int) -> tuple[int, ...]:
+    """The columns in use, if the data is very wide and they are under half of it."""
+    if not all(info.index_steps for info in shards.values()):
+        return ()
+    used = np.unique(np.concatenate([_held(info, places[s])[0] for s, info in shards.items()]))
+    return tuple(used.tolist()) if width > COMPACT_ABOVE and 2 * len(used) < width else ()
+
+
 def _means(
-    shards: Mapping[str, ShardInfo], places: _Places, columns: tuple[Column, ...], width: int
+    shards: Mapping[str, ShardInfo], places: Places, indices: tuple[int, ...], width: int
 ) -> tuple[float, ...]:
-    sums = [0.0] * width
-    counts = [sum(info.rows for info in shards.values())] * width
+    sums = np.zeros(len(indices) or width)
+    counts = np.full(len(sums), sum(info.rows for info in shards.values()))
     for site, info in shards.items():
-        for index, place in enumerate(places[site]):
-            sums[index] += info.sums[place]
-            counts[index] -= info.gaps[place]
-    if min(counts) < 1:
+        columns, held = _held(info, places[site])
+        columns = np.searchsorted(indices, columns) if indices else columns
+        sums[columns] += np.array(info.sums)[held]
+        counts[columns] -= np.array(info.gaps, np.int64)[held]
+    if counts.min() < 1:
+        title = titles(shards)(indices[counts.argmin()] if indices else int(counts.argmin()))
         raise InputError(
-            f"{_title(columns, counts.index(min(counts)))} is empty at {listing(shards)}, so it "
-            "has no mean. Leave it out with --drop"
+            f"{title} is empty at {listing(shards)}, so it has no mean. Leave it out with --drop"
         )
-    return tuple(total / count for total, count in zip(sums, counts, strict=True))
+    return tuple((sums / counts).tolist())

@@ -1,17 +1,25 @@
 """What the user should know about an agreement that went through: nothing is assumed in silence."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
-from rsnag_common.schema.normalise import fold, is_number, value_key
+from rsnag_common.schema.normalise import fold, is_number, name_key, plain, value_key
 from rsnag_common.text import counted, listing, quote
 from rsnag_server.setup.classes import codings
+from rsnag_server.setup.column_kinds import text_columns
+from rsnag_server.setup.line_up import line_up, titles
+
+_ID_NAME = re.compile(r"(?i:^(id|index|mrn)$|[\W_]id$|^id[\W_])|[a-z](Id|ID)$")
+_WITH_UNIT = re.compile(r"[\d.,]+ \D+")
+_ROWS_TO_TELL_AN_ID = 50
 
 
 def schema_warnings(
     shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
 ) -> list[str]:
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
+    shards = dict(sorted(shards.items()))
     checks = (
         _left_out,
         _by_position,
@@ -19,15 +27,15 @@ def schema_warnings(
         _mixed_codings,
         _disjoint,
         _merged,
-        _identifiers,
+        _quantities,
     )
     found = (warning for check in checks for warning in check(shards, schema))
-    return [*_guessed_classes(schema, selection), *found]
+    return [*_guessed_classes(schema, selection), *found, *_kinds(shards, schema, selection)]
 
 
 def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
     count = len(schema.classes)
-    if selection.loss == "auto" and count > 5 and all(map(is_number, schema.classes)):
+    if selection.loss == "auto" and count > 3 and all(map(is_number, schema.classes)):
         yield f"The labels were taken as {count} classes. If they are amounts, pass --loss squared."
 
 
@@ -73,7 +81,7 @@ def _mixed_codings(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[
 def _disjoint(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
     """Two vocabularies with no word in common, such as M/F and male/female."""
     held: dict[str, dict[frozenset[str], tuple[str, ...]]] = {}
-    for column in (column for info in shards.values() for column in info.columns if column.name):
+    for column in (c for info in shards.values() for c in info.columns if c.categories and c.name):
         keys = frozenset(map(value_key, column.categories))
         held.setdefault(fold(column.name), {})[keys] = column.categories
     for name, codes in held.items():
@@ -104,8 +112,57 @@ def _first_alike(texts: Iterable[str]) -> list[str]:
     return next((group for group in groups.values() if len(group) > 1), [])
 
 
-def _identifiers(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
-    rows = sum(info.rows for info in shards.values())
+def _quantities(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
     for column in schema.columns:
-        if len(column.categories) == rows or fold(column.name) in ("id", "index"):
-            yield f"Column {quote(column.name)} looks like an id. If it is, pass --drop for it."
+        if len(column.categories) > 2 and all(map(_WITH_UNIT.fullmatch, column.categories)):
+            yield (
+                f"Column {quote(column.name)} was taken as categories "
+                f"({listing(column.categories, 3)}). If they are amounts, write the bare numbers."
+            )
+
+
+def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection) -> Iterator[str]:
+    """Columns that may be of another kind than they were taken for. Naming the kind settles it."""
+    rows, title = sum(info.rows for info in shards.values()), titles(shards)
+    places = line_up(shards, 0)
+
+    def flagged(field: str) -> list[set[int]]:
+        held = ((places[site], set(getattr(info, field))) for site, info in shards.items())
+        return [{i for i, p in enumerate(at) if p in ps} if ps else set() for at, ps in held]
+
+    ids = set.intersection(*flagged("serial")) if rows >= _ROWS_TO_TELL_AN_ID else set()
+    ids |= {i for i, c in enumerate(schema.columns) if not c.categories and _ID_NAME.search(c.name)}
+    for text in text_columns(shards, places):
+        categories, tally = schema.columns[text.index].categories, text.tally
+        if tally.declared or not categories:
+            continue
+        if len(categories) == rows or fold(schema.columns[text.index].name) in ("id", "index"):
+            ids.add(text.index)
+        numbers = sum(is_number(plain(category)) for category in categories)
+        if numbers == len(categories):
+            yield (
+                f"Took {text.title} as categories, as its file stores it. To read its values as "
+                "numbers, pass --numeric for it."
+            )
+        elif numbers and any(
+            t.tally and t.tally.numbers == t.tally.filled > 0 for t in text.holdings
+        ):
+            yield (
+                f"Took {text.title} as categories, though some sites hold only numbers in it. If "
+                "those mean the same as the others' words, code them alike."
+            )
+    stated = set(map(name_key, selection.numeric))
+    ids -= {i for i in ids if schema.columns and name_key(schema.columns[i].name) in stated}
+    if ids:
+        yield f"{_first(ids, title)} looks like an id. If it is, pass --drop for it."
+    if padded := set.union(*flagged("padded")):
+        yield (
+            f"{_first(padded, title)} has leading zeros, as codes do, but was read as numbers. "
+            "Pass --categorical or --numeric for it."
+        )
+
+
+def _first(indexes: set[int], title: Callable[[int], str]) -> str:
+    first, *others = map(title, sorted(indexes)[:6])
+    more = f" and {len(indexes) - 6:,} more" if len(indexes) > 6 else ""
+    return first[0].upper() + first[1:] + (f", like {', '.join(others)}{more}," if others else "")

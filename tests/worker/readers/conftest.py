@@ -4,20 +4,33 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from rsnag_common.messages import Description
 from rsnag_common.schema.columns import Selection
+from rsnag_proto import wire
 from rsnag_server.setup.agreement import agree
+from rsnag_server.setup.column_kinds import opening, settle
 from rsnag_server.setup.schema_warnings import schema_warnings
 from rsnag_worker.readers import FileFormat, Table, read_table
 
 
-def _pool(*sites, parts=None, file_format=None, **choices):
+def _pool(*sites, parts=None, file_format=None, sent=None, **choices):
     """Run set-up over files or tables, and stack what the sites would train on."""
     selection, file_format = Selection(**choices), file_format or FileFormat()
     if parts:
         tables = [read_table(sites[0], file_format, (i, parts)) for i in range(parts)]
     else:
         tables = [s if isinstance(s, Table) else read_table(s, file_format) for s in sites]
-    infos = {f"site-{i}": table.describe(selection) for i, table in enumerate(tables)}
+    named, sent = (
+        {f"site-{i}": table for i, table in enumerate(tables)},
+        [] if sent is None else sent,
+    )
+
+    def ask(selections):
+        infos = {site: table.describe(selections[site]) for site, table in named.items()}
+        sent.extend(wire.encode_up(0, Description(info=info)) for info in infos.values())
+        return infos
+
+    infos = settle(ask(dict.fromkeys(named, opening(selection))), selection, ask)
     schema = agree(infos, selection)
     shards = [table.encode(schema, selection) for table in tables]
     for info, shard in zip(infos.values(), shards, strict=True):

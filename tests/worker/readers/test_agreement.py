@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rsnag_common.errors import InputError
-from rsnag_common.schema.columns import MAX_CATEGORIES, Column, Selection, ShardInfo
+from rsnag_common.schema.columns import Column, Selection, ShardInfo
+from rsnag_common.schema.tally import MAX_CATEGORIES
 from rsnag_server.setup.agreement import agree
 from rsnag_worker.readers import array_table, read_table
 

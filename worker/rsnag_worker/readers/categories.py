@@ -1,77 +1,84 @@
-"""Whether a column with words in it is a text column, or numbers gone wrong."""
+"""What a site counts in a column, so that the coordinator can judge it without its values."""
 
 import re
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from rsnag_common.errors import InputError
-from rsnag_common.schema.columns import MAX_CATEGORIES
+from rsnag_common.schema.normalise import value_key
+from rsnag_common.schema.tally import SLOTS, Tally, slot_of
 from rsnag_common.text import quote
-from rsnag_worker.readers.cells import Cells, Mask
-from rsnag_worker.readers.errors import cell_error, file_error
+from rsnag_worker.readers.cells import Cells, Floats
 from rsnag_worker.readers.table import Origin
 
-_DRESSED_NUMBER = re.compile(r"""[-+−(='"]*[$€£¥]? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)?[ %€$£)"-]*""")
-_WITH_UNIT = re.compile(r"[-+−]?\d[\d.,]* ?[^\W\d]{1,8}")
-_DATE = re.compile(r"(\d{1,4}[-/. ](\d\d?|[A-Za-z]{3})[-/. ]\d{1,4}|\d\d?:\d\d)([ T:].*)?")
-_FEW_UNITS = 20  # "1st" or "36 months" are categories; many such values are measurements
-_ROWS_TO_TELL_AN_ID = 50
+# Text that leads with a number, or has a decimal after a currency. 3F7 is a code, like E11.9.
+_NUMERAL = re.compile(r"(?!\d[A-Z]{1,2}\d\w?$)\W*\d.*|[^\W\d]{1,4}\.? \d+[.,][\d.,]+")
+# Among those, the ones that are never codes, however few there are.
+_SIGNED = re.compile(r"""[-+−(='"]*[$€£¥]? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)?[ %€$£)"-]*""")
+_MONTH = (
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)"
+)
+_DATE = re.compile(
+    r"(\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{1,4}|\d\d?:\d\d)([ T:].*)?"
+    rf"|([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*",
+    re.IGNORECASE,
+)
+_MOST_TYPOS = 3
+_SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)\.?$|id$")
 
 
-def categories_of(cells: Cells, origin: Origin, title: str) -> tuple[str, ...]:
-    """The values of a text column. There are none if it holds numbers, or true and false."""
-    if not cells.not_numbers().any():
-        return ()
-    filled = np.count_nonzero(~cells.is_empty)
-    dates = cells.marked([bool(_DATE.fullmatch(word)) for word in cells.words])
-    if 2 * dates.sum() >= filled:
-        raise cell_error(
-            origin.first(dates),
-            title,
-            quote(cells.text(int(dates.argmax()))),
-            "is a date "
-            "or a time. Turn the column into numbers, such as days, or leave it out with --drop",
-        )
-    spellings = cells.spellings()
-    numbers = ~np.isnan(cells.numbers)
-    different = len(np.unique(cells.numbers[numbers]))
-    if 2 * (numbers | _quantities(cells)).sum() >= filled or 2 * different > len(spellings):
-        raise stray_word_error(cells, origin, title)
-    if len(spellings) == filled >= _ROWS_TO_TELL_AN_ID:
-        raise file_error(
-            origin.name,
-            f", {title}: every row has different text, as in an id, and to encode it "
-            "would share it all with the coordinator. Leave it out with --drop",
-        )
-    if len(spellings) > MAX_CATEGORIES:
-        raise file_error(
-            origin.name,
-            f", {title}: there are {len(spellings):,} categories, and the limit is "
-            f"{MAX_CATEGORIES:,}. Merge the rare ones, or leave the column out with --drop",
-        )
-    return tuple(spellings)
-
-
-def stray_word_error(cells: Cells, origin: Origin, title: str) -> InputError:
+def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
     words = cells.not_numbers()
-    word = cells.text(int(words.argmax()))
-    cure = "Correct or empty the cell"
-    if re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*", word):
-        cure = "Use one decimal mark throughout and name it with --decimal"
-    elif _DRESSED_NUMBER.fullmatch(word) or _WITH_UNIT.fullmatch(word):
-        cure = "Write the bare number, without a unit or other signs"
-    others = f" (nor are {words.sum() - 1:,} more)" if words.sum() > 1 else ""
-    return cell_error(
-        origin.first(words),
-        title,
-        quote(word),
-        f"is not a number{others}, in a column of "
-        f"numbers. {cure}, or leave the column out with --drop",
+    dates = cells.marked([bool(_DATE.fullmatch(word)) for word in cells.words]) & words
+    signed = cells.marked([bool(_SIGNED.fullmatch(word)) for word in cells.words]) & words
+    numerals = cells.marked([bool(_NUMERAL.fullmatch(word)) for word in cells.words]) & words
+    is_number = ~np.isnan(cells.numbers)
+    rows = _slots(cells)
+    numbers = Cells(cells.numbers[is_number])
+    tally = Tally(
+        column,
+        filled=int((~cells.is_empty).sum()),
+        numbers=int(is_number.sum()),
+        numerals=int((numerals | signed | dates).sum()),
+        signed=int((signed | dates).sum()),
+        dates=int(dates.sum()),
+        slots=tuple(sorted(rows)),
+        lone_slots=tuple(sorted(slot for slot, count in rows.items() if count == 1)),
+        number_slots=() if typed else tuple(sorted(_slots(numbers))),
+        typed=typed,
     )
+    if not (tally.is_doubtful and words.any()):
+        return tally
+    # A typo among numbers is shown. Anything else may be an id.
+    is_typo = (
+        2 * tally.numbers >= tally.filled and len(cells.take(words).spellings()) <= _MOST_TYPOS
+    )
+    example = quote(cells.text(int(words.argmax()))) if is_typo else ""
+    return replace(tally, first=origin.first(words), example=example)
 
 
-def _quantities(cells: Cells) -> Mask:
-    """The rows whose word is a number in a form that is not read, such as 5%, $3 or 12 kg."""
-    units = [bool(_WITH_UNIT.fullmatch(word)) for word in cells.words]
-    dressed = cells.marked([bool(_DRESSED_NUMBER.fullmatch(word)) for word in cells.words])
-    return dressed | cells.marked(units) if sum(units) > _FEW_UNITS else dressed
+def look_like_ids(numbers: Floats, names: list[str]) -> list[int]:
+    """The columns of whole numbers that hardly recur, and that lie close or are named as ids."""
+    whole = np.flatnonzero(numbers[0] == np.floor(numbers[0]))
+    ordered = np.sort(numbers[:, whole], axis=0)
+    different = 1 + (ordered[1:] != ordered[:-1]).sum(axis=0)
+    rare = (different >= 0.98 * len(ordered)) & (ordered == np.floor(ordered)).all(axis=0)
+    return [
+        column
+        for column, low, high in zip(whole[rare].tolist(), *ordered[[0, -1]][:, rare], strict=True)
+        if high <= low + 8 * len(ordered) or _SERIAL_NAME.search(names[column])
+    ]
+
+
+def _slots(cells: Cells) -> Counter[int]:
+    """The rows in each slot. A number falls into one slot however it is spelled."""
+    codes = None if cells.codes is None else np.where(np.isnan(cells.numbers), cells.codes, -1)
+    frequencies = replace(cells, codes=codes).frequencies()
+    if len(frequencies) > 50 * SLOTS:  # they would fill every slot many times over
+        return Counter(dict.fromkeys(range(SLOTS), 2))
+    rows: Counter[int] = Counter()
+    for spelling, count in frequencies.items():
+        rows[slot_of(value_key(spelling))] += count
+    return rows

@@ -2,20 +2,19 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsnag_common.schema.normalise import BOOLEANS, distinct, fold, normal_number, value_key
+from rsnag_common.schema.normalise import BOOLEANS, EMPTY, distinct, fold, normal_number, value_key
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
-EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?", "."})
 UNKNOWN = -1
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’])\d{3}(\1\d{3})*(\.\d*)?"),
@@ -41,17 +40,14 @@ def parse_cell(text: str, decimal: str = ".") -> float | str:
 
 @dataclass(frozen=True)
 class Cells:
-    """Row i holds words[codes[i]] if codes[i] >= 0, else numbers[i], which is NaN if empty."""
+    """Row i holds words[codes[i]] if codes[i] >= 0, else numbers[i], which is NaN if empty.
+
+    A word may have a number too, as the postcode 07450 and a labelled value do.
+    """
 
     numbers: Floats
     words: tuple[str, ...] = ()
     codes: Integers | None = None
-
-    @classmethod
-    def parse(cls, texts: Iterable[str]) -> "Cells":
-        vocabulary = Vocabulary()
-        numbers, codes = vocabulary.parse(list(texts))
-        return cls(numbers, vocabulary.words, codes if vocabulary.words else None)
 
     @classmethod
     def from_array(cls, values: NDArray[Any]) -> "Cells":
@@ -59,7 +55,9 @@ class Cells:
             return cls(values.astype(np.float64))
         if values.dtype.kind == "S":
             values = np.char.decode(values, "utf-8")
-        return cls.parse("" if value is None else str(value) for value in values.tolist())
+        vocabulary = Vocabulary()
+        numbers, codes = vocabulary.parse(["" if v is None else str(v) for v in values.tolist()])
+        return cls(numbers, vocabulary.words, codes if vocabulary.words else None)
 
     @property
     def is_word(self) -> Mask:
@@ -86,30 +84,40 @@ class Cells:
         return np.array([*flags, False])[self.codes]
 
     def not_numbers(self) -> Mask:
-        """The rows that hold a word other than true or false."""
-        return self.marked([fold(word) not in BOOLEANS for word in self.words])
+        """The rows that hold a word with no number, other than true or false."""
+        return self.marked([fold(w) not in BOOLEANS for w in self.words]) & np.isnan(self.numbers)
 
     def as_numbers(self) -> Floats:
         """The numbers, with true as 1, false as 0 and other words as NaN."""
         if self.codes is None:
             return self.numbers
         values = np.array([*(BOOLEANS.get(fold(word), np.nan) for word in self.words), np.nan])
-        return np.where(self.codes >= 0, values[self.codes], self.numbers)
+        return np.where(np.isnan(self.numbers), values[self.codes], self.numbers)
+
+    def frequencies(self) -> dict[str, int]:
+        """The rows of every value that occurs, for each way in which it is spelled."""
+        numbers, counts = np.unique(
+            self.numbers[~self.is_empty & ~self.is_word], return_counts=True
+        )
+        found = dict(zip(map(normal_number, numbers.tolist()), counts.tolist(), strict=True))
+        if self.codes is not None:
+            counts = np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+            for word, count in sorted(zip(self.words, counts.tolist(), strict=True)):
+                if count:
+                    found[word] = found.get(word, 0) + count
+        return found
 
     def spellings(self) -> list[str]:
-        """Every value that occurs, once for each way in which it is spelled."""
-        numbers = np.unique(self.numbers[~np.isnan(self.numbers)]).tolist()
-        used = [] if self.codes is None else np.unique(self.codes[self.codes >= 0]).tolist()
-        return [*map(normal_number, numbers), *sorted(self.words[code] for code in used)]
+        return list(self.frequencies())
 
-    def counts(self, spellings: Iterable[str]) -> dict[str, int]:
-        """The rows that hold each of these values, however it is spelled."""
-        values = distinct(spellings)
+    def counts(self) -> dict[str, int]:
+        """The rows of every value that occurs, under one of its spellings."""
+        values = distinct(self.spellings())
         counts = np.bincount(self.positions(values) + 1, minlength=len(values) + 1)[1:]
         return dict(zip(values, counts.tolist(), strict=True))
 
     def positions(self, values: Sequence[str]) -> Integers:
-        """Where each cell stands among the values, or UNKNOWN if it is empty or not there."""
+        """Where each cell's word, or else its number, stands among the values, or UNKNOWN."""
         index = {value_key(value): position for position, value in enumerate(values)}
         numbers, inverse = np.unique(self.numbers, return_inverse=True)
         by_number = [
@@ -120,19 +128,30 @@ class Cells:
         if self.codes is None:
             return found
         by_word = [*(index.get(value_key(word), UNKNOWN) for word in self.words), UNKNOWN]
-        return np.where(self.codes >= 0, np.array(by_word, np.int32)[self.codes], found)
+        placed = np.array(by_word, np.int32)[self.codes]
+        return np.where(placed != UNKNOWN, placed, found)
 
 
 class Vocabulary:
-    """Numbers the words of one column as its rows arrive in batches."""
+    """Numbers the words of one column as its rows arrive in batches.
 
-    def __init__(self, decimal: str = ".") -> None:
-        self._decimal = decimal
-        self._codes: dict[str, int] = {}
+    `keep` picks numbers and empty cells whose spelling may matter. The k-th gets the code -2 - k.
+    """
+
+    def __init__(
+        self, decimal: str = ".", keep: Callable[[str, float], bool] | None = None
+    ) -> None:
+        self._decimal, self._keep = decimal, keep
+        self._words: dict[str, int] = {}
+        self._spellings: dict[str, int] = {}
 
     @property
     def words(self) -> tuple[str, ...]:
-        return tuple(self._codes)
+        return tuple(self._words)
+
+    @property
+    def spellings(self) -> tuple[str, ...]:
+        return tuple(self._spellings)
 
     def parse(self, texts: Sequence[str]) -> tuple[Floats, Integers]:
         """The numbers and codes of a batch. Each distinct text is parsed once."""
@@ -142,8 +161,10 @@ class Vocabulary:
         for slot, text in enumerate(slots):
             value = parse_cell(text, self._decimal)
             if isinstance(value, str):
-                codes[slot] = self._codes.setdefault(value, len(self._codes))
-            else:
-                numbers[slot] = value
+                codes[slot] = self._words.setdefault(value, len(self._words))
+                continue
+            numbers[slot] = value
+            if self._keep and self._keep(text := text.strip(), value):
+                codes[slot] = -2 - self._spellings.setdefault(text, len(self._spellings))
         rows = np.fromiter(map(slots.__getitem__, texts), np.intp, len(texts))
         return numbers[rows], codes[rows]

@@ -16,6 +16,7 @@ from typing import IO, Any
 
 from rsnag_common.errors import InputError
 from rsnag_worker.readers.cells import Integers
+from rsnag_worker.readers.errors import damage_error, file_error
 
 # The number of rows in a file, and a function that writes chosen rows in the same format.
 Rows = tuple[int, Callable[[Integers, IO[bytes]], None]]
@@ -24,6 +25,7 @@ COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open
 _MAGIC = {b"\x1f\x8b": ".gz", b"\xfd7zXZ\x00": ".xz"}
 _MAGIC |= {b"BZh%d" % level: ".bz2" for level in range(1, 10)}
 _ZSTD, _ZIP = b"\x28\xb5\x2f\xfd", b"PK\x03\x04"
+_IN_A_WORKBOOK = ("[Content_Types].xml", "mimetype")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -101,6 +103,13 @@ class DataFile:
             return "utf-16-be" if even > odd else "utf-16-le"
         return "utf-8"
 
+    @cached_property
+    def is_workbook(self) -> bool:
+        if not self.head.startswith(_ZIP):
+            return False
+        with self.seekable() as stream, zipfile.ZipFile(stream) as archive:
+            return any(name in _IN_A_WORKBOOK for name in archive.namelist())
+
     @contextmanager
     def binary(self) -> Iterator[IO[bytes]]:
         """The decompressed bytes. The content says how they were compressed, not the name."""
@@ -110,10 +119,11 @@ class DataFile:
                 yield self._unpack(stack.enter_context(self.path.open("rb")), stack)
         except _DAMAGE as error:
             if isinstance(error, OSError) and error.strerror:
-                raise InputError(f"cannot read {self.name}: {error.strerror}") from None
-            raise InputError(
-                f"{self.name} is damaged or cut short ({error}). Copy or export it again"
-            ) from None
+                raise InputError(
+                    f"cannot read {self.name}: {error.strerror}",
+                    redacted=f"cannot read the data: {error.strerror}",
+                ) from None
+            raise damage_error(self.name, "is damaged or cut short", error) from None
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
@@ -129,20 +139,21 @@ class DataFile:
             try:
                 yield io.TextIOWrapper(stream, encoding, errors="surrogateescape")
             except UnicodeError as error:
-                raise InputError(
-                    f"{self.name} is not valid {encoding} ({error}). Check that it is complete, "
-                    "or pass --encoding"
+                cure = "Check that it is complete, or pass --encoding"
+                raise file_error(
+                    self.name,
+                    f" is not valid {encoding} ({error}). {cure}",
+                    f" is not valid {encoding}. {cure}",
                 ) from None
 
     def _check_path(self) -> None:
-        if self.path.is_dir():
-            raise InputError(f"{self.name} is a folder. Name the data files in it instead")
         if not self.path.exists():
-            raise InputError(f"{self.name}: no such file. Check the path")
+            raise file_error(self.name, ": no such file. Check the path")
         if not self.path.is_file():
-            raise InputError(
-                f"{self.name} is a pipe or a device, which can be read only once. "
-                "Save the data to a file first"
+            raise file_error(
+                self.name,
+                " is a pipe or a device, which can be read only once. "
+                "Save the data to a file first",
             )
 
     def _unpack(self, raw: IO[bytes], stack: ExitStack) -> Any:
@@ -162,16 +173,14 @@ class DataFile:
     def _unzip(self, raw: IO[bytes], stack: ExitStack) -> IO[bytes]:
         archive = stack.enter_context(zipfile.ZipFile(raw))
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if any(name.endswith(".npy") for name in names):  # a .npz file is a zip archive itself
-            raw.seek(0)
+        if any(name.endswith(".npy") or name in _IN_A_WORKBOOK for name in names):
+            raw.seek(0)  # .npz files and workbooks are zip archives themselves
             return raw
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise InputError(f"{self.name} is a spreadsheet workbook. Save the sheet as CSV")
         if len(names) != 1:
-            raise InputError(f"{self.name} holds {len(names)} files. Unzip it and name the data")
+            raise file_error(self.name, f" holds {len(names)} files. Unzip it and name the data")
         try:
             return stack.enter_context(archive.open(names[0]))
         except RuntimeError:
-            raise InputError(
-                f"{self.name} is encrypted or packed in an unusual way. Unzip it first"
+            raise file_error(
+                self.name, " is encrypted or packed in an unusual way. Unzip it first"
             ) from None

@@ -14,13 +14,14 @@ from rsnag_common.errors import InputError
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
-from rsnag_worker.readers.errors import no_rows_error
+from rsnag_worker.readers.errors import file_error, no_rows_error
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
-from rsnag_worker.readers.records import Record, lines, records
+from rsnag_worker.readers.records import Unsplit, lines, records
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8
-_CELLS_TO_JUDGE = 20_000
+_CELLS_TO_JUDGE, _VOTES_TO_JUDGE = 20_000, 10_001
+_SINGLE_QUOTED = re.compile(r"(?<![^,;\t| \n])'([^'\\\n]|\\.)*'(?![^,;\t| \n])")
 _EITHER_MARK = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -31,29 +32,31 @@ class Dialect:
     delimiter: str
     names: tuple[str, ...]
     first_line: int
+    quote: str
 
-    def data(self, file: DataFile) -> Iterator[Record]:
+    def data(self, file: DataFile) -> Iterator[Unsplit]:
         with closing(lines(file)) as text:
-            for record in records(file.name, text, self.delimiter):
+            for record in records(file.name, text, self.delimiter, self.quote):
                 if record[0] >= self.first_line:
                     yield record
 
 
 def detect_dialect(file: DataFile) -> Dialect:
     text = _sample(file)
-    delimiter = file.options.delimiter or _delimiter(text)
+    quote = "'" if _has_single_quotes(text) else '"'
+    delimiter = file.options.delimiter or _delimiter(text, quote)
     with closing(lines(file)) as everything:
         sample = []
-        for record in records(file.name, everything, delimiter):
-            if record[0] > len(text):
+        for line, split in records(file.name, everything, delimiter, quote):
+            if line > len(text):
                 break
-            sample.append(record)
+            sample.append((line, split()))
     if not sample:
         raise no_rows_error(file.name)
     names, rows = split_header(file, sample)
     if not rows:
         raise no_rows_error(file.name)
-    return Dialect(delimiter, names, rows[0][0])
+    return Dialect(delimiter, names, rows[0][0], quote)
 
 
 def detect_decimal(file: DataFile, dialect: Dialect) -> str:
@@ -63,10 +66,12 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
     votes: Counter[str] = Counter()
     doubt = None
     seen = 0
-    for line, cells in dialect.data(file):
-        seen += len(cells)
+    for line, split in dialect.data(file):
+        seen += len(cells := split())
         joined = "".join(cells)
         for column, cell in enumerate(cells if "." in joined or "," in joined else ()):
+            if votes.total() >= _VOTES_TO_JUDGE and len(votes) == 1:
+                return next(iter(votes))
             if either := _EITHER_MARK.fullmatch(cell.strip()):
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
                     doubt = f"line {line}, column {column + 1}: {quote(either[0])}"
@@ -75,10 +80,11 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
         if votes and seen >= _CELLS_TO_JUDGE:
             break
     if doubt and votes["."] == votes[","]:
-        raise InputError(
-            f"{file.name}, {doubt} may have a decimal mark or a thousands separator, and no "
-            "other cell shows which. Name the decimal mark with --decimal . or --decimal ,"
+        rule = (
+            "may have a decimal mark or a thousands separator, and no other cell shows which. "
+            "Name the decimal mark with --decimal . or --decimal ,"
         )
+        raise file_error(file.name, f", {doubt} {rule}", f": a number {rule}")
     return "," if votes[","] > votes["."] else "."
 
 
@@ -94,20 +100,31 @@ def _sample(file: DataFile) -> list[str]:
     return sample
 
 
-def _delimiter(text: list[str]) -> str:
-    scores = {delimiter: _score(text, delimiter) for delimiter in _DELIMITERS}
+def _has_single_quotes(text: list[str]) -> bool:
+    """Whether whole cells stand in single quotes, as Weka writes them, and no other quotes do."""
+    whole = "".join(text)
+    if "'" not in whole:
+        return False
+    bare = _SINGLE_QUOTED.sub("", whole)
+    return "'" not in bare and '"' not in bare
+
+
+def _delimiter(text: list[str], quote: str) -> str:
+    scores = {delimiter: _score(text, delimiter, quote) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if scores[best] > 0:
         return best
-    return " " if _score(text, " ") > 0 else ","
+    return " " if _score(text, " ", quote) > 0 else ","
 
 
-def _score(text: list[str], delimiter: str) -> float:
+def _score(text: list[str], delimiter: str, quote: str) -> float:
     """High if the rows are equally wide and no other delimiter is left inside their cells."""
+    if delimiter != " " and not any(delimiter in line for line in text):
+        return 0.0
     rows: list[list[str]] = []
     with suppress(InputError):  # the sample may end inside a quoted cell
-        for _, cells in records("", text, delimiter):
-            rows.append(cells)
+        for _, split in records("", text, delimiter, quote):
+            rows.append(split())
     if not rows or (width := usual_width(rows)) == 1:
         return 0.0
     others = re.compile(f"[{_DELIMITERS}]")

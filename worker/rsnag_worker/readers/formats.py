@@ -3,8 +3,10 @@
 from typing import Protocol
 
 from rsnag_common.errors import InputError
-from rsnag_worker.readers import delimited, libsvm, npz, parquet
+from rsnag_worker.readers import delimited, folder, libsvm, npz, parquet, workbook
 from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.errors import file_error
+from rsnag_worker.readers.statistical import Statistical
 from rsnag_worker.readers.table import Part, Table
 
 
@@ -16,12 +18,20 @@ class Format(Protocol):
         """The file's rows, or one block of them."""
 
     def rows(self, file: DataFile) -> Rows:
-        """The number of rows, and a way to copy chosen ones to another file."""
+        """The number of rows, and a way to copy chosen ones to another file.
+
+        If that file is in another format, the module's `shard_suffix` says which.
+        """
 
 
 # Tried in this order, so formats with a signature come before those that go by their looks.
 FORMATS: dict[str, Format] = {
     "parquet": parquet,
+    "xlsx": workbook,
+    "dta": Statistical("dta", "Stata"),
+    "sav": Statistical("sav", "SPSS"),
+    "xpt": Statistical("xport", "SAS"),
+    "sas7bdat": Statistical("sas7bdat", "SAS"),
     "npz": npz,
     "libsvm": libsvm,
     "csv": delimited,
@@ -33,13 +43,15 @@ def format_of(file: DataFile) -> Format:
     chosen = file.options.format
     if chosen is not None and chosen not in FORMATS:
         raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {chosen!r}")
+    if folder.recognise(file):
+        return folder
     if not file.head:
-        raise InputError(f"{file.name} is empty. Check that the export finished")
+        raise file_error(file.name, " is empty. Check that the export finished")
     if chosen is not None:
         return FORMATS[chosen]
     for candidate in FORMATS.values():
         if candidate.recognise(file):
             return candidate
-    raise InputError(
-        f"{file.name} is in none of the formats {', '.join(FORMATS)}. Export it as one of them"
+    raise file_error(
+        file.name, f" is in none of the formats {', '.join(FORMATS)}. Export it as one of them"
     )

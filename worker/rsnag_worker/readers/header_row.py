@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import pairwise
 
-from rsnag_common.errors import InputError
 from rsnag_common.schema.normalise import fold
 from rsnag_common.text import listing
 from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
+from rsnag_worker.readers.errors import file_error
 from rsnag_worker.readers.records import Record
 
 _MOST_TO_COMPARE = 200
@@ -24,6 +24,8 @@ def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...],
     if file.options.header is not False:
         index = _candidate([cells for _, cells in rows], width, usual)
         line, cells = rows[index]
+        if _lacks_row_names(cells, [row for _, row in rows[index + 1 :]], width):
+            cells = ["", *cells]
         names = [" ".join(cell.split()) for cell in cells[: max(_extent(cells), width)]]
         names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
         below = [cells for _, cells in rows[index + 1 :] if len(cells) >= len(names)]
@@ -75,6 +77,15 @@ def _spans(cells: list[str], width: int, usual: int) -> bool:
     return len(cells) >= width and _extent(cells) <= usual and (2 * filled > width or width <= 2)
 
 
+def _lacks_row_names(first: list[str], below: list[list[str]], width: int) -> bool:
+    """Whether the rows start with names or numbers of their own, as R's write.table has it."""
+    if len(first) != width - 1 or not below or set(map(kind_of, first)) != {"word"}:
+        return False
+    names = [row[0].strip() for row in below]
+    is_name = all(name.isdigit() or kind_of(name) == "word" for name in names)
+    return is_name and len(set(names)) == len(names)
+
+
 def _is_header(place: str, first: list[str], below: list[list[str]]) -> bool:
     """Names are words that stand above numbers or never recur. Some may be years, or 0, 1, 2."""
     below = below[:_MOST_TO_COMPARE]
@@ -98,9 +109,11 @@ def _is_header(place: str, first: list[str], below: list[list[str]]) -> bool:
     if certain and not recurs:
         return True
     if doubtful:
-        raise InputError(
-            f"{place}: cannot tell whether {listing(first)} are column names or data. "
-            "Pass --header or --no-header"
+        rule = "are column names or data. Pass --header or --no-header"
+        raise file_error(
+            place,
+            f": cannot tell whether {listing(first)} {rule}",
+            f": cannot tell whether the first cells {rule}",
         )
     return False
 

@@ -1,7 +1,7 @@
 """LIBSVM text: `label index:value ...`, with comments, qid and indices in any order.
 
 The file is parsed a chunk at a time with array operations, so that memory stays near the size of
-the result. They only tell that a chunk is bad; `_fault` then goes through it to say where and why.
+the result. They only tell that a chunk is bad; `_faults` then goes through it to say where and why.
 """
 
 import re
@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
+from rsnag_common.schema.faults import Fault, refuse
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
 from rsnag_worker.readers.data_file import DataFile, Rows
@@ -47,7 +47,8 @@ def read(file: DataFile, part: Part | None) -> Table:
         try:
             builder.add(_parse(lines), numbers)
         except ValueError:
-            raise _fault(file.name, lines, numbers) from None
+            refuse(_faults(file))
+            raise AssertionError("a chunk is bad only if one of its lines is") from None
     return builder.table(file.name, part)
 
 
@@ -139,43 +140,69 @@ def _cut_indices(text: NDArray[np.uint8], starts: Integers, colons: Integers) ->
     return indices
 
 
-def _fault(name: str, lines: list[bytes], numbers: list[int]) -> InputError:
-    for line, number in zip(lines, numbers, strict=True):
-        try:
-            _parse([line])
-        except ValueError:
-            return InputError(f"{name}, line {number}: {_line_fault(line)}")
-    raise AssertionError("a chunk is bad only if one of its lines is")
+def _faults(file: DataFile) -> Iterator[Fault]:
+    """Those of the whole file, so that every part of it gives the same account."""
+    for lines, numbers in _chunks(file):
+        if not _parses(lines):
+            for line, number in zip(lines, numbers, strict=True):
+                if not _parses([line]):
+                    subject, shown, rule = _line_fault(line)
+                    yield Fault(
+                        f"{subject} {rule}", "", f"{file.name}, line {number}", f"{shown} {rule}", 1
+                    )
 
 
-def _line_fault(line: bytes) -> str:
+def _parses(lines: list[bytes]) -> bool:
+    try:
+        _parse(lines)
+    except ValueError:
+        return False
+    return True
+
+
+def _line_fault(line: bytes) -> tuple[str, str, str]:
+    """What is wrong, in general and as it is written here, and the rule that it breaks."""
     label, body = _split_label(line)
     if label and not _LABEL.fullmatch(label):
         return (
-            f"{_show(label)} is not a label. A LIBSVM line is `label index:value ...` with one "
-            "label; for a table, pass --format csv"
+            "a line's first word",
+            _show(label),
+            (
+                "is not a label. A LIBSVM line is `label index:value ...` with one label; for a "
+                "table, pass --format csv"
+            ),
         )
     seen = set()
     for pair in _QID.sub(b"", b" " + body).split():
         index, colon, value = pair.partition(b":")
         if not colon or not index.isdigit():
             return (
-                f"{_show(pair)} is not index:value with a whole index from 0 up. Correct it, or "
-                "for a table pass --format csv"
+                "a word",
+                _show(pair),
+                (
+                    "is not index:value with a whole index from 0 up. Correct it, or for a table "
+                    "pass --format csv"
+                ),
             )
         if len(index) > _MAX_DIGITS or int(index) > MAX_FEATURES:
             return (
-                f"index {_show(index)} is above the limit of {MAX_FEATURES:,} features. "
-                "Renumber the features without gaps"
+                "an index",
+                f"index {_show(index)}",
+                (
+                    f"is above the limit of {MAX_FEATURES:,} features. Renumber the features "
+                    "without gaps, or hash them into 25 bits or fewer"
+                ),
             )
         if int(index) in seen:
-            return f"index {int(index)} occurs twice. Keep one value for it"
+            return "an index", f"index {int(index)}", "occurs twice. Keep one value for it"
         seen.add(int(index))
         try:
             float(value.replace(b"_", b"?"))
         except ValueError:
-            return f"the value in {_show(pair)} is not a number such as 0.5 or 1e-3. Correct it"
-    return f"the label {_show(label)} is not UTF-8. Pass --encoding, such as --encoding cp1252"
+            rule = "is not a number such as 0.5 or 1e-3. Correct it"
+            return "a value", f"the value in {_show(pair)}", rule
+    rule = "is not UTF-8. Pass --encoding, such as --encoding cp1252"
+    return "a label", f"the label {_show(label)}", rule
 
 
 def _show(token: bytes) -> str:
@@ -216,7 +243,8 @@ class _Builder:
         labels = Cells(np.frombuffer(self._labels), words, codes)
         return MatrixTable(
             Origin(name, "line", lines, part),
-            csr(values, indices, indptr, self._width),
+            csr(values, indices, indptr, max(self._width, 1)),
             None if labels.is_empty.all() else labels,
             lowest_index=self._lowest,
+            is_file=True,
         )

@@ -1,18 +1,20 @@
 """A table of unnamed numeric columns: LIBSVM, .npz or arrays in memory."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from rsnag_common.limits import MAX_FEATURES
-from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_common.schema.columns import COMPACT_ABOVE, Schema, Selection, ShardInfo
+from rsnag_common.schema.faults import refuse
+from rsnag_common.schema.normalise import is_number, plain
 from rsnag_common.text import listing, quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
-from rsnag_worker.readers.errors import changed_data_error, file_error
-from rsnag_worker.readers.labels import distinct_labels, encode_labels
+from rsnag_worker.readers.errors import CHANGED, file_error
+from rsnag_worker.readers.labels import distinct_labels, encode_labels, label_faults
 from rsnag_worker.readers.table import (
     Census,
     Gaps,
@@ -37,6 +39,8 @@ class MatrixTable(Table):
     ignored: tuple[str, ...] = ()
     exposures: Floats | None = None
     groups: Integers | None = None
+    is_file: bool = False
+    """Only a file is fitted on just the columns in use: a caller's arrays keep their width."""
 
     def __post_init__(self) -> None:
         rows, columns = _find(self.matrix, np.isinf)
@@ -54,35 +58,50 @@ class MatrixTable(Table):
                 f" has no columns with names, so --{option} cannot name {quote(name)}. "
                 "Save the data as CSV or Parquet",
             )
-        empty = self._gaps().with_labels(labels)
-        if refused := empty.refused(selection.missing):
-            return ShardInfo(rows=int(self.matrix.shape[0]), empty=refused)
-        kept = empty.kept(selection.missing)
-        sums: tuple[float, ...] = ()
-        gaps: tuple[int, ...] = ()
-        if selection.missing == "mean":
-            matrix = _take(self.matrix, kept)
-            width = matrix.shape[1]
-            gaps = tuple(np.bincount(_find(matrix, np.isnan)[1], minlength=width).tolist())
-            sums = tuple(_filled(matrix, np.zeros(width)).sum(axis=0).tolist())
-        return ShardInfo(
+        if any(is_number(plain(mark)) for mark in selection.na):
+            raise file_error(
+                self.origin.name,
+                " has no columns with names, so --na cannot name a number in it. Save empty "
+                "cells as NaN",
+            )
+        kept, empty, faults = self._gaps().with_unfilled(labels).survey(selection.missing)
+        labels = labels.take(kept)
+        faults += label_faults(labels, self.origin.take(kept), selection.loss, "")
+        if selection.follow_up is None:
+            refuse(faults)
+        named = (*selection.drop, *selection.categorical, *selection.numeric)
+        info = ShardInfo(
             rows=int(kept.sum()),
             width=int(self.matrix.shape[1]),
             lowest_index=self.lowest_index,
-            labels=distinct_labels(labels.take(kept), self.origin.take(kept), selection.loss),
+            absent=named + (() if selection.label is None else (selection.label,)),
+            empty=empty,
+            faults=tuple(faults),
+        )
+        if empty or faults:
+            return info
+        matrix, used = self.matrix, self._used_columns(selection)
+        sums: tuple[float, ...] = ()
+        gaps: tuple[int, ...] = ()
+        if selection.missing == "mean":
+            matrix = _take(_compacted(matrix, used)[0] if len(used) else matrix, kept)
+            width = matrix.shape[1]
+            gaps = tuple(np.bincount(_find(matrix, np.isnan)[1], minlength=width).tolist())
+            sums = tuple(_filled(matrix, np.zeros(width)).sum(axis=0).tolist())
+        return replace(
+            info,
+            labels=distinct_labels(labels, selection.loss),
             sums=sums,
             gaps=gaps,
             dropped_rows=int((~kept).sum()),
             ignored=self.ignored,
-            absent=selection.drop + (() if selection.label is None else (selection.label,)),
+            index_steps=tuple(np.diff(used, prepend=-1).tolist()),
         )
 
     def census(self, selection: Selection) -> Census:
         info, labels = self.describe(selection), self._required_labels()
-        if info.empty:
-            return Census(info.rows, {}, {}, ())
-        kept = self._gaps().with_labels(labels).kept(selection.missing)
-        return Census(info.rows, {}, labels.take(kept).counts(info.labels), ())
+        kept = self._gaps().with_unfilled(labels).survey(selection.missing)[0]
+        return Census(info.rows, {}, labels.take(kept).counts() if info.labels else {}, ())
 
     def restricted(self, columns: Sequence[str]) -> Table:
         raise file_error(
@@ -93,10 +112,10 @@ class MatrixTable(Table):
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         labels = self._required_labels()
-        kept = self._gaps().with_labels(labels).kept(selection.missing)
+        kept = self._gaps().with_unfilled(labels).kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         if unseen:
-            raise changed_data_error(self.origin.name, "it has features beyond those")
+            raise file_error(self.origin.name, f": it has features beyond those {CHANGED}")
         targets = encode_labels(labels.take(kept), self.origin.take(kept), schema)
         groups = None if self.groups is None else self.groups[kept]
         return Shard(matrix, targets, *self._row_values(kept), groups)
@@ -124,6 +143,14 @@ class MatrixTable(Table):
         weights, exposures = (v if v is None else v[kept] for v in (self.weights, self.exposures))
         return weights, exposures
 
+    def _used_columns(self, selection: Selection) -> Integers:
+        """The columns in use, if they are wanted. The last always counts, so there is one."""
+        width, follow_up = self.matrix.shape[1], selection.follow_up
+        asked = follow_up and (follow_up.indices or width > COMPACT_ABOVE + 1)
+        if not (self.is_file and sparse.issparse(self.matrix) and asked):
+            return np.zeros(0, np.intp)
+        return np.union1d(self.matrix.indices, [max(width, 1) - 1])
+
     def _title(self, column: int) -> str:
         return f"column {column + 1}" if self.lowest_index is None else f"index {column}"
 
@@ -149,7 +176,9 @@ class MatrixTable(Table):
             matrix = _rebased(matrix, self._base(schema, selection), schema.features)
         width = matrix.shape[1]
         unseen = 0
-        if width > schema.features and (self.lowest_index, schema.index_base) != (None, None):
+        if schema.indices:
+            matrix, unseen = _compacted(sparse.csr_array(matrix), np.array(schema.indices))
+        elif width > schema.features and (self.lowest_index, schema.index_base) != (None, None):
             unseen = len(np.unique(matrix[:, schema.features :].nonzero()[1]))
             matrix = matrix[:, : schema.features]
         elif width != schema.features:
@@ -227,6 +256,15 @@ def _take(matrix: Matrix, kept: Mask) -> Matrix:
 def _rebased(matrix: Matrix, base: int, least_width: int) -> Matrix:
     indices = matrix.indices - base if base else matrix.indices
     return csr(matrix.data, indices, matrix.indptr, max(matrix.shape[1] - base, least_width))
+
+
+def _compacted(matrix: Matrix, columns: Integers) -> tuple[Matrix, int]:
+    """Just these sorted columns, and how many others are in use. No array has the full width."""
+    places = np.minimum(np.searchsorted(columns, matrix.indices), len(columns) - 1)
+    held = columns[places] == matrix.indices
+    indptr = np.concatenate([[0], np.cumsum(held)])[matrix.indptr]
+    others = len(np.unique(matrix.indices[~held]))
+    return csr(matrix.data[held], places[held], indptr, len(columns)), others
 
 
 def _filled(matrix: Matrix, means: Floats) -> Matrix:

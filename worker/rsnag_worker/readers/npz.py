@@ -12,6 +12,7 @@ from rsnag_common.text import listing, quote
 from rsnag_worker.readers.arrays import label_cells
 from rsnag_worker.readers.cells import Integers
 from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.errors import damage_error, file_error
 from rsnag_worker.readers.matrix_table import MatrixTable, numeric_matrix
 from rsnag_worker.readers.table import Matrix, Origin, Part, Table, block
 
@@ -33,6 +34,7 @@ def read(file: DataFile, part: Part | None) -> Table:
         matrix if len(wanted) == matrix.shape[0] else matrix[held].copy(),
         labels,
         ignored=tuple(f"the array {quote(name)}" for name in unused),
+        is_file=True,
     )
 
 
@@ -58,7 +60,7 @@ def _load(file: DataFile) -> tuple[Matrix, NDArray[Any] | None, list[str]]:
     """The matrix, the labels if there are any, and the names of the other arrays."""
     with file.seekable() as stream:
         if not recognise(file):
-            raise InputError(f"{file.name} is not a .npz file. Check --format")
+            raise file_error(file.name, " is not a .npz file. Check --format")
         try:
             with np.load(stream, allow_pickle=False) as archive:
                 arrays = _Arrays(file.name, archive)
@@ -68,11 +70,12 @@ def _load(file: DataFile) -> tuple[Matrix, NDArray[Any] | None, list[str]]:
             raise
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
             if "pickle" in str(error):
-                raise InputError(
-                    f"{file.name} holds Python objects, which are never unpickled. Save text as "
-                    "y.astype(str), and a sparse matrix as its data, indices, indptr and shape"
+                raise file_error(
+                    file.name,
+                    " holds Python objects, which are never unpickled. Save text as "
+                    "y.astype(str), and a sparse matrix as its data, indices, indptr and shape",
                 ) from None
-            raise InputError(f"{file.name} is damaged ({error}). Export it again") from None
+            raise damage_error(file.name, "is damaged", error) from None
 
 
 class _Arrays:
@@ -93,9 +96,11 @@ class _Arrays:
     def features(self) -> Any:
         matrix = self._sparse() if {"data", "shape"} <= set(self.unused) else self.pop(*_FEATURES)
         if matrix is None:
-            raise InputError(
-                f"{self._name} has no array X, only {listing(self.unused)}. "
-                "Save it with numpy.savez(path, X=X, y=y)"
+            cure = "Save it with numpy.savez(path, X=X, y=y)"
+            raise file_error(
+                self._name,
+                f" has no array X, only {listing(self.unused)}. {cure}",
+                f" has no array X. {cure}",
             )
         return matrix
 
@@ -109,7 +114,7 @@ class _Arrays:
             places = np.array([self.pop("row"), self.pop("col")]) if places is None else places
             return sparse.coo_array((data, tuple(places)), shape=size)
         if layout not in ("csr", "csc"):
-            raise InputError(f"{self._name} holds a {quote(layout)} matrix. Save X.tocsr() instead")
+            raise file_error(self._name, f" holds a {quote(layout)} matrix. Save X.tocsr() instead")
         build = sparse.csr_array if layout == "csr" else sparse.csc_array
         matrix = build((data, self.pop("indices"), self.pop("indptr")), shape=size)
         matrix.check_format(full_check=True)  # SciPy's kernels trust the indices

@@ -24,19 +24,25 @@ class Roles:
     ignored: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()
     row_columns: dict[str, int] = field(default_factory=dict)
+    categorical: frozenset[int] = frozenset()
+    numeric: frozenset[int] = frozenset()
 
 
 class Header:
     """A table's column names, which are all empty if the file has none."""
 
-    def __init__(self, file: str, names: tuple[str, ...], empty: frozenset[int]) -> None:
+    def __init__(
+        self, file: str, names: tuple[str, ...], empty: frozenset[int], partitions: int
+    ) -> None:
         self.file, self.names, self.named = file, names, any(names)
+        self._positions = len(names) - partitions
+        self._key = list(map(name_key, names))
         self._keys: dict[str, list[int]] = {}
-        for column, name in enumerate(names):
-            self._keys.setdefault(name_key(name), []).append(column)
+        for column, key in enumerate(self._key):
+            self._keys.setdefault(key, []).append(column)
         unnamed = set(self._keys.pop("", [])) if self.named else set()
         self._indexes = (unnamed & {0}) - empty | {
-            column for column, name in enumerate(names) if _SAVED_INDEX.fullmatch(name_key(name))
+            column for column, key in enumerate(self._key) if _SAVED_INDEX.fullmatch(key)
         }
         self._fillers = self._indexes | (unnamed & empty)
 
@@ -52,17 +58,33 @@ class Header:
                 self.file, f": {self.title(label)} is the label, so --drop cannot leave it out"
             )
         row_columns = self._row_columns(label, selection)
-        features = [c for c in self._rest(label, selection) if c not in row_columns.values()]
-        if self.named:
+        features = self._rest(label, selection, *row_columns.values())
+        if label in map(self._find, selection.categorical):
+            raise file_error(
+                self.file,
+                f": {self.title(label)} is the label, and --categorical is for features. "
+                "To take its values as classes, pass --loss softmax",
+            )
+        named = (*selection.drop, *selection.categorical, *selection.numeric)
+        if self.named and len(self._keys) < len(self.names):
             for column in features:
                 self._check_name(column, features)
         return Roles(
             label,
             features,
             tuple(f"the unnamed index {self.title(column)}" for column in sorted(self._indexes)),
-            tuple(name for name in selection.drop if self._find(name) is None),
+            tuple(name for name in named if self._find(name) is None),
             row_columns,
+            self._all(selection.categorical),
+            self._all(selection.numeric),
         )
+
+    def in_order(self, features: list[int], schema: Schema) -> list[int]:
+        """These columns in the schema's order, with -1 for any of its own that is not there."""
+        if [self.names[column] for column in features] == [c.name for c in schema.columns]:
+            return features
+        by_name = {self._key[column]: column for column in features}
+        return [by_name.get(name_key(column.name), -1) for column in schema.columns]
 
     def for_prediction(self, schema: Schema, selection: Selection) -> Roles:
         """The model's columns in the model's order. The label may be absent."""
@@ -89,7 +111,14 @@ class Header:
         used = {*features, *row_columns.values()}
         extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
         ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
-        return Roles(None if label in features else label, features, ignored, (), row_columns)
+        return Roles(
+            None if label in features else label,
+            features,
+            ignored,
+            (),
+            row_columns,
+            numeric=self._all(selection.numeric),
+        )
 
     def _by_position(self, label: int | None, schema: Schema, selection: Selection) -> Roles:
         features = self._rest(None, Selection())
@@ -104,7 +133,7 @@ class Header:
                 for option, name in selection.row_columns.items()
                 if (column := self._find(name)) is not None
             }
-            features = [c for c in self._rest(label, selection) if c not in row_columns.values()]
+            features = self._rest(label, selection, *row_columns.values())
         if len(features) != schema.width:
             raise file_error(
                 self.file,
@@ -117,7 +146,7 @@ class Header:
     def visible(self, allowed: Sequence[str]) -> list[int]:
         """The columns on an allow-list, in the file's order. Positions serve only without names."""
         if not self.named:
-            return sorted({column for column in map(self._find, allowed) if column is not None})
+            return sorted(self._all(allowed))
         return sorted({column for name in allowed for column in self._keys.get(name_key(name), [])})
 
     def _row_columns(self, label: int, selection: Selection) -> dict[str, int]:
@@ -137,9 +166,12 @@ class Header:
             found[option] = column
         return found
 
-    def _rest(self, label: int | None, selection: Selection) -> list[int]:
-        left_out = {label, *self._fillers, *map(self._find, selection.drop)}
+    def _rest(self, label: int | None, selection: Selection, *others: int) -> list[int]:
+        left_out = {label, *others, *self._fillers, *map(self._find, selection.drop)}
         return [column for column in range(len(self.names)) if column not in left_out]
+
+    def _all(self, wanted: Sequence[str]) -> frozenset[int]:
+        return frozenset(column for column in map(self._find, wanted) if column is not None)
 
     def _label(self, wanted: str) -> int:
         column = self._find(wanted)
@@ -171,9 +203,9 @@ class Header:
         if column is not None or not _POSITION.fullmatch(wanted.strip()):
             return column
         position = int(wanted)
-        if not 1 <= abs(position) <= len(self.names):
+        if not 1 <= abs(position) <= self._positions:
             return None
-        return position - 1 if position > 0 else len(self.names) + position
+        return position - 1 if position > 0 else self._positions + position
 
     def _by_name(self, name: str) -> int | None:
         columns = self._keys.get(name_key(name), []) if name.strip() else []
@@ -188,7 +220,7 @@ class Header:
                 f": {self.title(column)} holds values but has no name. Name it, or "
                 f"pass --drop {column + 1}",
             )
-        alike = self._keys[name_key(self.names[column])]
+        alike = self._keys[self._key[column]]
         if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
             raise self._duplicate(used)
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
-from rsnag_common.schema.columns import EmptyCells, Schema, Selection, ShardInfo, are_named
-from rsnag_common.text import counted, listing
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
+from rsnag_common.schema.faults import EmptyCells, Fault, refuse
+from rsnag_common.text import counted, listing, quote
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
 from rsnag_worker.readers.errors import file_error, no_rows_error
 
@@ -63,7 +64,7 @@ class Query:
 class Census:
     """What a site's policy judges a job by. It never leaves the site.
 
-    The counts cover the values that `describe` would send, over the rows that would be used. A
+    The counts cover the values that `describe` may send, over the rows that would be used. A
     column without a name goes by its position from 1.
     """
 
@@ -81,20 +82,33 @@ class Origin:
     unit: str
     numbers: Integers | range
     part: Part | None = None
+    files: NDArray[np.object_] | None = None
+    """Each row's file, if they come from a folder."""
 
     def at(self, row: int) -> str:
-        return f"{self.name}, {self.unit} {self.numbers[row]}"
+        name = self.name if self.files is None else self.files[row]
+        return f"{name}, {self.unit} {self.numbers[row]}"
 
     def first(self, rows: Mask) -> str:
         return self.at(int(rows.argmax()))
 
-    def take(self, rows: Mask) -> "Origin":
-        return Origin(self.name, self.unit, np.asarray(self.numbers)[rows], self.part)
+    def take(self, rows: Mask | slice) -> "Origin":
+        files = None if self.files is None else self.files[rows]
+        return replace(self, numbers=np.asarray(self.numbers)[rows], files=files)
+
+    def faults(
+        self, rows: Mask, column: str, rule: str, cells: Cells | None = None, what: str = ""
+    ) -> Iterator[Fault]:
+        """A fault, if any row is marked. The rule goes on from a value, as in "is negative"."""
+        if rows.any():
+            detail = f"{what}{quote(cells.text(int(rows.argmax())))} {rule}" if cells else ""
+            general = f"{what or 'the value '}{rule}"
+            yield Fault(general, column, self.first(rows), detail, int(rows.sum()))
 
     @property
     def span(self) -> str:
         """Which rows of the file these are, unless they are all."""
-        if self.part is None or self.part[1] == 1:
+        if self.part is None or self.part[1] == 1 or self.files is not None:
             return ""
         return f" from {self.unit} {self.numbers[0]} to {self.numbers[-1]}"
 
@@ -167,38 +181,45 @@ class Gaps:
     rows: Integers
     columns: Integers
     title: Callable[[int], str]
-    unfilled: tuple[int, ...] = (LABEL,)
+    unfilled: tuple[int, ...] = ()
     """The columns that no rule fills in."""
 
-    def with_labels(self, labels: Cells) -> "Gaps":
-        rows = np.flatnonzero(labels.is_empty)
-        columns = np.concatenate([self.columns, np.full(len(rows), LABEL)])
-        return replace(self, rows=np.concatenate([self.rows, rows]), columns=columns)
+    def with_unfilled(self, cells: Cells, column: int = LABEL) -> "Gaps":
+        if column in self.unfilled:
+            return self
+        rows = np.flatnonzero(cells.is_empty)
+        return replace(
+            self,
+            rows=np.concatenate([self.rows, rows]),
+            columns=np.concatenate([self.columns, np.full(len(rows), column)]),
+            unfilled=(*self.unfilled, column),
+        )
 
-    def refused(self, missing: str) -> EmptyCells | None:
-        if missing != "error" or len(self.rows) == 0:
-            return None
-        first = self.rows.argmin()
-        column = self._title(self.columns[first])
-        place = f"{self.origin.at(self.rows[first])}, {column}"
-        return EmptyCells(place, len(self.rows), len(np.unique(self.rows)), column)
-
-    def kept(self, missing: str) -> Mask:
-        """The rows to use."""
-        if refused := self.refused(missing):
-            raise refused.error()
+    def survey(self, missing: str) -> tuple[Mask, EmptyCells | None, list[Fault]]:
+        """The rows to use, and what stops a run. If something does, all rows are marked."""
         kept = np.ones(len(self.origin.numbers), bool)
+        if len(self.rows) == 0:
+            return kept, None, []
+        if missing == "error":
+            first = self.rows.argmin()
+            column = self._title(self.columns[first])
+            place = f"{self.origin.at(self.rows[first])}, {column}"
+            return kept, EmptyCells(place, len(self.rows), len(np.unique(self.rows)), column), []
         lost = self.rows[np.isin(self.columns, self.unfilled)] if missing == "mean" else self.rows
         kept[lost] = False
-        if not kept.any():
-            columns, counts = np.unique(self.columns, return_counts=True)
-            rule = (
-                " is left once those with empty cells go. The emptiest is "
-                f"{self._title(columns[counts.argmax()])}: fill it in, or leave it out with --drop"
-            )
-            raise file_error(
-                self.origin.name, f": no row{self.origin.span}{rule}", f": no row{rule}"
-            )
+        if kept.any():
+            return kept, None, []
+        columns, counts = np.unique(self.columns, return_counts=True)
+        rule = (
+            "is left once those with empty cells go. The emptiest is "
+            f"{self._title(columns[counts.argmax()])}: fill it in, or leave it out with --drop"
+        )
+        detail = f"no row{self.origin.span} {rule}"
+        return ~kept, None, [Fault(f"no row {rule}", "", self.origin.name, detail)]
+
+    def kept(self, missing: str) -> Mask:
+        kept, empty, faults = self.survey(missing)
+        refuse([empty.fault()] if empty else faults)
         return kept
 
     def _title(self, column: int) -> str:

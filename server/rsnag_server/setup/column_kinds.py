@@ -1,0 +1,167 @@
+"""Decide from the rows of all sites whether a column holds categories, and what is wrong with them.
+
+A site names its categories at once only if its own rows leave no doubt. Otherwise it sends a
+tally, and is asked for the names if the tallies of all sites together pass.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from rsnag_common.errors import InputError
+from rsnag_common.schema.columns import FollowUp, Selection, ShardInfo
+from rsnag_common.schema.faults import Fault, refuse
+from rsnag_common.schema.tally import Tally, pooled
+from rsnag_common.text import listing
+from rsnag_server.setup.line_up import Places, line_up, titles
+
+Shards = Mapping[str, ShardInfo]
+_MOST_FOLLOW_UPS = 4
+
+
+@dataclass(frozen=True)
+class Holding:
+    """One site's part of a column. Older workers, and sites with numbers alone, send no tally."""
+
+    site: str
+    place: int
+    tally: Tally | None
+    categories: tuple[str, ...]
+    is_empty: bool
+
+    @property
+    def has_numbers(self) -> bool:
+        return not (self.tally or self.categories or self.is_empty)
+
+    @property
+    def withholds(self) -> bool:
+        return bool(self.tally and self.tally.filled and not self.categories)
+
+
+@dataclass(frozen=True)
+class TextColumn:
+    """A column that holds text at some site. `index` is its place in the schema."""
+
+    index: int
+    title: str
+    holdings: list[Holding]
+
+    @property
+    def tally(self) -> Tally:
+        return pooled([each.tally for each in self.holdings if each.tally] or [Tally(0)])
+
+    @property
+    def falls_back(self) -> bool:
+        """Whether it is numbers typed as categories, and a site can only read them as numbers."""
+        tally = self.tally
+        mute = any(each.has_numbers for each in self.holdings)
+        return mute and tally.typed and tally.numbers == tally.filled > 0
+
+    def fault(self) -> Fault | None:
+        tally = self.tally
+        fault = tally.fault(self.title)
+        held = [(each.site, each.tally, each) for each in self.holdings]
+        numeric = [s for s, t, h in held if h.has_numbers or (t and t.numbers == t.filled > 0)]
+        text = [h for s, t, h in held if s not in numeric and (h.categories or h.withholds)]
+        mute = any(each.has_numbers for each in self.holdings)
+        unmixed = not tally.typed and not any(each.tally and each.tally.numbers for each in text)
+        if not (mute or (fault and numeric and text and unmixed and not tally.numerals)):
+            return fault
+        other = (text or [each for each in self.holdings if not each.has_numbers])[0]
+        shown = f" ({listing(other.categories, 3)})" if other.categories else ""
+        rule = (
+            f"{self.title} holds numbers at {numeric[0]} but text at {other.site}{shown}. Code it "
+            "alike at both, leave it out with --drop, or pass --categorical if all are categories"
+        )
+        return Fault(rule, first=tally.first)
+
+
+def opening(selection: Selection) -> Selection:
+    """What to ask every site first: it lets them leave their doubts to `settle`."""
+    return replace(selection, follow_up=FollowUp())
+
+
+def settle(
+    shards: Shards, selection: Selection, ask: Callable[[dict[str, Selection]], Shards]
+) -> Shards:
+    """Follow up the sites' first descriptions until they say all that `agree` needs.
+
+    `ask` has every site describe its data again, under its own selection. Most runs never call it.
+    """
+    asked = dict.fromkeys(shards, FollowUp())
+    for _ in range(_MOST_FOLLOW_UPS):
+        wanted = _follow_ups(dict(sorted(shards.items())), asked)
+        if wanted == asked:
+            break
+        asked = wanted
+        shards = ask({site: replace(selection, follow_up=asked[site]) for site in shards})
+    return shards
+
+
+def refuse_faults(shards: Shards) -> None:
+    """Raise one error for everything that is wrong with the rows of all sites."""
+    faults = list(_own_faults(shards))
+    try:
+        columns = text_columns(shards, line_up(shards, 0))
+    except InputError as error:
+        if faults and all(info.width for info in shards.values()):
+            faults.append(Fault(str(error)))
+        columns = []
+    refuse([*faults, *filter(None, (column.fault() for column in columns))])
+
+
+def text_columns(shards: Shards, places: Places) -> list[TextColumn]:
+    tallies = {site: {t.column: t for t in info.tallies} for site, info in shards.items()}
+    indexes: set[int] = set()
+    for site, info in shards.items():
+        text = tallies[site].keys() | {p for p, c in enumerate(info.columns) if c.categories}
+        if text:
+            indexes.update(index for index, place in enumerate(places[site]) if place in text)
+
+    def holding(site: str, index: int) -> Holding:
+        info = shards[site]
+        if info.lowest_index is not None:
+            return Holding(site, index, None, (), is_empty=False)
+        place = places[site][index]
+        categories = info.columns[place].categories if info.columns else ()
+        is_empty = place < len(info.gaps) and info.gaps[place] >= info.rows
+        return Holding(site, place, tallies[site].get(place), categories, is_empty)
+
+    title = titles(shards)
+    return [TextColumn(i, title(i), [holding(site, i) for site in shards]) for i in sorted(indexes)]
+
+
+def _own_faults(shards: Shards) -> Iterator[Fault]:
+    for info in shards.values():
+        yield from info.faults
+    if empty := [info.empty for info in shards.values() if info.empty]:
+        cells, rows = sum(each.cells for each in empty), sum(each.rows for each in empty)
+        yield replace(empty[0], cells=cells, rows=rows).fault()
+
+
+def _follow_ups(shards: Shards, asked: dict[str, FollowUp]) -> dict[str, FollowUp]:
+    """First the missing tallies. Then, if nothing is wrong, the values."""
+    try:
+        columns = text_columns(shards, line_up(shards, 0))
+    except InputError:
+        return asked
+
+    def adding(field: str, holdings: list[Holding]) -> dict[str, FollowUp]:
+        places = {site: set(getattr(follow_up, field)) for site, follow_up in asked.items()}
+        for each in holdings:
+            places[each.site].add(each.place)
+        return {
+            site: FollowUp(**{**vars(follow_up), field: tuple(sorted(places[site]))})
+            for site, follow_up in asked.items()
+        }
+
+    holdings = [each for column in columns for each in column.holdings]
+    untallied = [each for each in holdings if not (each.tally or each.categories)]
+    typed = [each for column in columns if column.falls_back for each in column.holdings]
+    for wanted in (adding("tally", untallied), adding("numeric", typed)):
+        if wanted != asked:
+            return wanted
+    if any(_own_faults(shards)) or any(column.fault() for column in columns):
+        return asked
+    if len({bool(info.index_steps) for info in shards.values()}) > 1:
+        return {site: replace(follow_up, indices=True) for site, follow_up in asked.items()}
+    return adding("name", [each for each in holdings if each.withholds])

@@ -1,0 +1,145 @@
+"""Tables from and to Arrow, for every format that has types. Import it only to read one."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+import pyarrow
+import pyarrow.parquet
+from pyarrow import types
+
+from rsnag_common.schema.normalise import normal_number, plain
+from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Vocabulary
+from rsnag_worker.readers.column_table import ColumnTable
+from rsnag_worker.readers.data_file import Rows
+from rsnag_worker.readers.stored import PADDED, Kind, Stored, Text, could_be_a_code
+from rsnag_worker.readers.table import Origin
+
+_TEXT = (pyarrow.string(), pyarrow.large_string(), pyarrow.string_view(), pyarrow.binary())
+_NEEDLESS_TIME = re.compile(r"( 00:00:00)?(\.0+)?$")
+_DATES = (
+    "values of type {} are dates or times. Turn them into numbers, such as days, leave the column "
+    "out with --drop, or pass --categorical if its values are categories"
+)
+_OTHER = (
+    "values of type {} are neither numbers nor text. Convert them, or pass --drop for the column"
+)
+
+ValueLabels = Mapping[Any, str]
+
+
+def from_arrow(
+    table: Any, origin: Origin, labels: Mapping[str, ValueLabels] | None = None
+) -> ColumnTable:
+    """`labels` has the value labels of those columns that have any."""
+    numbers = np.empty((table.num_rows, table.num_columns))
+    text = {}
+    for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        numbers[:, index], held = _column(column, (labels or {}).get(name))
+        if held is not None:
+            text[index] = held
+    names = tuple(" ".join(name.split()) for name in table.column_names)
+    return ColumnTable(origin, names, numbers, text)
+
+
+def parsed(texts: list[str | None], kind: Kind) -> tuple[Floats, Text]:
+    """A column of text, in which None is empty. Typed numbers with leading zeros are codes."""
+    vocabulary = Vocabulary(keep=_is_respelled if kind else could_be_a_code)
+    is_held = np.array([text is not None for text in texts], bool)
+    numbers, codes = np.full(len(texts), np.nan), np.full(len(texts), UNKNOWN, np.int32)
+    numbers[is_held], codes[is_held] = vocabulary.parse([t for t in texts if t is not None])
+    if kind and any(map(PADDED.fullmatch, vocabulary.spellings)):
+        kind = Kind.CATEGORY
+    return numbers, Text(codes, vocabulary.words, vocabulary.spellings, kind)
+
+
+def parquet_rows(table: Any) -> Rows:
+    def write(chosen: Integers, out: IO[bytes]) -> None:
+        pyarrow.parquet.write_table(table.take(chosen), out, write_page_checksum=True)
+
+    return table.num_rows, write
+
+
+def to_arrow(table: ColumnTable) -> Any:
+    """The table's columns, with types under which they read as they do now."""
+    columns = []
+    for index in range(len(table.names)):
+        numbers, text = table.numbers[:, index], table.text.get(index)
+        if text is None or text.kind is Kind.PARTLY_LABELLED:
+            columns.append(pyarrow.array(numbers, mask=np.isnan(numbers)))
+            continue
+        stored = Stored(numbers, text)
+        is_text = text.kind >= Kind.CATEGORY or stored.is_mostly_text()
+        cells = stored.cells(text=is_text, spelled=is_text)
+        values = [None if empty else cells.text(row) for row, empty in enumerate(cells.is_empty)]
+        column = pyarrow.array(values, pyarrow.string())
+        columns.append(column.dictionary_encode() if text.kind >= Kind.CATEGORY else column)
+    return pyarrow.table(columns, names=table.names)
+
+
+def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | None]:
+    is_category = types.is_dictionary(column.type)
+    kind = column.type.value_type if is_category else column.type
+    column = column.cast(kind)
+    blank = np.full(len(column), UNKNOWN, np.int32)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_null(kind):
+        numbers = _floats(column)
+        if labels:
+            return numbers, _labelled(numbers, labels)
+        return numbers, Text(blank, kind=Kind.CATEGORY) if is_category else None
+    is_text, is_time = kind in _TEXT, types.is_temporal(kind) and not types.is_interval(kind)
+    if not (is_text or is_time or types.is_boolean(kind) or types.is_decimal(kind)):
+        return np.full(len(column), np.nan), Text(blank, fault=_OTHER.format(kind))
+    if is_text or is_time:
+        column = column.cast(pyarrow.large_string())
+    encoded = column.combine_chunks().dictionary_encode()
+    rows = np.nan_to_num(_floats(encoded.indices), nan=-1).astype(np.int32)
+    values = [str(value) for value in encoded.dictionary.to_pylist()]
+    if is_time:
+        times = tuple(_NEEDLESS_TIME.sub("", value) for value in values)
+        codes = np.where(rows < 0, UNKNOWN, -2 - rows)
+        return np.full(len(rows), np.nan), Text(codes, (), times, fault=_DATES.format(kind))
+    if labels:
+        values = [labels.get(value, value) for value in values]
+    stated = Kind.CATEGORY if is_category else Kind.TEXT if is_text else Kind.UNTYPED
+    numbers, text = parsed([*values, None], stated)
+    return numbers[rows], Text(text.codes[rows], text.words, text.spellings, text.kind)
+
+
+def _labelled(numbers: Floats, labels: ValueLabels) -> Text | None:
+    """Codes are categories if every one has a label, and numbers otherwise."""
+    names = {float(code): " ".join(name.split()) for code, name in labels.items() if _is_code(code)}
+    values, rows = np.unique(numbers, return_inverse=True)
+    used = [value for value in values.tolist() if value in names]
+    if not used:
+        return None
+    codes = {value: -2 - place for place, value in enumerate(used)}
+    return Text(
+        np.array([codes.get(value, UNKNOWN) for value in values.tolist()], np.int32)[rows],
+        spellings=tuple(names[value] or normal_number(value) for value in used),
+        kind=Kind.LABELLED if len(used) == (~np.isnan(values)).sum() else Kind.PARTLY_LABELLED,
+    )
+
+
+def _is_code(code: object) -> bool:
+    """Stata and SAS label their kinds of missing value too, by letter."""
+    return isinstance(code, int | float)
+
+
+def _is_respelled(text: str, value: float) -> bool:
+    return not math.isfinite(value) or plain(text) != text
+
+
+def _floats(column: Any) -> Floats:
+    """A column's numbers from its buffers, since to_numpy() imports pandas wherever it can."""
+    array = column.cast(pyarrow.float64(), safe=False)
+    array = array.combine_chunks() if isinstance(array, pyarrow.ChunkedArray) else array
+    validity, data = array.buffers()
+    held = slice(array.offset, array.offset + len(array))
+    values = np.frombuffer(data, np.float64, held.stop)[held]
+    if not array.null_count:
+        return values
+    valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[held]
+    return np.where(valid, values, np.nan)

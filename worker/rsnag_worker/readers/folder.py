@@ -1,0 +1,152 @@
+"""A folder of Parquet or CSV parts, as Spark and Hive write it, with its partition columns."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from rsnag_common.schema.normalise import name_key
+from rsnag_common.text import listing
+from rsnag_worker.readers import delimited, libsvm, parquet
+from rsnag_worker.readers.cells import UNKNOWN
+from rsnag_worker.readers.column_table import ColumnTable
+from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.dialect import detect_dialect
+from rsnag_worker.readers.errors import NoRowsError, file_error
+from rsnag_worker.readers.stored import Kind, Text
+from rsnag_worker.readers.table import Origin, Part, block
+
+shard_suffix = ".parquet"
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_LOGS = ("_delta_log", ".hoodie")
+
+
+def recognise(file: DataFile) -> bool:
+    return file.path.is_dir()
+
+
+def read(folder: DataFile, part: Part | None) -> ColumnTable:
+    """The rows of all parts in the order of their names. A block reads only its own parts."""
+    files = _parts(folder)
+    wanted = block(folder.name, sum(count for _, count in files), part)
+    tables, start = [], 0
+    for file, count in files:
+        if start < wanted.stop and wanted.start < start + count:
+            table = (parquet if parquet.recognise(file) else delimited).read(file, None)
+            held = slice(max(wanted.start - start, 0), wanted.stop - start)
+            table = table.block(held, table.origin.take(held))
+            tables.append(_with_partitions(table, file.path.relative_to(folder.path)))
+        start += count
+    return _joined(tables, folder.name, part)
+
+
+def rows(folder: DataFile) -> Rows:
+    from rsnag_worker.readers.arrow import parquet_rows, to_arrow
+
+    table = read(folder, None)
+    if not any(table.names):
+        raise file_error(folder.name, " has parts without a header. Split them one at a time")
+    return parquet_rows(to_arrow(table))
+
+
+def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
+    """The parts that hold rows, and how many. The largest shows how the text ones are written."""
+    files = [DataFile(path, folder.options) for path in _paths(folder.path)]
+    files = [file for file in files if file.head]
+    if not files:
+        raise file_error(folder.name, " is a folder without data files. Check the path")
+    largest = max(files, key=lambda file: file.path.stat().st_size)
+    is_parquet = parquet.recognise(largest)
+    for file in files:
+        is_text = not (parquet.recognise(file) or libsvm.recognise(file)) and delimited.recognise(
+            file
+        )
+        if not (parquet.recognise(file) if is_parquet else is_text):
+            rule = "must all be Parquet or all be CSV. Move other files out, or name each file"
+            raise file_error(file.name, f" is in a folder of parts, which {rule}")
+    if is_parquet:
+        return [(file, count) for file in files if (count := parquet.count(file))]
+    dialect = detect_dialect(largest)
+    options = replace(folder.options, delimiter=dialect.delimiter, header=any(dialect.names))
+    counted = []
+    for file in (DataFile(file.path, options) for file in files):
+        with suppress(NoRowsError):
+            counted.append((file, delimited.count(file)))
+    return counted
+
+
+def _paths(folder: Path) -> list[Path]:
+    """Names that start with _ or a full stop are markers, checksums and unfinished work."""
+
+    def fail(error: OSError) -> None:
+        raise file_error(str(error.filename), f" cannot be read: {error.strerror}")
+
+    if any((folder / name).exists() for name in _TABLE_LOGS):
+        raise file_error(
+            str(folder),
+            " is a Delta or Hudi table, whose folder also holds deleted rows. Export it as Parquet",
+        )
+    paths = []
+    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+        folders[:] = [name for name in folders if "=" in name or not name.startswith(("_", "."))]
+        paths += [Path(parent, name) for name in names if not name.startswith(("_", "."))]
+    return sorted(paths)
+
+
+def _with_partitions(table: ColumnTable, path: Path) -> ColumnTable:
+    """With a column for each folder on its path that is named key=value."""
+    from rsnag_worker.readers.arrow import parsed
+
+    held, named = set(map(name_key, table.names)), any(table.names)
+    for key, is_pair, value in (name.partition("=") for name in path.parts[:-1]):
+        if is_pair and name_key(unquote(key)) not in held:
+            numbers, text = parsed(
+                [None if value == _NULL_PARTITION else unquote(value)], Kind.TEXT
+            )
+            rows = len(table.numbers)
+            table = replace(
+                table,
+                names=(*table.names, unquote(key) if named else ""),
+                numbers=np.column_stack([table.numbers, numbers.repeat(rows)]),
+                text={**table.text, len(table.names): replace(text, codes=text.codes.repeat(rows))},
+                partitions=table.partitions + 1,
+            )
+    return table
+
+
+def _joined(tables: list[ColumnTable], name: str, part: Part | None) -> ColumnTable:
+    first = tables[0]
+    orders = [_order(table, first) for table in tables]
+    text = {}
+    for column in range(len(first.names)):
+        held = [table.text.get(order[column]) for table, order in zip(tables, orders, strict=True)]
+        if any(held):
+            blank = (Text(np.full(len(table.numbers), UNKNOWN, np.int32)) for table in tables)
+            text[column] = Text.joined([a or b for a, b in zip(held, blank, strict=True)])
+    files = np.array([table.origin.name for table in tables], object)
+    lines = [np.asarray(table.origin.numbers) for table in tables]
+    origin = Origin(
+        name, first.origin.unit, np.concatenate(lines), part, files.repeat(list(map(len, lines)))
+    )
+    numbers = np.concatenate([t.numbers[:, order] for t, order in zip(tables, orders, strict=True)])
+    return replace(first, origin=origin, numbers=numbers, text=text)
+
+
+def _order(table: ColumnTable, first: ColumnTable) -> list[int]:
+    """Where a part has each of the first part's columns."""
+    keys, wanted = (list(map(name_key, each.names)) for each in (table, first))
+    if keys == wanted:
+        return list(range(len(keys)))
+    if sorted(keys) != sorted(wanted) or len(set(keys)) < len(keys):
+        odd = listing(sorted(set(keys) ^ set(wanted))) or "their number"
+        cure = "Export every part with the same columns"
+        raise file_error(
+            table.origin.name,
+            f" and {first.origin.name} differ in their columns: {odd}. {cure}",
+            f" has parts that differ in their columns. {cure}",
+        )
+    places = {key: place for place, key in enumerate(keys)}
+    return [places[key] for key in wanted]

@@ -1,0 +1,163 @@
+"""A table's columns as one job reads them: which are text, which cells are empty, what is wrong."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsnag_common.schema.columns import FollowUp, Schema, Selection
+from rsnag_common.schema.faults import Fault
+from rsnag_common.schema.labels import needs_numbers
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
+from rsnag_worker.readers.roles import Header, Roles
+from rsnag_worker.readers.row_values import row_faults
+from rsnag_worker.readers.stored import Kind, Stored, Text, is_among
+from rsnag_worker.readers.table import LABEL, Gaps, Origin
+
+_NOT_A_NUMBER = (
+    "is not a number, in a column of numbers. Write the bare number, with one decimal mark "
+    "throughout (--decimal), or correct or empty the cell"
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`numbers` has every cell, NaN unless it is a number. `text` has the columns with more."""
+
+    origin: Origin
+    header: Header
+    numbers: Floats
+    text: Mapping[int, Text]
+
+
+class Reading:
+    """Most columns are plain numbers, and stay in one matrix. `special` has the others.
+
+    Both go by a feature's place among `roles.features`.
+    """
+
+    def __init__(self, columns: Columns, roles: Roles, selection: Selection) -> None:
+        self._columns, self._selection = columns, selection
+        self.roles, self.origin = roles, columns.origin
+        self.numbers = columns.numbers[:, roles.features]
+        if selection.na:
+            self.numbers[is_among(self.numbers, selection.na)] = np.nan
+        self.special: dict[int, Cells] = {}
+        self.row_cells = {o: self._plain(column) for o, column in roles.row_columns.items()}
+        self.labels: Cells | None = None
+        self.typed: set[int] = set()
+        self.numeric: set[int] = set()
+        """The features that must not hold words."""
+
+    def to_describe(self, follow_up: FollowUp) -> "Reading":
+        """Each column as the options, its type, its cells and the coordinator's questions say."""
+        roles, asked = self.roles, {*follow_up.tally, *follow_up.name}
+        named, as_numbers = set(follow_up.name), set(follow_up.numeric)
+        for place, column in enumerate(roles.features):
+            if column in roles.numeric or place in as_numbers:
+                self.numeric.add(place)
+            if not (column in self._columns.text or column in roles.categorical or place in asked):
+                continue
+            stored = self._stored(column)
+            if place in self.numeric:
+                self.special[place] = stored.cells()
+                continue
+            if column in roles.categorical or stored.text.kind >= Kind.CATEGORY:
+                self.typed.add(place)
+            text = place in self.typed or place in named
+            text = text or stored.is_mostly_text(if_no_numbers=place in asked)
+            self.special[place] = stored.cells(text=text, spelled=text)
+        return self._with_labels(self._selection.loss)
+
+    def to_encode(self, schema: Schema, *, predicting: bool = False) -> "Reading":
+        """Each column as the schema says, so that a stored model reads a file as it always did."""
+        for place, column in enumerate(self.roles.features):
+            if categories := schema.columns[place].categories if schema.columns else ():
+                known = categories if predicting else ()
+                self.special[place] = self._stored(column).cells(
+                    text=True, spelled=True, known=known
+                )
+            elif column in self._columns.text:
+                self.special[place] = self._stored(column).cells()
+                self.numeric.add(place)
+        if predicting and schema.classes and self.roles.label is not None:
+            stored = self._stored(self.roles.label)
+            self.labels = stored.cells(text=True, spelled=True, known=schema.classes)
+            return self
+        return self._with_labels(schema.loss)
+
+    def title(self, place: int) -> str:
+        return self._columns.header.title(self.roles.features[place])
+
+    def empty_cells(self) -> Mask:
+        empty: Mask = np.isnan(self.numbers)
+        for place, cells in self.special.items():
+            empty[:, place] = cells.is_empty
+        return empty
+
+    def gaps(self, *, predicting: bool = False) -> Gaps:
+        """A row needs its features and its exposure, and for training all else too."""
+        rows, places = np.nonzero(self.empty_cells())
+        columns: Integers = np.array(self.roles.features, np.intp)[places]
+        gaps = Gaps(self.origin, rows, columns, self._columns.header.title)
+        for option, cells in self.row_cells.items():
+            if option == "exposure" or not predicting:
+                gaps = gaps.with_unfilled(cells, self.roles.row_columns[option])
+        return gaps if predicting or self.labels is None else gaps.with_unfilled(self.labels, LABEL)
+
+    def unreadable(self, *, predicting: bool = False) -> Iterator[Fault]:
+        """The columns of a type that cannot serve. Dates can be categories or groups."""
+        roles = self.roles
+        as_text = {roles.features[place] for place in self.special if place not in self.numeric}
+        allowed = {roles.row_columns.get("groups"), *(as_text if predicting else roles.categorical)}
+        used = {*roles.features, *roles.row_columns.values(), None if predicting else roles.label}
+        for column, text in self._columns.text.items():
+            if text.fault and column in used and not (column in allowed and text.spellings):
+                yield Fault(text.fault, self._columns.header.title(column), self.origin.name)
+
+    def faults(self, kept: Mask) -> Iterator[Fault]:
+        infinite = np.isinf(self.numbers)
+        for place, cells in self.special.items():
+            infinite[:, place] = np.isinf(cells.numbers)
+        for place in np.flatnonzero(infinite.any(axis=0)).tolist():
+            rule = "is infinite. Correct or empty it"
+            yield from self.origin.faults(infinite[:, place], self.title(place), rule)
+        for place in sorted(self.numeric & self.special.keys()):
+            words = (cells := self.special[place]).not_numbers() & kept
+            yield from self.origin.faults(words, self.title(place), _NOT_A_NUMBER, cells)
+        for option, cells in self.row_cells.items():
+            title = self._columns.header.title(self.roles.row_columns[option])
+            yield from row_faults(option, cells.take(kept), self.origin.take(kept), title)
+
+    def row_values(self, kept: Mask) -> tuple[Floats | None, Floats | None]:
+        """The weights and the exposures. In a file to score, an empty weight is none."""
+        weights, exposures = (
+            np.nan_to_num(self.row_cells[o].as_numbers()[kept]) if o in self.row_cells else None
+            for o in ("weights", "exposure")
+        )
+        return weights, exposures
+
+    def _with_labels(self, loss: str) -> "Reading":
+        if (column := self.roles.label) is None:
+            return self
+        stored = self._stored(column)
+        labelled = stored.text.kind is Kind.LABELLED and column not in self.roles.numeric
+        if labelled and not needs_numbers(loss):
+            cells = stored.cells(spelled=True)
+            self.labels = Cells(np.full(len(cells.numbers), np.nan), cells.words, cells.codes)
+        else:
+            self.labels = self._plain(column)
+        return self
+
+    def _plain(self, column: int) -> Cells:
+        """A column that is no feature. Its numbers go by their value, and a blank is empty."""
+        stored = self._stored(column)
+        cells = stored.cells(text=stored.is_mostly_text(if_no_numbers=True))
+        assert cells.codes is not None
+        blank = cells.marked([not word for word in cells.words])
+        return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))
+
+    def _stored(self, column: int) -> Stored:
+        numbers = self._columns.numbers[:, column]
+        text = self._columns.text.get(column) or Text(np.full(len(numbers), UNKNOWN, np.int32))
+        return Stored(numbers, text, self._selection.na)

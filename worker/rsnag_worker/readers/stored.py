@@ -1,0 +1,118 @@
+"""A column as its file stores it, and the cells that it gives under a job's options."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from rsnag_common.schema.normalise import fold
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask, parse_cell
+
+PADDED = re.compile(r"0\d+")
+_MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kinds of missing value
+
+
+class Kind(IntEnum):
+    """What the file's own types say about a column. Later kinds say more."""
+
+    UNTYPED = 0
+    TEXT = 1
+    PARTLY_LABELLED = 2
+    CATEGORY = 3
+    LABELLED = 4
+    """Codes, each of which has a label."""
+
+
+def could_be_a_code(text: str, value: float) -> bool:
+    """Whether a cell of a text file loses something when it is read as a number or as empty."""
+    if not math.isfinite(value):
+        return bool(text)
+    return text.isdigit() and (value >= 2**53 or bool(PADDED.fullmatch(text)))
+
+
+@dataclass(frozen=True, eq=False)
+class Text:
+    """The text of a column, beside its numbers, with codes as a Vocabulary gives them.
+
+    `fault` says why the column cannot be read as numbers or as text. It matters only if used.
+    """
+
+    codes: Integers
+    words: tuple[str, ...] = ()
+    spellings: tuple[str, ...] = ()
+    kind: Kind = Kind.UNTYPED
+    fault: str = ""
+
+    def take(self, rows: slice) -> "Text":
+        return replace(self, codes=self.codes[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Text"]) -> "Text":
+        words: dict[str, int] = {}
+        spellings: dict[str, int] = {}
+        codes = []
+        for part in parts:
+            ahead = [words.setdefault(word, len(words)) for word in part.words]
+            behind = [-2 - spellings.setdefault(text, len(spellings)) for text in part.spellings]
+            codes.append(np.array([*ahead, *reversed(behind), UNKNOWN], np.int32)[part.codes])
+        kind, fault = max(part.kind for part in parts), max(part.fault for part in parts)
+        return cls(np.concatenate(codes), tuple(words), tuple(spellings), kind, fault)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """`na` holds the user's own marks of an empty cell, which replace the usual ones."""
+
+    numbers: Floats
+    text: Text
+    na: tuple[str, ...] = ()
+
+    def is_mostly_text(self, *, if_no_numbers: bool = False) -> bool:
+        cells = self.cells()
+        numbers = int((~np.isnan(cells.numbers)).sum())
+        if if_no_numbers and self.text.kind and np.isnan(cells.as_numbers()).all():
+            return True
+        return bool(cells.not_numbers().any() and cells.is_word.sum() > numbers)
+
+    def cells(
+        self, *, text: bool = False, spelled: bool = False, known: Sequence[str] = ()
+    ) -> Cells:
+        """As `text`, a typed column's NA is a word. If `spelled`, so are numbers such as 007.
+
+        A mark of an empty cell is a word anyway if it is among the `known` values of a model.
+        """
+        held, marks, values = self.text, set(map(fold, self.na)), set(map(fold, known))
+
+        def is_value(mark: str) -> bool:
+            if self.na:
+                return bool(mark) or (text and held.kind > 0)
+            return fold(mark) in values if known else text and held.kind > 0
+
+        words = [*held.words, *reversed(held.spellings)]
+        codes = np.where(held.codes < UNKNOWN, held.codes + len(words) + 1, held.codes)
+        cells = Cells(self.numbers, tuple(words), codes)
+        infinite = np.isinf(self.numbers)  # INF, as a category
+        shown = held.codes >= 0
+        if not (text or self.na):
+            shown &= ~_marked(cells, _MISSING_CODE.fullmatch)
+        if held.spellings:
+            marked = np.isnan(self.numbers) & (held.codes < UNKNOWN)
+            shown |= marked & _marked(cells, lambda word: bool(held.fault) or is_value(word))
+            shown |= ~marked & (held.codes < UNKNOWN) & spelled
+        numbers = np.where(shown & infinite, np.nan, self.numbers)
+        if self.na:
+            empty = _marked(cells, lambda word: fold(word) in marks) | is_among(numbers, self.na)
+            shown, numbers = shown & ~empty, np.where(empty, np.nan, numbers)
+        return Cells(numbers, cells.words, np.where(shown, codes, UNKNOWN))
+
+
+def is_among(numbers: Floats, marks: Sequence[str]) -> Mask:
+    values = [parse_cell(mark) for mark in marks]
+    return np.isin(numbers, [value for value in values if isinstance(value, float)])
+
+
+def _marked(cells: Cells, test: Callable[[str], object]) -> Mask:
+    return cells.marked([bool(test(word)) for word in cells.words])
