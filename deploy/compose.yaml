@@ -12,6 +12,10 @@ x-service: &service
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  # Docker hands its proxy to every container, and a proxy cannot reach this private network.
+  environment:
+    no_proxy: coordinator,localhost,127.0.0.1
+    NO_PROXY: coordinator,localhost,127.0.0.1
   # A finished run exits 0 and stays down. The count ends a failure that would only repeat.
   restart: on-failure:5
 

@@ -10,8 +10,8 @@ from rsnag_common.limits import MAX_MESSAGE_BYTES
 SERVICE = "rsnag.v1.Coordinator"
 METHOD = "Join"
 TOKEN_HEADER = "authorization"
-ACCEPTED_HEADER = "rsnag-accepted"
-"""Sent as a stream opens, so that a worker with nothing to do knows that it has got through."""
+PARTS_HEADER = "rsnag-parts"
+"""Offers and accepts long messages in parts. Each end gives the seconds of silence it allows."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ def channel_options(silence: float) -> list[tuple[str, Any]]:
     """Settings for either end, which gives up on a peer after about `silence` seconds.
 
     gRPC's own threads answer the pings, so a peer that is busy computing stays connected, while
-    one that is frozen or cut off does not. The pings also keep NAT mappings open.
+    one that is frozen or cut off does not. The pings also keep NAT mappings open. `parts` keeps
+    them from waiting behind a long message.
     """
     interval, timeout = int(1000 * min(silence / 3, 15)), int(1000 * silence * 2 / 3)
     return [

@@ -19,8 +19,6 @@ from rsnag_server.transports.grpc import GrpcTransport
 from rsnag_worker.sources import Source
 
 _MAX_FAILED_STARTS = 5
-_SIMULATED_SILENCE = 3600.0
-"""Loopback buffers hold minutes of a thin link's traffic, and a ping would wait behind it all."""
 
 
 def start(sources: Sequence[Source], placement: Placement, options: Options) -> Transport:
@@ -40,8 +38,7 @@ class LocalCluster(GrpcTransport):
     def __init__(self, sources: Sequence[Source], placement: Placement, options: Options) -> None:
         self._credentials = Credentials(token=secrets.token_urlsafe(32))
         link = options.link if placement.simulate_link else None
-        silence = _SIMULATED_SILENCE if link else options.timing.silence
-        super().__init__(Address("127.0.0.1", 0), self._credentials, silence)
+        super().__init__(Address("127.0.0.1", 0), self._credentials, options.timing.silence)
         self._proxy = None if link is None else LinkProxy(self.address, link)
         self._sources = {source.name: source for source in sources}
         self._children: dict[str, subprocess.Popen[bytes]] = {}
@@ -63,7 +60,9 @@ class LocalCluster(GrpcTransport):
             [sys.executable, "-P", "-m", "rsnag_worker.transports.child"],
             stdin=subprocess.PIPE,
             env={"GRPC_VERBOSITY": "NONE", **os.environ, **thread_limits(len(self._sources))},
-            start_new_session=True,  # Ctrl-C goes to the coordinator alone, which saves the run
+            # Ctrl-C goes to the coordinator alone, which saves the run. Windows needs the flag.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert child.stdin is not None
         with contextlib.suppress(BrokenPipeError):

@@ -75,6 +75,8 @@ def mounts(service):
 class Engine:
     def __init__(self, folder):
         self.folder = folder
+        self.injected = {}
+        """Variables for every container that does not set them itself, as Docker's proxies are."""
         self._prefix = f"rsnag-{secrets.token_hex(4)}"
         self._namespaces, self._processes, self._services, self._ports = [], [], {}, {}
         (folder / "root").mkdir()
@@ -144,7 +146,7 @@ class Engine:
             steps.append(["mount", "-o", "remount,ro", root])
         user, group = service.get("user", IMAGE_USER).split(":")
         become = ["setpriv", "--reuid", user, "--regid", group, "--clear-groups", "--no-new-privs"]
-        variables = {**_IMAGE_ENVIRONMENT, **service.get("environment", {})}
+        variables = {**_IMAGE_ENVIRONMENT, **self.injected, **service.get("environment", {})}
         environment = ["env", "-i", "-C", _WORKDIR, *map("=".join, variables.items())]
         steps += [["chroot", root, *become, *environment, *command], ["exit"]]
         return "\n".join(shlex.join(map(str, step)) for step in steps)

@@ -68,6 +68,8 @@ def test_the_demo_trains_through_a_partition(engine):
     compose, results = load("compose.yaml"), engine.folder / "results"
     for name in compose["services"]:
         engine.create(compose, name)
+    # A proxy that leads nowhere: a closed port in each container's own namespace.
+    engine.injected = dict.fromkeys(["https_proxy", "HTTPS_PROXY"], "http://127.0.0.1:1")
     running = up(engine)
     wait_for((results / "checkpoint.npz").exists)
     engine.set_link("worker-2", "down")

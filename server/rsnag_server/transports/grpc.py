@@ -14,17 +14,18 @@ from typing import Any
 
 import grpc
 
-from rsnag_common.errors import InputError
+from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.limits import MAX_WORKERS
 from rsnag_proto.channel import (
-    ACCEPTED_HEADER,
     METHOD,
+    PARTS_HEADER,
     SERVICE,
     TOKEN_HEADER,
     Address,
     Credentials,
     channel_options,
 )
+from rsnag_proto.parts import Framing
 from rsnag_server.transports.base import Event, Kind, Transport
 from rsnag_server.transports.connection_limits import connection_limits, health_handler
 
@@ -41,8 +42,9 @@ class GrpcTransport(Transport):
     def __init__(self, address: Address, credentials: Credentials, silence: float) -> None:
         """Listen at `address`. A worker that is mute for about `silence` seconds is lost."""
         self._bearer = credentials.bearer
+        self._silence = silence
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
-        self._outboxes: dict[int, queue.SimpleQueue[bytes | None]] = {}
+        self._streams: dict[int, Framing] = {}
         self._certificates: dict[int, str] = {}
         self._closing = False
         self._connections = itertools.count(1)
@@ -61,20 +63,20 @@ class GrpcTransport(Transport):
             return None
 
     def send(self, connection: int, data: bytes) -> None:
-        if (outbox := self._outboxes.get(connection)) is not None:
-            outbox.put(data)
+        if (stream := self._streams.get(connection)) is not None:
+            stream.send(data)
 
     def certificate(self, connection: int) -> str:
         return self._certificates.get(connection, "")
 
     def drop(self, connection: int) -> None:
         self._certificates.pop(connection, None)
-        if (outbox := self._outboxes.pop(connection, None)) is not None:
-            outbox.put(None)
+        if (stream := self._streams.pop(connection, None)) is not None:
+            stream.finish()
 
     def close(self) -> None:
         self._closing = True
-        for connection in list(self._outboxes):
+        for connection in list(self._streams):
             self.drop(connection)
         self._server.stop(_GOODBYE_SECONDS).wait()
         self._pool.shutdown(wait=False, cancel_futures=True)
@@ -103,18 +105,21 @@ class GrpcTransport(Transport):
 
     def _join(self, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         self._authenticate(context)
-        connection, greeted = next(self._connections), threading.Event()
-        self._outboxes[connection] = outbox = queue.SimpleQueue[bytes | None]()
+        connection, greeted, stream = next(self._connections), threading.Event(), Framing()
+        self._streams[connection] = stream
         if self._closing:  # a standing worker calls again as soon as it is dismissed
             return
         self._certificates[connection] = _fingerprint(context)
-        context.send_initial_metadata(((ACCEPTED_HEADER, "1"),))
+        if offer := dict(context.invocation_metadata()).get(PARTS_HEADER):
+            stream.use_parts(self._silence, offer)
         threading.Thread(
-            target=self._read, args=(connection, requests, greeted), daemon=True
+            target=self._read, args=(connection, stream, requests, greeted), daemon=True
         ).start()
+        if offer:
+            context.send_initial_metadata(((PARTS_HEADER, f"{self._silence:g}"),))
         if not greeted.wait(_HELLO_SECONDS):
             self.drop(connection)
-        yield from iter(outbox.get, None)
+        yield from stream.outgoing()
 
     def _authenticate(self, context: grpc.ServicerContext) -> None:
         """Turn a stranger away before any of its messages is read."""
@@ -132,17 +137,21 @@ class GrpcTransport(Transport):
             "RSNAG_TOKEN.",
         )
 
-    def _read(self, connection: int, requests: Iterator[bytes], greeted: threading.Event) -> None:
+    def _read(
+        self, connection: int, stream: Framing, requests: Iterator[bytes], greeted: threading.Event
+    ) -> None:
         try:
             self._events.put(Event(Kind.OPENED, connection, next(requests)))
             greeted.set()
-            for data in requests:
-                self._events.put(Event(Kind.MESSAGE, connection, data))
-        except (grpc.RpcError, StopIteration):
+            for frame in requests:
+                if (data := stream.receive(frame)) is not None:
+                    self._events.put(Event(Kind.MESSAGE, connection, data))
+        except (grpc.RpcError, StopIteration, ProtocolError):
             pass
         finally:
+            stream.peer_gone()
             if greeted.is_set():  # the coordinator drops it, perhaps after a last word
-                self._events.put(Event(Kind.CLOSED, connection))
+                self._events.put(Event(Kind.CLOSED, connection, unfinished=stream.unfinished))
             else:
                 self.drop(connection)
                 greeted.set()

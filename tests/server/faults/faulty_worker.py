@@ -7,28 +7,27 @@ sets it off and holding the fault's name. Each is removed as it fires, so a rest
 """
 
 import os
-import queue
 import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 from rsnag_common import messages as m
 from rsnag_common.errors import RsnagError
 from rsnag_proto import wire
 from rsnag_proto.channel import Address, Credentials
+from rsnag_proto.parts import Framing
 from rsnag_worker.sources import FileSource
-from rsnag_worker.transports import grpc_client
+from rsnag_worker.transports import dialler, grpc_client
 from rsnag_worker.worker import Worker
 
 
-class Outbox(queue.SimpleQueue):
+class Outbox(Framing):
     """Lets one request have several replies."""
 
-    def put(self, item):
+    def send(self, item):
         for frame in item if isinstance(item, list) else [item]:
-            super().put(frame)
+            super().send(frame)
 
 
 class FaultyWorker(Worker):
@@ -78,7 +77,7 @@ class FaultyWorker(Worker):
 
 if __name__ == "__main__":
     data, address, script = Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3])
-    grpc_client.queue = SimpleNamespace(SimpleQueue=Outbox)
+    dialler.Framing = Outbox
     worker = FaultyWorker(FileSource(data.name, data), script)
     try:
         grpc_client.work(worker, Address.parse(address, "address"), Credentials(), patience=60)

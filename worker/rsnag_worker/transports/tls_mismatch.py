@@ -6,24 +6,30 @@ own tells the two apart.
 """
 
 import re
-import socket
 import ssl
+from typing import NamedTuple
 
-from rsnag_proto.channel import Address, Credentials
+from rsnag_worker.transports.route import Route
 
 _HUNG_UP = re.compile(r"clos(ed|ing)|reset|broken pipe|\bEOF\b|end of", re.IGNORECASE)
 _PROBE_SECONDS = 3.0
 
 
-def tls_mismatch(address: Address, credentials: Credentials, trouble: str) -> str | None:
+class Handshake(NamedTuple):
+    certificate: bytes
+    """The server's, in DER. The server has proved that it holds the key."""
+    wants_certificate: bool
+
+
+def tls_mismatch(route: Route, trouble: str) -> str | None:
     """The likely cause of `trouble` with its cure, if it lies in this end's TLS settings."""
     if not _HUNG_UP.search(trouble):
         return None
     try:
-        wants_certificate = _wants_certificate(address)
+        wants_certificate = handshake(route).wants_certificate
     except OSError:
         return None
-    coordinator = f"The coordinator at {address}"
+    coordinator, credentials = f"The coordinator at {route.address}", route.credentials
     if credentials.authority is None:
         more = ", --tls-cert and --tls-key" if wants_certificate else ""
         return f"{coordinator} uses TLS, and this end does not. Pass --tls-ca{more}."
@@ -34,23 +40,40 @@ def tls_mismatch(address: Address, credentials: Credentials, trouble: str) -> st
             f"{coordinator} uses mutual TLS, and this end has no certificate. Pass --tls-cert "
             "and --tls-key."
         )
+    if not _is_for_clients(credentials.certificate):
+        return (
+            f"{coordinator} does not accept this end's certificate, which is not for clients. "
+            "Have --tls-cert issued with the extended key usage clientAuth."
+        )
     return (
         f"{coordinator} does not accept this end's certificate. --tls-cert must be in date and be "
         "signed by the coordinator's --tls-ca."
     )
 
 
-def _wants_certificate(address: Address) -> bool:
-    """Whether the server hangs up on a caller with none. Raises OSError unless it speaks TLS."""
+def handshake(route: Route) -> Handshake:
+    """Call without a certificate. Raises OSError unless the server speaks TLS."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     # Nothing is sent over this connection, so it does not matter who answers.
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     context.set_alpn_protocols(["h2"])
     with (
-        socket.create_connection((address.host, address.port), _PROBE_SECONDS) as plain,
-        context.wrap_socket(plain, server_hostname=address.host) as secured,
+        route.open_socket(_PROBE_SECONDS) as plain,
+        context.wrap_socket(plain, server_hostname=route.address.host) as secured,
     ):
-        try:
-            return not secured.recv(1)  # an HTTP/2 server speaks first to a caller that it accepts
+        certificate = secured.getpeercert(binary_form=True) or b""
+        try:  # an HTTP/2 server speaks first to a caller that it accepts
+            return Handshake(certificate, wants_certificate=not secured.recv(1))
         except (ssl.SSLError, ConnectionError):
-            return True
+            return Handshake(certificate, wants_certificate=True)
+
+
+def _is_for_clients(pem: bytes) -> bool:
+    from cryptography import x509
+
+    try:
+        extensions = x509.load_pem_x509_certificates(pem)[0].extensions
+        purposes = extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except (ValueError, x509.ExtensionNotFound):
+        return True
+    return x509.oid.ExtendedKeyUsageOID.CLIENT_AUTH in purposes
