@@ -1,6 +1,8 @@
 """The commands that support a deployment: certs and health."""
 
+import re
 import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -28,9 +30,9 @@ def certs(
     from rsnag_proto.channel import Address
 
     def flags(folder: Path) -> str:
-        return "".join(
-            f" \\\n    {name} {shlex.quote(str(folder / file))}" for name, file in FILES.items()
-        )
+        # cmd and PowerShell continue a line in different ways, so there it stays whole.
+        gap = " " if sys.platform == "win32" else " \\\n    "
+        return "".join(f"{gap}{name} {_quoted(folder / file)}" for name, file in FILES.items())
 
     coordinator, first, *others = write_secrets(out, hosts or [], workers, days)
     listen = dial = Address.parse(DEFAULT_ADDRESS, "--listen")
@@ -42,12 +44,18 @@ def certs(
     if not hosts:
         print("Workers on other machines need its name in them: rsnag certs HOST.")
     print(f"\nCopy {coordinator} to the coordinator alone, and run there:")
-    where = shlex.quote(str(listen))
-    print(f"  rsnag serve --workers {workers} --listen {where}{flags(coordinator)}")
+    print(f"  rsnag serve --workers {workers} --listen {_quoted(listen)}{flags(coordinator)}")
     print(f"\nCopy {first} to one site alone, and run there:")
-    print(f"  rsnag work DATA --connect {shlex.quote(str(dial))}{flags(first)}")
+    print(f"  rsnag work DATA --connect {_quoted(dial)}{flags(first)}")
     if others:
         print(f"\nDo likewise at each other site, with a folder of its own, up to {others[-1]}.")
+
+
+def _quoted(word: object) -> str:
+    """One word for this system's shell."""
+    if sys.platform != "win32":
+        return shlex.quote(str(word))
+    return str(word) if re.fullmatch(r"[\w.:/\\-]+", str(word)) else f'"{word}"'
 
 
 @grouped

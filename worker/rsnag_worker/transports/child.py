@@ -10,8 +10,19 @@ import sys
 import threading
 
 
-def _exit_with_parent() -> None:
-    while os.read(sys.stdin.fileno(), 1):
+def _take_pipe() -> int:
+    """Move the pipe away from standard input.
+
+    On Windows, loading NumPy or SciPy hangs while a thread reads that (numpy#24290).
+    """
+    pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    return pipe
+
+
+def _exit_with_parent(pipe: int) -> None:
+    while os.read(pipe, 1):
         pass
     os._exit(1)
 
@@ -21,12 +32,13 @@ def main() -> None:
         sys.path[:], job = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         os._exit(1)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    pipe = _take_pipe()
 
     from rsnag_common.errors import RsnagError
     from rsnag_worker.transports.grpc_client import work
     from rsnag_worker.worker import Worker
 
+    threading.Thread(target=_exit_with_parent, args=(pipe,), daemon=True).start()
     source, address, credentials = pickle.loads(job)
     del job
     status = 0
