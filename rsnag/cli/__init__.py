@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import bench, data, operations, training
+from rsnag.cli import bench, data, encoding, operations, training
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -39,6 +39,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
@@ -46,12 +47,20 @@ def _root(
     from rsnag.cli.display import log_to_stderr
 
     log_to_stderr(logging.DEBUG if os.environ.get("RSNAG_DEBUG") else logging.INFO)
+    if context.invoked_subcommand == "predict":
+        encoding.write_data_as_utf8()
+    if "GRPC_VERBOSITY" not in os.environ:
+        os.environ["GRPC_VERBOSITY"] = "NONE"  # read when gRPC loads
+        uses_tls = any(word.startswith("--tls-cert") for word in sys.argv)
+        if context.invoked_subcommand == "serve" and uses_tls and os.name == "posix":
+            from rsnag.security.handshake_log import logging_refused_handshakes
+
+            context.with_resource(logging_refused_handshakes())
 
 
 def main() -> None:
-    # Both are read when their libraries load.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # read when NumPy loads
+    encoding.spell_out_missing_characters()
     try:
         app(prog_name="rsnag")
     except RsnagError as error:

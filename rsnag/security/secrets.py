@@ -3,7 +3,6 @@
 import os
 import ssl
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 from rsnag_common.errors import InputError
@@ -72,8 +71,13 @@ class Secrets:
         authority = _read("--tls-ca", self.tls_ca)
         # gRPC would report bad files as a port that cannot be bound or a peer that is not there.
         self.tls_context()
-        if self.tls_cert and certificate:
-            _check_dates(self.tls_cert, certificate)
+        if certificate or authority:
+            from rsnag.security import usable
+
+            if self.tls_cert and certificate:
+                usable.check_certificate(self.tls_cert, certificate)
+            if self.tls_ca and authority:
+                usable.check_authority(self.tls_ca, authority)
         return Credentials(self._token(), certificate, key, authority)
 
     def _token(self) -> str | None:
@@ -92,22 +96,6 @@ class Secrets:
                 "ASCII characters. `rsnag certs` writes a good one."
             )
         return token
-
-
-def _check_dates(path: Path, pem: bytes) -> None:
-    """Only the other end would notice otherwise, and it cannot say which file is at fault."""
-    from cryptography import x509
-
-    try:
-        certificate = x509.load_pem_x509_certificates(pem)[0]
-    except ValueError:  # OpenSSL has accepted it, and is the more lenient
-        return
-    first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-    if not first <= (now := datetime.now(UTC)) <= last:
-        raise InputError(
-            f"{path} is valid from {first:%F %R} to {last:%F %R}, and it is now {now:%F %R} UTC. "
-            "Check this machine's clock, or write new secrets with `rsnag certs`."
-        )
 
 
 def _read(flag: str, path: Path | None) -> bytes | None:
