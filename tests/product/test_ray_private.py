@@ -16,6 +16,7 @@ import pytest
 from support import RSNAG, classification, fit, report_in, shards, wait_for, write_libsvm
 
 import rsnag
+from rsnag.backends.ray import relay
 
 pytestmark = pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
 
@@ -103,6 +104,15 @@ def test_an_address_where_nothing_answers_is_an_error(ray_home, monkeypatch):
         with pytest.raises(rsnag.RunError, match=f"Ray cluster .*at {address}"):
             fit(shards(*classification()), backend="ray", ray_address=address, join_timeout=2)
     assert set(psutil.Process().children(recursive=True)) <= set(before)
+
+
+@pytest.mark.parametrize("joining", [False, True])
+def test_ray_is_told_not_to_package_the_folder_under_uv(joining, tmp_path, monkeypatch):
+    monkeypatch.delenv("RAY_ENABLE_UV_RUN_RUNTIME_ENV", raising=False)
+    private = relay._private(str(tmp_path), 1)
+    environment = {**relay._joining("127.0.0.1:1"), "HOME": str(tmp_path)} if joining else private
+    code = "from ray._private.ray_constants import RAY_ENABLE_UV_RUN_RUNTIME_ENV as on; print(on)"
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"False\n"
 
 
 def test_without_ray_the_error_names_the_extra(monkeypatch):

@@ -25,6 +25,8 @@ _GOODBYE_SECONDS = 3.0
 _LONGEST_TEMPORARY_FOLDER = 16
 """Ray puts Unix sockets deep inside its folder, and their paths hold about 100 characters."""
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
+_NO_PACKAGING = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+"""Under `uv run`, Ray would copy the current folder to every node, with any data in it."""
 
 
 class Relay(Transport):
@@ -125,6 +127,7 @@ def _private(home: str, workers: int) -> dict[str, str]:
     return {
         **inherited,
         **thread_limits(workers),
+        **_NO_PACKAGING,
         "HOME": home,
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed under the real home
         "RAY_USAGE_STATS_ENABLED": "0",
@@ -134,7 +137,7 @@ def _private(home: str, workers: int) -> dict[str, str]:
 
 def _joining(address: str) -> dict[str, str]:
     """The caller's environment, which leads to the cluster's token."""
-    defaults = {"RAY_USAGE_STATS_ENABLED": "0"}
+    defaults = {"RAY_USAGE_STATS_ENABLED": "0", **_NO_PACKAGING}
     if address.startswith(_LOOPBACK):  # or Ray would dial the outward address in its place
         defaults["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     return {**defaults, **os.environ}
