@@ -1,0 +1,48 @@
+"""The working-set method for the lasso and the elastic net, whose traffic follows the support.
+
+docs/lasso.md describes it. `coordinator` holds the cycle; `screening` chooses the coordinates,
+`model` the moves, and `certificate` proves convergence. `orders` go down and changes to a site's
+`memory` go up, both as `bits`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from rsnag_common.errors import InputError
+from rsnag_common.methods.base import Forecast, Method, PlanConstraints
+from rsnag_common.methods.working_set.coordinator import WorkingSetCoordinator
+from rsnag_common.methods.working_set.worker import WorkingSetWorker
+from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.problem.task import Plan, Problem, Site
+
+_BITS = 4
+"""About what a value of the working set costs. Each round chooses its own steps of rounding."""
+
+
+def _forecast(
+    problem: Problem, sites: Sequence[Site], constraints: PlanConstraints
+) -> Iterator[Forecast]:
+    if not problem.l1:
+        raise InputError(
+            "--method working-set is for a penalty with an L1 part. Give --l1-ratio a value above "
+            "0 and --C a finite one, or leave out --method."
+        )
+    if not problem.loss or not isinstance(problem.penalty, ElasticNet):
+        raise InputError(
+            "--l1-ratio is for linear models of data files, with the elastic net as their penalty. "
+            "Leave it out."
+        )
+    if constraints.sketch or constraints.rank or constraints.bits:
+        raise InputError(
+            "The working-set method, which --l1-ratio needs, chooses its own coordinates and "
+            "rounding. Leave out --sketch, --rank and --bits."
+        )
+    # The support is not known beforehand, so this is only an order of magnitude.
+    dimension, rows = problem.dimension, sum(site.rows for site in sites)
+    support = min(dimension, 4 * math.sqrt(dimension), rows * problem.outputs)
+    rounds = math.log2(2 + support) * math.log(2 / constraints.tolerance)
+    plan = Plan("working-set", "", dimension, _BITS)
+    yield Forecast(plan, rounds, (2 * support * _BITS + 4 * dimension / rounds) / 8)
+
+
+WORKING_SET = Method(WorkingSetCoordinator, WorkingSetWorker, _forecast, revision=1, takes_l1=True)

@@ -1,0 +1,213 @@
+"""What a site has reported so far, which both ends keep, and the changes to it that go up.
+
+Gradients here are the site's share of the pooled one. Each entry is reported as a whole number of
+steps from a prediction, so it is then known to half a step, and costs little while it stays put.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.errors import ProtocolError
+from rsnag_common.methods.working_set import steps
+from rsnag_common.methods.working_set.bits import Integers, Reader, Writer
+from rsnag_common.methods.working_set.orders import (
+    Command,
+    Iterate,
+    Mask,
+    Orders,
+    read_exponents,
+    write_exponents,
+)
+
+UNKNOWN, ABSENT, WEIGHTLESS, PRESENT = range(4)
+"""What a coordinate is to a site. WEIGHTLESS ones occur only in rows of weight zero."""
+
+_UNIT_GAIN = 32
+_LARGEST_GAIN = 1 << 12
+_ROUGH_LEVELS = 3
+_OPENING_LEVELS = 2.0**10
+_SCALE_GRAIN = 2
+"""A site's scales are multiples of this many quarter octaves."""
+
+
+class Group(NamedTuple):
+    """Coordinates that are reported together."""
+
+    name: str
+    indices: Indices
+    step: int
+    scales: Integers | int = 0
+    """Each coordinate's step is the group's times its scale."""
+    trend: Vector | None = None
+    """A guess at the direction in which the gradient has changed."""
+
+
+@dataclass
+class Report:
+    """An answer, decoded."""
+
+    kinds: Integers
+    """On the working set, like `scales`."""
+    scales: Integers
+    gradients: list[tuple[Indices, Vector]] = field(default_factory=list)
+    steps: dict[str, float] = field(default_factory=dict)
+    """The step that each group was rounded to."""
+    numbers: Vector = field(default_factory=lambda: np.zeros(0))
+
+
+class Memory:
+    def __init__(self, dimension: int) -> None:
+        self.gradient = np.zeros(dimension)
+        self.kinds = np.zeros(dimension, np.int8)
+        self.scales = np.zeros(dimension, np.int16)
+        """Exponents of the square root of the site's share of the Hessian's diagonal."""
+
+    def held(self, working: Indices) -> Mask:
+        return np.asarray(self.kinds[working] != ABSENT)
+
+    def curvatures(self, working: Indices) -> Vector:
+        squares = steps.power(self.scales[working].astype(np.int64)) ** 2
+        return np.where(self.kinds[working] == PRESENT, squares, 0.0)
+
+    def keep(self, report: Report, working: Indices) -> None:
+        self.kinds[working], self.scales[working] = report.kinds, report.scales
+        for indices, values in report.gradients:
+            self.gradient[indices] = values
+
+    def blank_report(self, working: Indices) -> Report:
+        return Report(self.kinds[working].astype(np.int64), self.scales[working].astype(np.int64))
+
+    def write_gradient(
+        self, out: Writer, report: Report, group: Group, values: Vector, command: Command
+    ) -> None:
+        """A site may round more coarsely than it was asked to, and then says so."""
+        units, basis = steps.power(group.scales), self._basis(group)
+        gains = _best_gains(basis / units, values / units, float(steps.power(group.step)))
+        change = (values - _predicted(basis, gains)) / units
+        most = steps.MOST_LEVELS
+        if Command.ROUGH in command:
+            most = _OPENING_LEVELS if group.name == "working" else _ROUGH_LEVELS
+        step = max(group.step, steps.exponent(float(np.abs(change).max()) / most))
+        levels = np.rint(change / steps.power(step)).astype(np.int64)
+        out.natural(step - group.step)
+        out.integer(gains[0] - _UNIT_GAIN)
+        for gain in gains[1:]:
+            out.integer(gain, 4)
+        out.integers(levels)
+        _note(report, group, step, _predicted(basis, gains), levels)
+
+    def read_gradient(self, source: Reader, report: Report, group: Group) -> None:
+        basis, step = self._basis(group), group.step + source.natural()
+        gains = [source.integer() + _UNIT_GAIN, *(source.integer(4) for _ in basis[1:])]
+        if step > steps.LIMIT or max(map(abs, gains)) > _LARGEST_GAIN:
+            raise ProtocolError("a gradient with an impossible step or gain")
+        with np.errstate(all="ignore"):
+            _note(report, group, step, _predicted(basis, gains), source.integers(basis.shape[1]))
+        if not np.isfinite(report.gradients[-1][1]).all():
+            raise ProtocolError("a message with non-finite values")
+
+    def state(self) -> State:
+        """Sparse, as most of a wide gradient rounds to zero."""
+        nonzero, known = np.flatnonzero(self.gradient), np.flatnonzero(self.kinds)
+        return {
+            "gradient.places": nonzero.astype(np.int32),
+            "gradient.values": self.gradient[nonzero],
+            "columns.places": known.astype(np.int32),
+            "columns.kinds": self.kinds[known],
+            "columns.scales": self.scales[known],
+        }
+
+    @classmethod
+    def of(cls, dimension: int, state: State, prefix: str = "") -> "Memory":
+        memory, known = cls(dimension), state[prefix + "columns.places"]
+        memory.gradient[state[prefix + "gradient.places"]] = state[prefix + "gradient.values"]
+        memory.kinds[known], memory.scales[known] = (
+            state[prefix + "columns.kinds"],
+            state[prefix + "columns.scales"],
+        )
+        return memory
+
+    def _basis(self, group: Group) -> Vector:
+        last = self.gradient[group.indices]
+        return np.array([last] if group.trend is None else [last, group.trend])
+
+
+def groups(orders: Orders, before: Iterate, iterate: Iterate, report: Report) -> list[Group]:
+    """What the orders ask for, in the order of the answer."""
+    command, found = orders.command, []
+    if Command.WORKING in command:
+        present = report.kinds == PRESENT
+        group = Group("working", iterate.working[present], orders.working_step)
+        if Command.DUAL not in command:
+            group = group._replace(scales=report.scales[present])
+        if Command.MOVE in command:
+            move = (iterate.x - before.x)[present]
+            group = group._replace(trend=move * steps.power(report.scales[present]) ** 2)
+        found.append(group)
+    if command & (Command.SCAN | Command.WATCH):
+        watched = np.setdiff1d(iterate.watched, iterate.working, assume_unique=True)
+        if Command.WATCH in command:
+            watched = np.setdiff1d(watched, before.watched, assume_unique=True)
+        found.append(Group("watch", watched, orders.watch_step))
+    if Command.SCAN in command:
+        rest = np.delete(np.arange(iterate.dimension), iterate.watched)
+        found.append(Group("scan", rest, orders.scan_step))
+    return [group for group in found if len(group.indices)]
+
+
+def write_curvatures(out: Writer, report: Report, kinds: Integers, curvatures: Vector) -> None:
+    """Bring a blank report up to date. A scale stays as it was while it is nearly right."""
+    is_new, present = report.kinds == UNKNOWN, kinds == PRESENT
+    for kind in ABSENT, WEIGHTLESS:
+        out.subset(np.flatnonzero(kinds[is_new] == kind))
+    known, last = ~is_new[present], report.scales[present] // _SCALE_GRAIN
+    exact = steps.exponents(np.sqrt(curvatures[present])) / _SCALE_GRAIN
+    grains = np.where(known & (np.abs(exact - last) < 1), last, np.rint(exact)).astype(np.int64)
+    write_exponents(out, grains, last, known)
+    report.kinds, report.scales[present] = kinds, grains * _SCALE_GRAIN
+
+
+def read_curvatures(source: Reader, report: Report) -> None:
+    is_new = report.kinds == UNKNOWN
+    new = np.flatnonzero(is_new)
+    report.kinds[new] = PRESENT
+    for kind in ABSENT, WEIGHTLESS:
+        report.kinds[new[source.subset(len(new))]] = kind
+    present = report.kinds == PRESENT
+    grains = read_exponents(source, report.scales[present] // _SCALE_GRAIN, ~is_new[present])
+    report.scales[present] = np.clip(grains * _SCALE_GRAIN, -steps.LIMIT, steps.LIMIT)
+
+
+def _best_gains(basis: Vector, values: Vector, step: float) -> list[int]:
+    """The least-squares gains, unless the last values as they are leave fewer bits to send."""
+    plain = [_UNIT_GAIN, *[0] * (len(basis) - 1)]
+    with np.errstate(all="ignore"):
+        change = values - basis[0]
+        sizes = np.abs(basis).max(axis=1)
+        rows = basis / np.where(sizes > 0, sizes, 1.0)[:, None]
+        products, gram = rows @ change, rows @ rows.T + 1e-9 * np.eye(len(rows))
+        fit = np.nan_to_num(np.linalg.solve(gram, products) / sizes)
+        if np.abs(fit).max() * _UNIT_GAIN > _LARGEST_GAIN / 2:
+            return plain
+        fitted = [plain[k] + round(_UNIT_GAIN * gain) for k, gain in enumerate(fit.tolist())]
+        misses = np.array([change, values - _predicted(basis, fitted)])
+        costs = np.log1p(np.abs(np.rint(misses / step))).sum(axis=1)
+    return fitted if costs[1] < costs[0] else plain
+
+
+def _predicted(basis: Vector, gains: list[int]) -> Vector:
+    """Term by term, as a matrix product may be rounded differently on another machine."""
+    prediction = gains[0] / _UNIT_GAIN * basis[0]
+    for gain, row in zip(gains[1:], basis[1:], strict=True):
+        prediction += gain / _UNIT_GAIN * row
+    return np.asarray(prediction)
+
+
+def _note(report: Report, group: Group, step: int, prediction: Vector, levels: Integers) -> None:
+    size = steps.power(step)
+    values = prediction + levels * size * steps.power(group.scales)
+    report.gradients.append((group.indices, values))
+    report.steps[group.name] = float(size)

@@ -1,0 +1,94 @@
+"""Which coordinates are worked on and which are watched, given a gradient known only roughly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.methods import base
+from rsnag_common.methods.working_set.orders import Iterate
+from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.problem.task import Task
+
+FEW = 32
+"""So many coordinates cost no more than a round's envelopes, and may always join."""
+
+_GROWTH = 1.0
+"""How many may join at once, for each that is not zero."""
+_STAY = 0.85
+_STAY_WATCHED = 0.3
+"""The shares of the threshold that keep a zero in the working set, and on the watch list."""
+_CRITICAL_PRECISION = 1.04
+
+
+def opening(task: Task) -> Iterate:
+    """The first iterate. A narrow problem is worked on whole."""
+    start = base.first_iterate(task)
+    is_working = (start != 0) | (len(start) <= FEW)
+    is_working[task.problem.penalty.unpenalised] = True
+    working = np.flatnonzero(is_working)
+    x, scales = start[working], np.zeros(len(working), np.int64)
+    return Iterate(len(start), working, working, x, x, scales)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The pooled gradient in every coordinate, and what follows from it."""
+
+    penalty: ElasticNet
+    iterate: Iterate
+    gradient: Vector
+    errors: Vector
+    """The most by which each entry can be wrong."""
+    negligible: float
+    """A gradient below this is round-off."""
+
+    @cached_property
+    def sizes(self) -> Vector:
+        return np.asarray(np.abs(self.gradient) * self.penalty.is_covered)
+
+    @cached_property
+    def support(self) -> int:
+        """How many penalised coordinates are not zero."""
+        return int(np.count_nonzero(self.iterate.x[self.penalty.is_covered[self.iterate.working]]))
+
+    @cached_property
+    def threshold(self) -> float:
+        """What a coordinate must be shown to be below, to stay out of the working set.
+
+        While nothing is kept that is about the largest gradient, so that this becomes known.
+        """
+        threshold = self.penalty.l1
+        if not self.support:
+            surely = float((self.sizes - self.errors).max(initial=0.0))
+            threshold = min(threshold, _CRITICAL_PRECISION * surely)
+        return max(threshold, self.negligible)
+
+    @property
+    def room(self) -> int:
+        return max(FEW, int(_GROWTH * self.support))
+
+    def cutoff(self) -> float:
+        """The size that it takes to join: the threshold, unless too many are above that."""
+        above = self.sizes[self.doubtful(0.0)]
+        if len(above) <= self.room:
+            return self.threshold
+        return float(np.partition(above, -self.room)[-self.room])
+
+    def doubtful(self, caution: float) -> Indices:
+        """Those outside the working set that this share of their error takes over the threshold."""
+        is_doubtful = self.sizes + caution * self.errors > self.threshold
+        is_doubtful[self.iterate.working] = False
+        return np.flatnonzero(is_doubtful)
+
+    def sets(self, candidates: Indices, may_shrink: bool) -> tuple[Indices, Indices]:
+        """The watch list and working set once the best candidates have joined."""
+        working, watched = self.iterate.working, self.iterate.watched
+        if may_shrink and len(working) > FEW:
+            is_needed = (self.iterate.x != 0) | ~self.penalty.is_covered[working]
+            working = working[is_needed | (self.sizes[working] > _STAY * self.threshold)]
+            watched = watched[self.sizes[watched] > _STAY_WATCHED * self.threshold]
+        ranked = candidates[np.argsort(-self.sizes[candidates], kind="stable")]
+        working = np.union1d(working, ranked[: self.room])
+        return np.union1d(watched, working), working

@@ -1,0 +1,32 @@
+"""Steps of rounding and scales of coordinates, which travel as exponents in quarter octaves.
+
+Only exactly rounded operations turn an exponent into a number, so every machine gets the same.
+"""
+
+import math
+
+import numpy as np
+
+from rsnag_common.arrays import Vector
+from rsnag_common.methods.working_set.bits import WIDEST, Integers
+
+LIMIT = 1900
+"""Of an exponent's size. The sum of two still gives a normal float."""
+MOST_LEVELS = 2.0 ** (WIDEST - 4)
+"""A step is made coarser if a value would be more than this many of it."""
+
+_QUARTER_OCTAVES = np.array([1.0, 1.1875, 1.4375, 1.6875])
+
+
+def power(exponents: Integers | int) -> Vector:
+    return np.asarray(np.ldexp(_QUARTER_OCTAVES[exponents & 3], exponents >> 2))
+
+
+def exponent(value: float) -> int:
+    """The one whose power is nearest."""
+    return round(4 * math.log2(min(max(value, 2.0 ** (-LIMIT // 4)), 2.0 ** (LIMIT // 4))))
+
+
+def exponents(values: Vector) -> Integers:
+    bounded = np.clip(values, 2.0 ** (-LIMIT // 4), 2.0 ** (LIMIT // 4))
+    return np.asarray(np.rint(4 * np.log2(bounded)), np.int64)
