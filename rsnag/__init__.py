@@ -12,6 +12,7 @@ from rsnag_common.errors import InputError, RunError
 if TYPE_CHECKING:
     from rsnag.api import Result, minimize
     from rsnag.estimators import LogisticRegression, Ridge
+    from rsnag.sites import Sites
     from rsnag_server.state import Progress
     from rsnag_worker.objectives.custom import Objective, Smoothness
 
@@ -23,6 +24,7 @@ __all__ = [
     "Result",
     "Ridge",
     "RunError",
+    "Sites",
     "Smoothness",
     "minimize",
 ]
@@ -34,6 +36,7 @@ _HOMES = {
     "Progress": "rsnag_server.state",
     "Result": "rsnag.api",
     "Ridge": "rsnag.estimators",
+    "Sites": "rsnag.sites",
     "Smoothness": "rsnag_worker.objectives.custom",
     "minimize": "rsnag.api",
 }

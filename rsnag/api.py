@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from rsnag import session
 from rsnag.job import Job
+from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_server.run import Outcome
 from rsnag_server.state import Progress
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.sources import ObjectiveSource
@@ -18,6 +20,7 @@ from rsnag_worker.sources import ObjectiveSource
 _FOR_TABLES = (
     *("loss", "label", "drop", "missing", "index_base"),
     *("intercept", "standardize", "workers"),
+    *("weights", "exposure", "groups", "categorical", "numeric", "na"),
 )
 
 
@@ -37,7 +40,7 @@ class Result:
 
 
 def minimize(
-    objectives: Iterable[Objective],
+    objectives: Iterable[Objective] | Sites,
     x0: ArrayLike | None = None,
     *,
     callback: Callable[[Progress], object] | None = None,
@@ -46,6 +49,7 @@ def minimize(
 ) -> Result:
     """Minimise the mean of the objectives, each on a worker of its own, plus (l2/2)‖x‖².
 
+    `objectives` may be `Sites` whose workers run `rsnag work --objective`.
     `options` are the flags of `rsnag fit`: l2, method, sketch, rank, bits, seed, tol, target_loss,
     max_rounds, link, simulate_link, ray_address, worker_timeout, out, resume and so on.
     `callback` is given each new `Progress`, and stops the run by returning True.
@@ -55,22 +59,15 @@ def minimize(
     """
     if unusable := [name for name in _FOR_TABLES if name in options]:
         raise InputError(f"{unusable[0]!r} is an option for data files, not for objectives.")
-    sites = list(objectives) if isinstance(objectives, Iterable) else [objectives]
-    if not sites:
-        raise InputError("There is nothing to minimise. Pass a list with an objective a site.")
-    forward = any(getattr(site, "directional_derivatives", None) for site in sites)
-    if forward and options.get("method") in (None, "auto"):
-        options["method"] = "rs-nag"  # the planner might choose one that takes whole gradients
-    job = Job.of(backend=backend, **options)
-    sources = [ObjectiveSource(f"objective {k}", site) for k, site in enumerate(sites)]
     try:
         start = None if x0 is None else np.array(x0, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"x0 must be a flat vector of numbers: {error}.") from None
-    outcome = session.fit(job, sources, start, callback)
-    for site in sites:
-        if finish := getattr(site, "finish", None):
-            finish(outcome.x.copy())
+    if isinstance(objectives, Sites):
+        outcome, _ = objectives._fit(options, start, callback)
+    else:
+        sites = list(objectives) if isinstance(objectives, Iterable) else [objectives]
+        outcome = _minimize_here(sites, start, callback, {"backend": backend, **options})
     report = outcome.report
     return Result(
         outcome.x,
@@ -81,3 +78,22 @@ def minimize(
         report["communication"],
         report,
     )
+
+
+def _minimize_here(
+    sites: list[Objective],
+    start: Vector | None,
+    callback: Callable[[Progress], object] | None,
+    options: dict[str, Any],
+) -> Outcome:
+    if not sites:
+        raise InputError("There is nothing to minimise. Pass a list with an objective a site.")
+    forward = any(getattr(site, "directional_derivatives", None) for site in sites)
+    if forward and options.get("method") in (None, "auto"):
+        options["method"] = "rs-nag"  # the planner might choose one that takes whole gradients
+    sources = [ObjectiveSource(f"objective {k}", site) for k, site in enumerate(sites)]
+    outcome = session.fit(Job.of(**options), sources, start, callback)
+    for site in sites:
+        if finish := getattr(site, "finish", None):
+            finish(outcome.x.copy())
+    return outcome

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rsnag.backends import Placement
+from rsnag.results.fitted import stored_model
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
-from rsnag_server.options import ModelOptions, Options, SolverOptions, Stopping, Timing
+from rsnag_server.options import ModelOptions, Options, SolverOptions, Stopping, Timing, Validation
 from rsnag_server.planning.link import Link
 
 T = TypeVar("T")
@@ -57,8 +58,20 @@ class Job:
         if left.get("bits") == "auto":
             left["bits"] = None
         link = None if (text := left.pop("link", None)) is None else Link.parse(text)
-        model = take(ModelOptions, selection=take(Selection))
-        options = Options(model, take(SolverOptions), take(Stopping), take(Timing), link)
+        validation = None
+        if grid := _grid(left):
+            validation = take(Validation, **grid)
+        known += ["cv", "start_from"]
+        start = left.pop("start_from", None)
+        options = Options(
+            take(ModelOptions, selection=take(Selection)),
+            take(SolverOptions),
+            take(Stopping),
+            take(Timing),
+            link,
+            validation,
+            None if start is None else stored_model(start),
+        )
         job = cls(options, take(Placement), take(Destination))
         for name in left:
             close = "".join(
@@ -68,6 +81,38 @@ class Job:
         if job.placement.simulate_link and link is None:
             raise InputError("--simulate-link needs a link to impose, such as --link 2mbit,20ms.")
         return job
+
+
+def _grid(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Take out the values of C or l2 if they are to be cross-validated. Text may list several."""
+    for name in ("C", "l2", "cv"):
+        if isinstance(text := keywords.get(name), str) and text not in ("auto", "sites"):
+            try:
+                numbers = tuple(map(int if name == "cv" else float, text.split(",")))
+            except ValueError:
+                forms = (
+                    "a number of folds, or `sites`"
+                    if name == "cv"
+                    else "a number, 0.1,1,10 or auto"
+                )
+                raise InputError(f"--{name} must be {forms}, not {text!r}.") from None
+            keywords[name] = numbers[0] if len(numbers) == 1 else numbers
+    name = "C" if keywords.get("l2") is None else "l2"
+    value, cv = keywords.get(name), keywords.get("cv")
+    if not (isinstance(value, tuple | str) or cv is not None or keywords.get("groups") is not None):
+        keywords.pop("cv", None)
+        return {}
+    if name == "l2" and keywords.get("C") is not None:
+        raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
+    keywords.pop(name, None)
+    values = (
+        ()
+        if value == "auto"
+        else value
+        if isinstance(value, tuple)
+        else (1.0 if value is None else value,)
+    )
+    return {"grid": values, "grid_option": name}
 
 
 def _plain(value: Any) -> Any:

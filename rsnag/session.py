@@ -3,13 +3,16 @@
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from rsnag.backends import launch
 from rsnag.job import Job
 from rsnag.results import folder as outputs
+from rsnag.results.fitted import Stored, for_scoring, stored_model
 from rsnag_common.arrays import Vector
+from rsnag_server.membership.cluster import Interrupted
 from rsnag_server.membership.connections import WorkerLost
 from rsnag_server.run import Outcome, Run
 from rsnag_server.setup.phases import ProblemSetup
@@ -35,22 +38,45 @@ def fit(
 
 def set_up(job: Job, sources: Sequence[Source]) -> ProblemSetup:
     """Set-up alone: what the planner would be told."""
-    run = Run(len(sources), job.options, None, resume=False)
+    run = Run(len(sources), job.options)
     with closing(launch(sources, job.placement, job.options)) as transport:
         return run.set_up(transport)
 
 
+def evaluate(
+    job: Job,
+    stored: Stored,
+    sites: int | Sequence[str],
+    connect: Callable[[], Transport],
+    watch: Monitor = nullcontext,
+    more_jobs: bool = False,
+) -> dict[str, Any]:
+    """Score a stored model on the sites' rows, and return the report."""
+    model = for_scoring(stored_model(stored), job.options.model.selection)
+    with outputs.claim(job.destination):
+        run = Run(sites, job.options, more_jobs=more_jobs)
+        with watch(run), closing(connect()) as transport:
+            try:
+                report = run.evaluate(transport, model)
+            except Interrupted:
+                raise KeyboardInterrupt from None
+        if (folder := job.destination.folder) is not None:
+            outputs.write_evaluation(folder, report)
+    return report
+
+
 def coordinate(
     job: Job,
-    workers: int,
+    sites: int | Sequence[str],
     connect: Callable[[], Transport],
     start: Vector | None = None,
     callback: Callable[[Progress], object] | None = None,
     watch: Monitor = nullcontext,
+    more_jobs: bool = False,
 ) -> Outcome:
     """Run a job on whatever workers the transport brings. A true `callback` result stops it."""
     with outputs.claim(job.destination) as store:
-        run = Run(workers, job.options, store, job.destination.resume)
+        run = Run(sites, job.options, store, job.destination.resume, more_jobs)
 
         def on_progress(progress: Progress) -> None:
             if callback is not None and callback(progress):

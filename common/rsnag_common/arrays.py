@@ -1,12 +1,14 @@
 """The array types that the packages pass around."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
+Compressed = Annotated[Vector, "compressed"]
+"""A vector that is deflated on the wire, which pays if it has many zeros or few digits."""
 Indices = NDArray[np.intp]
 State = dict[str, NDArray[Any]]
 """Named arrays that capture an object whole: what checkpoints and snapshots are made of."""

@@ -1,10 +1,10 @@
 """Every message of the protocol. `rsnag.proto` has the same names, and explains each field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import Compressed, State, Vector
 from rsnag_common.errors import InputError, RsnagError, RunError, printable
 from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
@@ -46,6 +46,9 @@ class Hello:
     last_number: int
     probe: tuple[float, ...]
     revision: int = 0
+    keeps_log: bool = False
+    keeps_models: bool = False
+    has_test: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Admit:
     epoch: int
     replay: tuple[bytes, ...] = ()
     snapshot: Snapshot | None = None
+    job: str = ""
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,9 @@ class Failure:
     bad_input: bool
 
     def error(self) -> RsnagError:
-        return (InputError if self.bad_input else RunError)(printable(self.message, 2000))
+        items = self.message[:8000].split("\n  - ")  # a list of problems keeps its lines
+        text = "\n  - ".join(printable(item, 2000) for item in items)
+        return (InputError if self.bad_input else RunError)(text)
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ class Stop:
     outcome: str
     """finished, paused, failed or refused."""
     message: str = ""
+    job_outcome: str = ""
 
 
 # Set-up
@@ -114,6 +121,32 @@ class Description:
 class Encode:
     schema: Schema
     want_moments: bool
+    for_folds: bool = False
+
+
+@dataclass(frozen=True)
+class Fold:
+    count: int
+    index: int
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Impute:
+    fold: Fold
+
+
+@dataclass(frozen=True)
+class ColumnSums:
+    sums: Vector
+    counts: Vector
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    fold: Fold
+    want_moments: bool
+    means: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -191,6 +224,12 @@ class WorkerInit:
 class Start:
     task: Task
     coordinator_init: tuple[Payload, ...]
+    start: Compressed | None = None
+
+    @property
+    def whole_task(self) -> Task:
+        """With its first iterate, whichever way that was sent."""
+        return self.task if self.start is None else replace(self.task, start=self.start)
 
 
 @dataclass(frozen=True)
@@ -266,6 +305,36 @@ class Reach:
     harm: float
 
 
+# Evaluation
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    schema: Schema | None
+    selection: Selection
+    coef: Compressed
+    intercept: Vector
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    rows: str
+    model: FittedModel | None = None
+    keep: bool = False
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    rows: int = 0
+    weight: float = 0.0
+    loss: float = 0.0
+    score: float = 0.0
+    target_mean: float = 0.0
+    target_variance: float = 0.0
+    bins: tuple[Payload, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
 Down = (
     Round
     | Admit
@@ -282,6 +351,9 @@ Down = (
     | Factorise
     | Diagonalise
     | Probe
+    | Impute
+    | HoldOut
+    | Evaluate
     | Snapshot
 )
 Up = (
@@ -299,4 +371,6 @@ Up = (
     | Factorisation
     | Diagonal
     | Reach
+    | ColumnSums
+    | Evaluation
 )

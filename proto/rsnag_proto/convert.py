@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import types
 import typing
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import Compressed, State, Vector
 from rsnag_common.errors import ProtocolError
+from rsnag_common.limits import MAX_PARAMETERS
 
 T = TypeVar("T")
 
@@ -41,7 +43,7 @@ def from_message(kind: type[T], message: Any) -> T:
 
 @functools.cache
 def _layout(kind: Any) -> dict[str, tuple[_Codec, bool]]:
-    hints = typing.get_type_hints(kind)
+    hints = typing.get_type_hints(kind, include_extras=True)
     layout = {}
     for field in dataclasses.fields(kind):
         hint = hints[field.name]
@@ -51,6 +53,8 @@ def _layout(kind: Any) -> dict[str, tuple[_Codec, bool]]:
 
 
 def _codec(hint: Any) -> _Codec:
+    if hint == Compressed:
+        return _Codec(_write_compressed, _read_compressed)
     if hint == Vector:
         return _Codec(lambda vector: vector.astype("<f8", copy=False).tobytes(), _read_vector)
     if hint == State:
@@ -67,6 +71,22 @@ def _read_vector(data: bytes) -> Vector:
     if len(data) % 8:
         raise ProtocolError(f"a vector of the wrong size ({len(data)} bytes)")
     return np.frombuffer(data, "<f8").astype(np.float64)
+
+
+def _write_compressed(vector: Vector) -> bytes:
+    planes = np.ascontiguousarray(vector, "<f8").view(np.uint8).reshape(-1, 8).T
+    return zlib.compress(planes.tobytes())
+
+
+def _read_compressed(data: bytes) -> Vector:
+    decoder = zlib.decompressobj()
+    try:
+        planes = decoder.decompress(data, 8 * MAX_PARAMETERS + 1)
+    except zlib.error:
+        planes = b""
+    if not decoder.eof or len(planes) % 8:
+        raise ProtocolError("a damaged compressed vector")
+    return _read_vector(np.frombuffer(planes, np.uint8).reshape(8, -1).T.tobytes())
 
 
 def _write_state(state: State) -> list[dict[str, Any]]:

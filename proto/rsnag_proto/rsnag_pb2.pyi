@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -25,6 +25,9 @@ class Down(_message.Message):
     FACTORISE_FIELD_NUMBER: _ClassVar[int]
     DIAGONALISE_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
+    IMPUTE_FIELD_NUMBER: _ClassVar[int]
+    HOLD_OUT_FIELD_NUMBER: _ClassVar[int]
+    EVALUATE_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -42,10 +45,13 @@ class Down(_message.Message):
     factorise: Factorise
     diagonalise: Diagonalise
     probe: Probe
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ...) -> None: ...
+    impute: Impute
+    hold_out: HoldOut
+    evaluate: Evaluate
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "reach")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "reach", "column_sums", "evaluation")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -61,6 +67,8 @@ class Up(_message.Message):
     FACTORISATION_FIELD_NUMBER: _ClassVar[int]
     DIAGONAL_FIELD_NUMBER: _ClassVar[int]
     REACH_FIELD_NUMBER: _ClassVar[int]
+    COLUMN_SUMS_FIELD_NUMBER: _ClassVar[int]
+    EVALUATION_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
@@ -76,7 +84,9 @@ class Up(_message.Message):
     factorisation: Factorisation
     diagonal: Diagonal
     reach: Reach
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., reach: _Optional[_Union[Reach, _Mapping]] = ...) -> None: ...
+    column_sums: ColumnSums
+    evaluation: Evaluation
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., reach: _Optional[_Union[Reach, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -125,7 +135,7 @@ class Answer(_message.Message):
     def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision")
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -134,6 +144,9 @@ class Hello(_message.Message):
     LAST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
+    KEEPS_LOG_FIELD_NUMBER: _ClassVar[int]
+    KEEPS_MODELS_FIELD_NUMBER: _ClassVar[int]
+    HAS_TEST_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     fingerprint: bytes
@@ -142,17 +155,22 @@ class Hello(_message.Message):
     last_number: int
     probe: _containers.RepeatedScalarFieldContainer[float]
     revision: int
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ...) -> None: ...
+    keeps_log: bool
+    keeps_models: bool
+    has_test: bool
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ...) -> None: ...
 
 class Admit(_message.Message):
-    __slots__ = ("epoch", "replay", "snapshot")
+    __slots__ = ("epoch", "replay", "snapshot", "job")
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     REPLAY_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    JOB_FIELD_NUMBER: _ClassVar[int]
     epoch: int
     replay: _containers.RepeatedScalarFieldContainer[bytes]
     snapshot: Snapshot
-    def __init__(self, epoch: _Optional[int] = ..., replay: _Optional[_Iterable[bytes]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ...) -> None: ...
+    job: str
+    def __init__(self, epoch: _Optional[int] = ..., replay: _Optional[_Iterable[bytes]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., job: _Optional[str] = ...) -> None: ...
 
 class Snapshot(_message.Message):
     __slots__ = ("state",)
@@ -193,12 +211,14 @@ class Failure(_message.Message):
     def __init__(self, message: _Optional[str] = ..., bad_input: bool = ...) -> None: ...
 
 class Stop(_message.Message):
-    __slots__ = ("outcome", "message")
+    __slots__ = ("outcome", "message", "job_outcome")
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    JOB_OUTCOME_FIELD_NUMBER: _ClassVar[int]
     outcome: str
     message: str
-    def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+    job_outcome: str
+    def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ..., job_outcome: _Optional[str] = ...) -> None: ...
 
 class Describe(_message.Message):
     __slots__ = ("selection", "want_start", "revision")
@@ -225,12 +245,48 @@ class Description(_message.Message):
     def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class Encode(_message.Message):
-    __slots__ = ("schema", "want_moments")
+    __slots__ = ("schema", "want_moments", "for_folds")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
+    FOR_FOLDS_FIELD_NUMBER: _ClassVar[int]
     schema: _schema_pb2.Schema
     want_moments: bool
-    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ...) -> None: ...
+    for_folds: bool
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ..., for_folds: bool = ...) -> None: ...
+
+class Fold(_message.Message):
+    __slots__ = ("count", "index", "seed")
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    count: int
+    index: int
+    seed: int
+    def __init__(self, count: _Optional[int] = ..., index: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
+
+class Impute(_message.Message):
+    __slots__ = ("fold",)
+    FOLD_FIELD_NUMBER: _ClassVar[int]
+    fold: Fold
+    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ...) -> None: ...
+
+class ColumnSums(_message.Message):
+    __slots__ = ("sums", "counts")
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    sums: bytes
+    counts: bytes
+    def __init__(self, sums: _Optional[bytes] = ..., counts: _Optional[bytes] = ...) -> None: ...
+
+class HoldOut(_message.Message):
+    __slots__ = ("fold", "want_moments", "means")
+    FOLD_FIELD_NUMBER: _ClassVar[int]
+    WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
+    MEANS_FIELD_NUMBER: _ClassVar[int]
+    fold: Fold
+    want_moments: bool
+    means: bytes
+    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., want_moments: bool = ..., means: _Optional[bytes] = ...) -> None: ...
 
 class Totals(_message.Message):
     __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far")
@@ -381,12 +437,14 @@ class WorkerInit(_message.Message):
     def __init__(self, parts: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
 
 class Start(_message.Message):
-    __slots__ = ("task", "coordinator_init")
+    __slots__ = ("task", "coordinator_init", "start")
     TASK_FIELD_NUMBER: _ClassVar[int]
     COORDINATOR_INIT_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
     task: Task
     coordinator_init: _containers.RepeatedCompositeFieldContainer[Payload]
-    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., coordinator_init: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ...) -> None: ...
+    start: bytes
+    def __init__(self, task: _Optional[_Union[Task, _Mapping]] = ..., coordinator_init: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., start: _Optional[bytes] = ...) -> None: ...
 
 class Retarget(_message.Message):
     __slots__ = ("problem", "parts")
@@ -459,3 +517,45 @@ class Reach(_message.Message):
     curvature_change: float
     harm: float
     def __init__(self, curvature_change: _Optional[float] = ..., harm: _Optional[float] = ...) -> None: ...
+
+class FittedModel(_message.Message):
+    __slots__ = ("schema", "selection", "coef", "intercept")
+    SCHEMA_FIELD_NUMBER: _ClassVar[int]
+    SELECTION_FIELD_NUMBER: _ClassVar[int]
+    COEF_FIELD_NUMBER: _ClassVar[int]
+    INTERCEPT_FIELD_NUMBER: _ClassVar[int]
+    schema: _schema_pb2.Schema
+    selection: _schema_pb2.Selection
+    coef: bytes
+    intercept: bytes
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., coef: _Optional[bytes] = ..., intercept: _Optional[bytes] = ...) -> None: ...
+
+class Evaluate(_message.Message):
+    __slots__ = ("rows", "model", "keep")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    KEEP_FIELD_NUMBER: _ClassVar[int]
+    rows: str
+    model: FittedModel
+    keep: bool
+    def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ...) -> None: ...
+
+class Evaluation(_message.Message):
+    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    SCORE_FIELD_NUMBER: _ClassVar[int]
+    TARGET_MEAN_FIELD_NUMBER: _ClassVar[int]
+    TARGET_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    BINS_FIELD_NUMBER: _ClassVar[int]
+    NOTES_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    weight: float
+    loss: float
+    score: float
+    target_mean: float
+    target_variance: float
+    bins: _containers.RepeatedCompositeFieldContainer[Payload]
+    notes: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ...) -> None: ...

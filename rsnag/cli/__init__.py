@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import bench, data, encoding, operations, training
+from rsnag.cli import bench, data, encoding, operations, training, work
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
 )
 app.command()(training.fit)
 app.command()(training.serve)
-app.command()(training.work)
+app.command()(work.work)
 app.command()(training.plan)
 app.command()(data.predict)
 app.command()(data.split)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rsnag.cli.bench_peers import peers
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
 from rsnag.cli.flags import LocalWorkers, flag, grouped
 
@@ -166,3 +167,20 @@ def targets(
 
     with common.running("targets", only) as (settings, results):
         targets.run(settings, results, race.reading(columns, gaps, files))
+
+
+@app.command()
+@grouped
+def answers(
+    *,
+    common: BenchFlags,
+    problems: Annotated[int, flag("How many to draw. Default: 2000.", "N")] = 2000,
+) -> None:
+    """Whether `converged` is true on awkward problems, and the rounds of Newton's method."""
+    from rsnag.bench import answers
+
+    with common.running("answers", None) as (settings, results):
+        answers.run(settings, results, problems)
+
+
+app.command()(peers)

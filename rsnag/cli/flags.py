@@ -35,9 +35,14 @@ class ModelFlags:
         str | None, flag("Default: auto, from the labels.", "auto|logistic|squared|softmax|poisson")
     ] = None
     C: Annotated[
-        float | None, flag("Inverse penalty, as in scikit-learn. Default: 1.", "X", "--C")
+        str | None,
+        flag(
+            "Inverse penalty, as in scikit-learn. Default: 1. Several are cross-validated.",
+            "X|X,X,...|auto",
+            "--C",
+        ),
     ] = None
-    l2: Annotated[float | None, flag("The penalty itself, 1/(C·rows).", "X")] = None
+    l2: Annotated[str | None, flag("The penalty itself, 1/(C·rows).", "X")] = None
     l1_ratio: Annotated[
         float | None, flag("The share of the penalty that is L1: 1 is the lasso. Default: 0.", "R")
     ] = None
@@ -87,6 +92,10 @@ class SolverFlags:
 
 @dataclass
 class RunFlags:
+    cv: Annotated[
+        str | None, flag("Folds within every site (default 5), or leave out each site.", "K|sites")
+    ] = None
+    start_from: Annotated[Path | None, flag("Start from this earlier model.", "MODEL")] = None
     out: Annotated[Path, flag("The folder for results. Default: rsnag-out.", "DIR")] = Path(
         "rsnag-out"
     )

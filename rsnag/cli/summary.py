@@ -11,6 +11,8 @@ from rsnag_common.text import counted, listing, size
 log = logging.getLogger("rsnag")
 Report = Mapping[str, Any]
 
+SCORED = {"test": "test rows", "folds": "held-out folds", "data": "the sites' rows"}
+
 _SHORT_TABLE = 40
 
 
@@ -35,6 +37,12 @@ def show(report: Report, folder: Path) -> None:
         rows["accuracy"] = f"{report['accuracy']:.2%} on the training rows"
     if "mean_squared_error" in report:
         rows["error"] = f"{report['mean_squared_error'] ** 0.5:.6g} (RMS) on the training rows"
+    if report.get("l1"):
+        rows["kept"] = f"{report['features_kept']:,} of {report['features']:,} features"
+    if search := report.get("cross_validation"):
+        folds = "leaving out each site" if search["cv"] == "sites" else f"{search['cv']} folds"
+        values = counted(len(search["C"]), "value")
+        rows["penalty"] = f"C = {search['best_C']:.4g}, the best of {values} by {folds}"
     rows["traffic"] = (
         f"{size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down, "
         f"{total(traffic, 'scalars'):,} scalars"
@@ -46,15 +54,42 @@ def show(report: Report, folder: Path) -> None:
             f"{size(link['socket_bytes_up'])} up, {size(link['socket_bytes_down'])} down"
         )
     rows["results"] = str(folder)
-    print(f"{headline} after {report['rounds']:,} rounds and {report['seconds']:.1f} s.")
+    rounds = report["rounds"] + (search["rounds"] if search else 0)
+    print(f"{headline} after {rounds:,} rounds and {report['seconds']:.1f} s.")
     for name, text in rows.items():
         print(f"  {name:<9} {text}", flush=True)
+    if "evaluation" in report:
+        _show_scores(report["evaluation"])
     if "coefficients" in report:
         _show_coefficients(report, folder)
     for warning in report["warnings"]:
         log.warning("%s", warning)
     if report["status"] == "interrupted":
         log.info("The model so far is saved. Repeat the command with --resume to go on.")
+
+
+def show_evaluation(report: Report, folder: Path) -> None:
+    traffic = report["communication"]
+    print(f"Scored the model at {counted(report['workers'], 'worker')}.")
+    print(f"  traffic   {size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down")
+    print(f"  results   {folder}")
+    _show_scores(report["evaluation"])
+    for warning in report["warnings"]:
+        log.warning("%s", warning)
+
+
+def _show_scores(evaluation: Report) -> None:
+    measures = [name for name in ("loss", "accuracy", "auc", "rmse", "r2") if name in evaluation]
+    rows = {printable(name, 40): each for name, each in evaluation["by_site"].items()}
+    title = SCORED[evaluation["scored"]]
+    width = max(map(len, [title, *rows]))
+    print(f"\n  {title:<{width}}{'rows':>10}" + "".join(f"{name:>10}" for name in measures))
+    for name, found in [("all", evaluation), *rows.items()]:
+        cells = ("" if found.get(each) is None else f"{found[each]:#.4g}" for each in measures)
+        print(
+            f"  {name:<{width}}{found['rows']:>10,}" + "".join(f"{c:>10}" for c in cells),
+            flush=True,
+        )
 
 
 def _show_coefficients(report: Report, folder: Path) -> None:

@@ -1,10 +1,11 @@
-"""The commands that train: fit, plan, serve and work."""
+"""The commands that coordinate: fit, plan and serve."""
 
+import functools
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
 
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
 from rsnag.cli.flags import (
@@ -20,12 +21,16 @@ from rsnag.cli.flags import (
 from rsnag_common.errors import InputError
 
 if TYPE_CHECKING:
+    from rsnag.cli.display import Watcher
+    from rsnag.job import Job
+    from rsnag_server.transports.base import Transport
     from rsnag_worker.sources import Source
 
 log = logging.getLogger("rsnag")
 
 DEFAULT_ADDRESS = "127.0.0.1:7070"
 Metrics = Annotated[str | None, flag("Serve Prometheus metrics here.", "HOST:PORT")]
+Evaluate = Annotated[Path | None, flag("Score this stored model, and train nothing.", "MODEL")]
 
 
 def problem_keywords(
@@ -68,10 +73,12 @@ def fit(
     ray_address: Annotated[
         str | None, flag("Join this Ray cluster. Default: a private one.", "ADDRESS")
     ] = None,
+    evaluate: Evaluate = None,
     metrics: Metrics = None,
 ) -> None:
     """Fit a model on a local cluster. With no file, run the demo."""
     from rsnag import session
+    from rsnag.backends import launch
     from rsnag.cli import display, summary
     from rsnag.cli.comparison import compare_with_lbfgs
     from rsnag.job import Job
@@ -80,6 +87,10 @@ def fit(
     keywords.update(backend=backend, simulate_link=simulate_link, ray_address=ray_address)
     sources = local_sources(data, workers, files, keywords)
     job, watcher = Job.of(**keywords, **vars(run)), display.Watcher(metrics)
+    if evaluate is not None:
+        connect = functools.partial(launch, sources, job.placement, job.options)
+        _evaluate(job, evaluate, len(sources), connect, watcher)
+        return
     if not data:
         log.info("Demo: odd against even digits, on all products of up to three pixels.")
     outcome = session.fit(job, sources, watch=watcher)
@@ -108,13 +119,18 @@ def plan(
     keywords = problem_keywords(model, solver, columns, gaps)
     sources = local_sources(data, workers, files, keywords)
     job = Job.of(**keywords, backend="inprocess")
+    if job.options.validation is not None:
+        raise InputError("`rsnag plan` prices one fit. Give one value of --C, and no --groups.")
     print(render(session.set_up(job, sources), job.options))
 
 
 @grouped
 def serve(
     *,
-    workers: Annotated[int, flag("How many workers make up the run.", "N")],
+    workers: Annotated[int | None, flag("How many workers make up the run.", "N")] = None,
+    sites: Annotated[
+        str | None, flag("In place of --workers: one seat for each --name.", "NAME,NAME,...")
+    ] = None,
     listen: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
     join_timeout: Annotated[
         float | None, flag("How long to wait for all to join. Default: for ever.", "SECONDS")
@@ -125,6 +141,7 @@ def serve(
     run: RunFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
+    evaluate: Evaluate = None,
     metrics: Metrics = None,
 ) -> None:
     """Run the coordinator alone, for workers that dial in. It holds no data."""
@@ -137,66 +154,41 @@ def serve(
 
     keywords = problem_keywords(model, solver, columns, gaps)
     job = Job.of(**keywords, **vars(run), join_timeout=join_timeout)
+    names = None if sites is None else [name.strip() for name in sites.split(",")]
+    seats = workers if names is None else names
+    if seats is None or (names is not None and workers not in (None, len(names))):
+        raise InputError("Say who takes part, with either --workers N or --sites north,south.")
     address = Address.parse(listen, "--listen")
     credentials = Secrets(**vars(secrets)).for_listening(address)
 
     def connect() -> GrpcTransport:
         transport = GrpcTransport(address, credentials, job.options.timing.silence)
-        log.info("Listening on %s, waiting for %d workers.", transport.address, workers)
+        log.info(
+            "Listening on %s, waiting for %s.", transport.address, sites or f"{workers} workers"
+        )
         return transport
 
     watcher = display.Watcher(metrics, Secrets(**vars(secrets)))
-    summary.show(session.coordinate(job, workers, connect, watch=watcher).report, run.out)
+    if evaluate is not None:
+        _evaluate(job, evaluate, seats, connect, watcher)
+        return
+    summary.show(session.coordinate(job, seats, connect, watch=watcher).report, run.out)
     watcher.exit_if_signalled()
 
 
-@grouped
-def work(
-    *,
-    data: Annotated[
-        Path | None, typer.Argument(metavar="[DATA]", help="This site's shard.", show_default=False)
-    ] = None,
-    connect: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
-    objective: Annotated[
-        str | None, flag("Run this site's own objective in place of DATA.", "MODULE:FACTORY")
-    ] = None,
-    name: Annotated[
-        str | None, flag("What the coordinator calls this site. Default: the file's name.", "TEXT")
-    ] = None,
-    connect_timeout: Annotated[
-        float, flag("How long to try an unreachable coordinator. Default: 120.", "SECONDS")
-    ] = 120.0,
-    secrets: SecretFlags,
-    columns: ColumnFlags,
-    files: FileFlags,
+def _evaluate(
+    job: "Job",
+    model: Path,
+    sites: int | list[str],
+    connect: "Callable[[], Transport]",
+    watcher: "Watcher",
 ) -> None:
-    """Run one worker. It needs no open port.
+    from rsnag import session
+    from rsnag.cli import summary
 
-    No row leaves it, but column names, category names and statistics do, and so may a bad cell
-    that a message quotes.
-    """
-    from rsnag.security.secrets import Secrets
-    from rsnag_common.text import size
-    from rsnag_proto.channel import Address
-    from rsnag_worker.sources import FactorySource, FileSource
-    from rsnag_worker.transports import grpc_client
-    from rsnag_worker.worker import Worker
-
-    source: Source
-    if data is not None and objective is None:
-        source = FileSource(
-            name or data.name, data, None, files.file_format(), **columns.keywords()
-        )
-    elif data is None and objective is not None:
-        source = FactorySource(name or objective, objective)
-    else:
-        raise InputError("Give either a DATA file or --objective package.module:factory.")
-    if not connect_timeout >= 0:
-        raise InputError(f"--connect-timeout must be at least 0, not {connect_timeout}.")
-    address = Address.parse(connect, "--connect")
-    credentials = Secrets(**vars(secrets)).for_dialling(address)
-    worker = Worker(source)
-    worker.raise_failure()
-    grpc_client.work(worker, address, credentials, connect_timeout)
-    sent, received = size(worker.bytes_up), size(worker.bytes_down)
-    log.info("The run has finished. This site sent %s and received %s.", sent, received)
+    folder = job.destination.folder
+    assert folder is not None
+    if (folder / "model.npz").exists():  # whose report must stay
+        folder /= "evaluation"
+        job = replace(job, destination=replace(job.destination, out=folder))
+    summary.show_evaluation(session.evaluate(job, model, sites, connect, watcher), folder)

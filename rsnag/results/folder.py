@@ -7,11 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rsnag.job import Destination
 from rsnag.results import coefficients
+from rsnag.results.fitted import as_model
 from rsnag.results.lock import locked
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
@@ -46,13 +48,16 @@ def claim(destination: Destination) -> Iterator[Store | None]:
 
 
 def model_of(outcome: Outcome, selection: Selection) -> Model:
-    setup = outcome.setup
-    if setup.schema is None:
-        return Model(outcome.x[None, :], np.zeros(1), None)
-    coef, intercept = setup.units.coefficients(outcome.x, setup.problem.outputs)
-    if len(coef) > 1 and not (setup.problem.mu or setup.problem.l1):
-        coef = coef - coef.mean(axis=0)  # softmax ignores a common offset, and nothing fixed it
-    return Model(coef, intercept, setup.schema, selection)
+    return as_model(outcome.setup.fitted_model(outcome.x, selection))
+
+
+def write_evaluation(folder: Path, report: dict[str, Any]) -> None:
+    try:
+        with replacing(folder / "report.json") as stream:
+            stream.write(_json(report).encode())
+        _write_page(folder / "report.html", report, [], None)
+    except OSError as error:
+        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from None
 
 
 def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
@@ -60,7 +65,7 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
     csv.writer(history, lineterminator="\n").writerows([Progress._fields, *outcome.history])
     texts = {
         "history.csv": history.getvalue(),
-        "report.json": json.dumps(outcome.report, indent=2, default=np.generic.item) + "\n",
+        "report.json": _json(outcome.report),
     }
     model = model_of(outcome, selection)
     if model.schema is not None:
@@ -72,7 +77,7 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
         for name, text in texts.items():
             with replacing(folder / name) as stream:
                 stream.write(text.encode(errors="replace"))
-        _write_page(folder / "report.html", outcome)
+        _write_page(folder / "report.html", outcome.report, outcome.history, model)
     except OSError as error:
         raise RunError(
             f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
@@ -80,9 +85,15 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
         ) from None
 
 
-def _write_page(path: Path, outcome: Outcome) -> None:
+def _json(report: dict[str, Any]) -> str:
+    return json.dumps(report, indent=2, default=np.generic.item) + "\n"
+
+
+def _write_page(
+    path: Path, report: dict[str, Any], history: list[Progress], model: Model | None
+) -> None:
     """Comes last, so that neither Matplotlib's slow import nor its failure can cost the model."""
-    from rsnag.results.pages import report
+    from rsnag.results.pages.report import render
 
     with replacing(path) as stream:
-        stream.write(report.render(outcome.report, outcome.history))
+        stream.write(render(report, history, model))

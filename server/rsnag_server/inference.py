@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from rsnag_common.arrays import Vector
-from rsnag_common.errors import InputError, RunError
+from rsnag_common.errors import RunError
 from rsnag_common.losses import LOSSES
-from rsnag_common.methods import newton
 from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.text import listing
 from rsnag_server.coordinator import Ending
 from rsnag_server.membership.cluster import Cluster
-from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.setup.terms import INTERCEPT, first_levels, terms
 from rsnag_server.state import RunState
 from rsnag_server.stopping.curvature import CurvatureCheck
@@ -22,16 +20,6 @@ from rsnag_server.stopping.curvature import CurvatureCheck
 STATISTICS = ("std_error", "p_value", "ci_low", "ci_high")
 _INVOLVED = 1e-7
 """The least part that a column must have in a dependence among columns to count as in it."""
-
-
-def check(setup: ProblemSetup) -> None:
-    """Refuse, before any round, a model that can have no standard errors."""
-    if setup.problem.outputs > 1:
-        raise InputError(
-            "--standard-errors is for logistic, squared and Poisson loss, and this label has "
-            f"{setup.problem.outputs} classes. Fit one class against the rest, or leave it out."
-        )
-    newton.check_size(setup.problem)
 
 
 def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, dict[str, Any]]:

@@ -9,12 +9,14 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError, RunError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import CoordinatorHalf
-from rsnag_common.problem.task import Task
+from rsnag_common.problem.task import Problem, Task
+from rsnag_proto import wire
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
 from rsnag_server.setup.phases import ProblemSetup, set_up
+from rsnag_server.setup.warm_start import warm_start
 from rsnag_server.state import Position, RunState
 
 log = logging.getLogger("rsnag")
@@ -23,6 +25,12 @@ log = logging.getLogger("rsnag")
 def begin(cluster: Cluster, options: Options, start: Vector | None) -> RunState:
     """Set up a new run."""
     setup, start = set_up(cluster, options, start)
+    return plan_and_launch(cluster, setup, options, start)
+
+
+def plan_and_launch(
+    cluster: Cluster, setup: ProblemSetup, options: Options, start: Vector | None = None
+) -> RunState:
     plan, reason = planner.choose(setup.problem, setup.sites, options)
     if setup.is_badly_scaled and plan.method != "newton":
         log.warning(
@@ -30,9 +38,37 @@ def begin(cluster: Cluster, options: Options, start: Vector | None) -> RunState:
             "--standardize puts them on one scale."
         )
     log.info("Plan: %s; %s.", plan, reason)
-    task = Task(setup.problem, plan, start)
+    if options.start_from is not None and start is None:
+        start = warm_start(options.start_from, setup)
+    return first_state(cluster, setup, Task(setup.problem, plan, start), options, reason)
+
+
+def first_state(
+    cluster: Cluster, setup: ProblemSetup, task: Task, options: Options, reason: str
+) -> RunState:
     worker_inits, half = launch(cluster, setup, task)
     position = Position(rng.word(options.solver.seed, 1), reason=reason)
+    return RunState(setup, task, worker_inits, half, position, half.x.copy())
+
+
+def retarget(cluster: Cluster, state: RunState, problem: Problem) -> RunState:
+    """A new fit that starts where the last one ended, under another strength of the penalty."""
+    setup, half, worker_inits = (
+        replace(state.setup, problem=problem),
+        state.half,
+        state.worker_inits,
+    )
+    task = Task(problem, state.task.plan)
+    if (parts := half.retarget_parts(problem)) is None:
+        task = replace(task, start=half.x)
+        worker_inits, half = launch(cluster, setup, task)
+    else:
+        cluster.exchange(SETUP, m.Retarget(problem, parts), m.Done)
+        half.retarget(problem)
+        cluster.journal.record(cluster.frames)
+        starts = (m.Start(task, half.coordinator_init(site)) for site in range(len(setup.sites)))
+        cluster.journal.start = [wire.encode_down(cluster.number, start) for start in starts]
+    position = Position(state.position.seed, reason=state.position.reason)
     return RunState(setup, task, worker_inits, half, position, half.x.copy())
 
 
@@ -50,7 +86,10 @@ def launch(
             except ProtocolError as error:
                 raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
         raise
-    starts = [m.Start(task, half.coordinator_init(site)) for site in range(len(setup.sites))]
+    start = None
+    if all(seat.revision for seat in cluster.roster.seats):
+        task, start = replace(task, start=None), task.start
+    starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
     cluster.exchange(SETUP, starts, m.Done)
     cluster.journal.begin(cluster.frames, half.site_state, fresh=True)
     return worker_inits, half

@@ -2,12 +2,14 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rsnag_common.errors import InputError
-from rsnag_common.limits import MAX_WORKERS
+from rsnag_common.limits import MAX_FOLDS, MAX_WORKERS
 from rsnag_common.losses import LOSSES
+from rsnag_common.messages import FittedModel
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import PlanConstraints
 from rsnag_common.penalties import PENALTIES
@@ -88,6 +90,33 @@ class SolverOptions:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """Choosing the penalty by cross-validation."""
+
+    grid: tuple[float, ...] = ()
+    """The values to try. With none, they are chosen for the data."""
+    grid_option: str = "C"
+    """What they are values of: C or l2."""
+    cv: int | str = 5
+    """The number of folds within every site, or "sites" to leave out one site at a time."""
+    path_length: int | None = None
+    path_ratio: float | None = None
+    """Of an automatic L1 path's weakest penalty to its strongest."""
+    criterion: str = "loss"
+
+    def __post_init__(self) -> None:
+        for value in self.grid:
+            _check_number(self.grid_option, value, above=0)
+        if self.cv != "sites" and not (isinstance(self.cv, int) and 2 <= self.cv <= MAX_FOLDS):
+            raise InputError(
+                f"--cv must be `sites` or a whole number from 2 to {MAX_FOLDS:,}, not {self.cv!r}."
+            )
+        _check_number("path-length", self.path_length, at_least=1, whole=True)
+        _check_number("path-ratio", self.path_ratio, above=0)
+        check_choice("criterion", self.criterion, ["loss", "accuracy"])
+
+
+@dataclass(frozen=True)
 class Stopping:
     """When it ends. These may change when a run is resumed."""
 
@@ -127,8 +156,15 @@ class Options:
     stopping: Stopping = field(default_factory=Stopping)
     timing: Timing = field(default_factory=Timing)
     link: Link | None = None
+    validation: Validation | None = None
+    start_from: FittedModel | None = None
 
     def __post_init__(self) -> None:
+        if self.validation and self.model.standard_errors:
+            raise InputError(
+                "--standard-errors means no penalty, so there is none for cross-validation to "
+                "choose. Leave out one or the other."
+            )
         if self.solver.method != "auto":
             has_l1 = self.model.l1_ratio > 0 and not self.model.is_unpenalised
             check_method(self.solver.method, self.model.selection.loss, has_l1)
@@ -145,6 +181,11 @@ class Options:
         """The options that a resumed run must repeat, as flat JSON values."""
         model = asdict(self.model)
         selection = model.pop("selection")
+        del selection["follow_up"]
+        model["cv"] = None
+        if self.validation is not None:
+            model |= asdict(self.validation)
+            model[model.pop("grid_option")] = model.pop("grid") or "auto"
         if model["l2"] is None and model["C"] is None:
             model["C"] = 1.0
         flat = {**model, **selection, **asdict(self.solver)}
@@ -170,6 +211,16 @@ def check_workers(count: int) -> None:
     _check_number("workers", count, at_least=1, whole=True)
     if count > MAX_WORKERS:
         raise InputError(f"--workers {count} is above the limit of {MAX_WORKERS}.")
+
+
+def check_sites(sites: int | Sequence[str]) -> None:
+    """A number of workers, or their names."""
+    if not isinstance(sites, Sequence):
+        check_workers(sites)
+        return
+    check_workers(len(sites))
+    if not all(isinstance(name, str) and name for name in sites) or len(set(sites)) < len(sites):
+        raise InputError(f"--sites must be different names, as in north,south, not {list(sites)}.")
 
 
 def check_choice(name: str, value: object, choices: list[Any]) -> None:

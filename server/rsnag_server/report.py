@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any
 
+from rsnag_common.messages import FittedModel
 from rsnag_server import meter
 from rsnag_server.coordinator import Ending
-from rsnag_server.membership.roster import Seat
+from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options
+from rsnag_server.selection import evaluation
 from rsnag_server.state import RunState
 
 FORMAT_VERSION = 1
@@ -19,8 +22,13 @@ _SHORT_OF_TOLERANCE = {
 }
 
 
-def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) -> dict[str, Any]:
+def build(
+    state: RunState, ending: Ending, roster: Roster, options: Options, entries: dict[str, Any]
+) -> dict[str, Any]:
+    """`entries` are added, and their `warnings` join the run's own."""
+    seats = roster.seats
     setup, position, plan = state.setup, state.position, state.task.plan
+    strength = state.task.problem.l1 + state.task.problem.l2
     report: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
@@ -36,6 +44,7 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
         "parameters": setup.problem.dimension,
         "objective": setup.problem.loss or "custom",
         "l2": state.task.problem.l2,
+        "C": 1 / (strength * setup.weight) if strength else None,
         "l1": state.task.problem.l1,
         "tol": options.stopping.tol,
         "seed": options.solver.seed,
@@ -44,14 +53,43 @@ def build(state: RunState, ending: Ending, seats: list[Seat], options: Options) 
         "seconds": position.seconds,
         "reason": position.reason,
         "fallbacks": position.fallbacks,
-        "warnings": list(_warnings(state, ending, options)),
     }
     if ending.score is not None and setup.schema is not None:
         report["accuracy" if setup.schema.classes else "mean_squared_error"] = ending.score
     if constants := state.half.constants():
         report["constants"] = constants
-    report["communication"] = meter.statement({seat.name: seat.account for seat in seats})
-    return report
+    if setup.schema is not None:
+        model = setup.fitted_model(ending.x, options.model.selection)
+        report["label"] = setup.schema.label
+        report["features_kept"] = int(model.coef.reshape(-1, setup.features).any(axis=0).sum())
+    warnings = [*_warnings(state, ending, options), *roster.warnings, *entries.get("warnings", ())]
+    return report | entries | _common(roster, warnings)
+
+
+def of_evaluation(
+    model: FittedModel, rows: str, by_site: evaluation.BySite, roster: Roster
+) -> dict[str, Any]:
+    """The report of a job that trained nothing."""
+    assert model.schema is not None
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "evaluated",
+        "workers": len(roster.seats),
+        "features": model.schema.features,
+        "objective": model.schema.loss,
+        "label": model.schema.label,
+        "evaluation": evaluation.entry(model.schema.loss, rows, by_site),
+        **_common(roster, [*roster.warnings, *evaluation.warnings(by_site)]),
+    }
+
+
+def _common(roster: Roster, warnings: list[str]) -> dict[str, Any]:
+    return {
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "faults": roster.faults,
+        "warnings": warnings,
+        "communication": meter.statement({seat.name: seat.account for seat in roster.seats}),
+    }
 
 
 def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str]:

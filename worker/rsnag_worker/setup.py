@@ -1,41 +1,64 @@
 """A site's side of set-up: from a table or a user's objective to the oracle that methods use."""
 
 import hashlib
+import logging
+import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from rsnag_common import messages as m
 from rsnag_common import rng
+from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses import LOSSES
-from rsnag_common.messages import Curvature, Define, Describe, Description, Encode, Totals
+from rsnag_common.problem import evaluation
 from rsnag_common.problem.oracle import Oracle
-from rsnag_common.schema.columns import Selection
-from rsnag_worker.objectives import design
-from rsnag_worker.objectives.centring import far_columns
+from rsnag_common.schema.columns import Schema, Selection
+from rsnag_worker.encoded_rows import EncodedRows
 from rsnag_worker.objectives.custom import CustomOracle, Objective
-from rsnag_worker.objectives.linear_curvature import LinearModel
+from rsnag_worker.policy import NO_POLICY, Policy
 from rsnag_worker.readers import Table
 
-_LEAST_ROWS_FOR_MEANS = 3
-"""With fewer, means that nobody asked for would give the rows away."""
+log = logging.getLogger("rsnag")
+
+_NO_TABLE = "a request about a table, but this site runs its own objective"
 
 
 class Setup(ABC):
-    """Each step is taken once and in order."""
+    """The steps are taken in order. From `hold_out` on they are taken again for each fold."""
 
     fingerprint: bytes
+    policy: Policy = NO_POLICY
+    test: Table | None = None
+    """Rows to score, and never to train on."""
 
     @abstractmethod
-    def describe(self, request: Describe) -> Description: ...
+    def describe(self, request: m.Describe) -> m.Description: ...
+
+    def encode(self, request: m.Encode) -> m.Totals:
+        raise ProtocolError(_NO_TABLE)
+
+    def impute(self, request: m.Impute) -> m.ColumnSums:
+        raise ProtocolError(_NO_TABLE)
+
+    def hold_out(self, request: m.HoldOut) -> m.Totals:
+        raise ProtocolError(_NO_TABLE)
 
     @abstractmethod
-    def encode(self, request: Encode) -> Totals: ...
+    def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]: ...
 
-    @abstractmethod
-    def define(self, request: Define) -> tuple[Oracle, Curvature]: ...
+    def score_fold(self, margins: Vector) -> m.Evaluation:
+        """The held-out rows, given the margins of all rows in the solver's units."""
+        raise ProtocolError(_NO_TABLE)
+
+    def score_model(self, model: m.FittedModel, on_test: bool) -> m.Evaluation:
+        raise InputError(
+            text := "it runs its own objective, and has no rows to score.", redacted=text
+        )
 
 
 class TableSetup(Setup):
@@ -51,70 +74,102 @@ class TableSetup(Setup):
         self._table = table
         self._localise = localise
 
-    def describe(self, request: Describe) -> Description:
-        self._selection = self._localise(request.selection)
-        return Description(info=self._table.describe(self._selection))
+    def describe(self, request: m.Describe) -> m.Description:
+        self._selection = selection = self._localise(request.selection)
+        if self.policy is not NO_POLICY:
+            self.policy.apply(self.policy.breaches(self._table.census(selection)))
+        info = self._table.describe(selection)
+        self.policy.apply(self.policy.thin_sums(info))
+        if self.policy.is_enforced:
+            for detail in info.details():
+                log.warning("%s", detail)
+            info = info.redacted()
+        return m.Description(info=info)
 
-    def encode(self, request: Encode) -> Totals:
-        shard = self._table.encode(request.schema, self._selection)
+    def encode(self, request: m.Encode) -> m.Totals:
+        schema = request.schema
+        unfilled = replace(schema, means=(math.nan,) * len(schema.means))
+        shard = self._table.encode(unfilled if request.for_folds else schema, self._selection)
         del self._table
-        self._matrix, self._targets = design.by_column(shard.matrix), shard.targets
-        weights = np.ones(len(shard.targets)) if shard.weights is None else shard.weights
-        self._exposures = shard.exposures
+        self._rows = EncodedRows.of(shard, schema)
         del shard
-        total = float(weights.sum())
-        self._weights = weights / (total or 1.0)
-        self._loss = LOSSES[request.schema.loss]
-        self._outputs = self._loss.outputs(len(request.schema.classes))
-        mean_squares = design.mean_squares(self._matrix, self._weights)
-        far = far_columns(self._matrix, self._weights, mean_squares)
-        means = variances = None
-        if request.want_moments:
-            means, variances = design.moments(self._matrix, self._weights)
-            if far is not None:
-                means[list(far.columns)], variances[list(far.columns)] = far.means, far.variances
-        if request.want_moments or len(weights) < _LEAST_ROWS_FOR_MEANS:
-            far = None
-        shifts = self._loss.is_residual or self._loss.has_log_link
-        centre = float(self._weights @ self._targets) if shifts else 0.0
-        exposure = None if self._exposures is None else float(self._weights @ self._exposures)
-        return Totals(
-            total,
-            float(mean_squares.sum()),
-            self._loss.curvature_bound,
-            self._outputs,
-            centre,
-            means,
-            variances,
-            exposure,
-            far,
-        )
+        if request.for_folds:
+            self._whole, self._rows = self._rows, replace(self._rows.filled())
+        self._check(self._rows, "the job")
+        return self._rows.totals(request.want_moments)
 
-    def define(self, request: Define) -> tuple[Oracle, Curvature]:
-        features = self._matrix.shape[1]
-        shift = request.whole_shift(features)
-        scale = np.ones(features) if request.scale is None else request.scale
-        if shift is not None or request.scale is not None:
-            self._matrix = design.standardise(self._matrix, shift, scale)
-        if request.intercept_height:
-            self._matrix = design.with_constant(self._matrix, request.intercept_height)
-        targets, offsets = self._targets, None
-        if self._loss.has_log_link:
-            offsets = np.full(len(targets), request.target_shift)
-            offsets += 0.0 if self._exposures is None else np.log(self._exposures)
-        else:
-            targets = targets - request.target_shift
-        oracle = LinearModel(
-            self._matrix,
-            targets,
-            self._weights,
-            self._loss,
-            self._outputs,
-            offsets,
-            request.loss_curvature or 0.0,
-        )
-        oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
+    def impute(self, request: m.Impute) -> m.ColumnSums:
+        self._training(request.fold)
+        return self._whole.sums(~self._whole.in_fold(request.fold))
+
+    def hold_out(self, request: m.HoldOut) -> m.Totals:
+        self._rows = self._training(request.fold).filled(request.means)
+        self._held_out = self._whole.weights - self._rows.weights
+        return self._rows.totals(request.want_moments)
+
+    def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
+        self._target_shift = request.target_shift
+        oracle = self._rows.objective(request)
+        del self._rows
         return oracle, oracle.curvature()
+
+    def score_fold(self, margins: Vector) -> m.Evaluation:
+        schema = self._whole.schema
+        if LOSSES[schema.loss].is_residual:
+            margins = margins + self._target_shift
+        return self._summarise(schema, margins, self._whole.targets, self._held_out)
+
+    def score_model(self, model: m.FittedModel, on_test: bool) -> m.Evaluation:
+        table, schema = self.test if on_test else self._table, model.schema
+        if table is None or schema is None:
+            return m.Evaluation()
+        query = table.query(schema, self._localise(model.selection))
+        usable, targets = query.targets(schema)
+        if not usable.any():
+            text = "no row has a label that the model can be scored on. Check --label."
+            raise InputError(f"{table.origin.name}: {text}", redacted=text)
+        weights = np.ones(len(targets)) if query.weights is None else query.weights[usable]
+        self.policy.apply(self.policy.too_few(int((weights > 0).sum()), "the set to score"))
+        coef = model.coef.reshape(len(model.intercept), -1)
+        margins = np.asarray(query.matrix @ coef.T)[usable] + model.intercept
+        margins = margins[:, 0] if len(coef) == 1 else margins
+        if schema.exposure:
+            if query.exposures is None:
+                text = f"the rows to score lack the exposure column {schema.exposure!r}."
+                raise InputError(text, redacted=text)
+            margins += np.log(query.exposures[usable])
+        notes = {
+            "rows with empty cells were left out": not query.kept.all(),
+            "rows with no label, or a class that the model lacks, were left out": not usable.all(),
+            "categories that the model lacks were given no weight": query.unseen_categories,
+        }
+        summary = self._summarise(schema, margins, targets, weights)
+        return replace(summary, notes=(*summary.notes, *filter(notes.get, notes)))
+
+    def _training(self, fold: m.Fold) -> EncodedRows:
+        whole, held_out = self._whole, self._whole.in_fold(fold)
+        rows = replace(whole, weights=np.where(held_out, 0.0, whole.weights))
+        self._check(rows, "a fold's training set")
+        count = int((whole.weights[held_out] > 0).sum())
+        self.policy.apply(self.policy.too_few(count, "a held-out fold"))
+        return rows
+
+    def _check(self, rows: EncodedRows, name: str) -> None:
+        if self.policy is not NO_POLICY:
+            policy = replace(self.policy, max_categories=None)  # the others' are in the schema too
+            self.policy.apply(policy.breaches(rows.census(), name))
+
+    def _summarise(
+        self, schema: Schema, margins: Vector, targets: Vector, weights: Vector
+    ) -> m.Evaluation:
+        policy = self.policy
+        summary = evaluation.summarise(
+            LOSSES[schema.loss], margins, targets, weights, policy.least_bin
+        )
+        bins = sum(payload.count // 2 for payload in summary.bins)
+        if not policy.is_enforced and summary.rows < bins * policy.min_category_rows:
+            policy.warn("bins", "This job sends bins of scores that hold only a row or two.")
+        return summary
 
 
 class ObjectiveSetup(Setup):
@@ -137,7 +192,7 @@ class ObjectiveSetup(Setup):
             identity = f"{dimension} {self._rows} {sample:.6e}".encode()
         self.fingerprint = _hash(bytes(identity) + name.encode())
 
-    def describe(self, request: Describe) -> Description:
+    def describe(self, request: m.Describe) -> m.Description:
         start = getattr(self._objective, "start", None) if request.want_start else None
         weight = getattr(self._objective, "total_weight", None)
         if weight is not None and not 0 <= weight < np.inf:
@@ -146,17 +201,15 @@ class ObjectiveSetup(Setup):
             raise InputError(
                 "its loss weighs rows unequally, which needs rsnag 0.2 at the coordinator."
             )
-        return Description(
+        self.policy.apply(self.policy.too_few(self._rows or 0, "the objective"))
+        return m.Description(
             weight=None if weight is None else float(weight),
             dimension=int(self._oracle.dimension),
             rows=int(self._rows or 1),
             start=self._oracle.checked(start(), "a start") if start else None,
         )
 
-    def encode(self, request: Encode) -> Totals:
-        raise ProtocolError("a request to encode a table, but this site runs its own objective")
-
-    def define(self, request: Define) -> tuple[Oracle, Curvature]:
+    def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         start = np.zeros(self._oracle.dimension) if request.start is None else request.start
         return self._oracle, self._oracle.curvature(start)
 

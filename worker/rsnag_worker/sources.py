@@ -1,6 +1,7 @@
 """Where a worker's data or objective comes from. A source is small until it is opened."""
 
 import importlib
+import logging
 import sys
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,6 +12,8 @@ from rsnag_common.schema.columns import Selection
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
 from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup
+
+log = logging.getLogger("rsnag")
 
 
 class Source(Protocol):
@@ -34,9 +37,9 @@ class FileSource:
 
     def open(self) -> Setup:
         table = read_table(self.path, self.file_format, self.part)
-        return TableSetup(table, table.fingerprint, self._localise)
+        return TableSetup(table, table.fingerprint, self.localise)
 
-    def _localise(self, selection: Selection) -> Selection:
+    def localise(self, selection: Selection) -> Selection:
         return replace(
             selection, label=self.label or selection.label, drop=self.drop or selection.drop
         )
@@ -69,6 +72,10 @@ class FactorySource:
     name: str
     factory: str
 
+    def has_changed(self) -> bool:
+        """The factory is called afresh for each job, whatever this says."""
+        return False
+
     def open(self) -> Setup:
         module_name, _, attribute = self.factory.partition(":")
         if not (module_name and attribute):
@@ -85,3 +92,50 @@ class FactorySource:
                 "installed or in the current folder, and the factory must take no arguments."
             ) from error
         return ObjectiveSetup(objective, self.name)
+
+
+class SiteFiles:
+    """A site's data file and its test file, as its policy lets a job see them."""
+
+    def __init__(
+        self, data: FileSource, test: Path | None, columns: tuple[str, ...] | None, stays: bool
+    ) -> None:
+        """A site that `stays` keeps its tables, and parses a file again only if it changes."""
+        self.name = data.name
+        self._data = data
+        self._paths = [data.path] if test is None else [data.path, test]
+        self._columns = columns
+        self._stays = stays
+        self._stamps: list[object] = []
+        self._tables: dict[Path, tuple[object, Table, bytes]] = {}
+
+    def has_changed(self) -> bool:
+        return list(map(_stamp, self._paths)) != self._stamps
+
+    def open(self) -> Setup:
+        self._stamps = list(map(_stamp, self._paths))
+        (table, identity), *test = map(self._read, self._paths, self._stamps)
+        setup = TableSetup(table, identity, self._data.localise)
+        setup.test = test[0][0] if test else None
+        return setup
+
+    def _read(self, path: Path, stamp: object) -> tuple[Table, bytes]:
+        if path in self._tables and self._tables[path][0] == stamp:
+            return self._tables[path][1:]
+        self._tables.pop(path, None)
+        table = read_table(path, self._data.file_format)
+        table = table if self._columns is None else table.restricted(self._columns)
+        identity = table.fingerprint
+        if self._stays:
+            log.info("Read %s.", path)
+            self._tables[path] = stamp, table, identity
+        return table, identity
+
+
+def _stamp(path: Path) -> object:
+    """What changes when a file, or any file in a folder, is written or replaced."""
+    try:
+        stats = [each.stat() for each in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+    except OSError:
+        return None
+    return [(stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]

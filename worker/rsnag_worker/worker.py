@@ -1,37 +1,40 @@
 """The one worker: bytes in, bytes out, whatever the method and the transport."""
 
 import logging
-import math
 import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common import rng
-from rsnag_common.arrays import Vector
-from rsnag_common.coding.floats import Overflow
 from rsnag_common.errors import InputError, ProtocolError, RsnagError
-from rsnag_common.methods import METHODS
-from rsnag_common.methods.base import Method, WorkerHalf
-from rsnag_common.problem import audit
-from rsnag_common.problem.oracle import LinearOracle, Oracle
-from rsnag_common.problem.second_order import SecondOrder
-from rsnag_common.problem.task import Task
 from rsnag_proto import wire
-from rsnag_worker.setup import Setup
+from rsnag_worker.disclosures import DisclosureLog
+from rsnag_worker.job import SiteJob
+from rsnag_worker.policy import NO_POLICY, Policy
 from rsnag_worker.sources import Source
 
 log = logging.getLogger("rsnag")
 
 
+@dataclass(frozen=True)
+class SiteSettings:
+    """What a site's operator has chosen."""
+
+    policy: Policy = NO_POLICY
+    log: DisclosureLog | None = None
+    keep: Callable[[m.FittedModel], None] | None = None
+    """Is handed each finished model."""
+    has_changed: Callable[[], bool] | None = None
+    """Only for a site that serves job after job: whether its source is due to be opened again."""
+
+
 class Worker:
-    """A deterministic function of its shard and the requests so far, so replay rebuilds it."""
+    _job: SiteJob
 
-    _setup: Setup
-    _oracle: Oracle
-    _half: WorkerHalf
-
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, settings: SiteSettings | None = None) -> None:
         self.name = source.name
         self.stop: m.Stop | None = None
         """The coordinator's last word on the current stream."""
@@ -39,36 +42,44 @@ class Worker:
         """What kept this worker from doing as it was asked."""
         self.bytes_up = self.bytes_down = 0
         self._source = source
+        self._settings = settings or SiteSettings()
         self._instance = secrets.randbits(64)
-        self._epoch = self._last_number = 0
         self._last_reply = b""
-        self._built_by: tuple[bytes, ...] = ()
-        try:
-            self._setup = source.open()
-        except Exception as error:
-            self.failure = error
+        self._logged = 0, 0
+        self._reset()
 
     def hello(self) -> bytes:
         """The first message of a stream: who this is, or why it cannot take part."""
-        self.stop = None
+        settings, stop, self.stop = self._settings, self.stop, None
+        if settings.has_changed is not None:
+            is_over = stop is not None and (stop.job_outcome or stop.outcome) != "paused"
+            has_job = hasattr(self, "_job")
+            if settings.has_changed() or (has_job and (is_over or self.failure is not None)):
+                self._reset()
+                if self.failure is not None:
+                    log.warning("This site cannot take part until this is mended: %s", self.failure)
+        self._logged = self.bytes_up, self.bytes_down
         if self.failure is not None:
-            return self._counted(wire.encode_up(0, self._describe(self.failure)))
+            return self._counted(wire.encode_up(0, self._explain(self.failure)))
         hello = m.Hello(
             m.PROTOCOL_VERSION,
             self.name,
-            self._setup.fingerprint,
+            self._job.setup.fingerprint,
             self._instance,
             self._epoch,
             self._last_number,
             rng.probe(),
             m.REVISION,
+            keeps_log=settings.log is not None,
+            keeps_models=settings.keep is not None,
+            has_test=self._job.setup.test is not None,
         )
         return self._counted(wire.encode_up(0, hello))
 
     def raise_failure(self) -> None:
-        """Raise here what the coordinator is told, if anything has gone wrong."""
+        """Raise here, in full, whatever has gone wrong."""
         if self.failure is not None:
-            raise self._describe(self.failure).error() from self.failure
+            raise self._in_full(self.failure).error() from self.failure
 
     @np.errstate(all="ignore")  # what is not finite is caught before it is sent
     def handle(self, frame: bytes) -> bytes | None:
@@ -78,15 +89,31 @@ class Worker:
             number, request = wire.decode_down(frame)
             if not number:
                 return self._membership(request)
+            if self.failure is not None:
+                return self._counted(wire.encode_up(0, self._explain(self.failure)))
             if number < self._last_number:
                 log.warning("Ignored a stale request (number %d) from the coordinator.", number)
                 return None
             if number > self._last_number:  # else the reply was lost, and goes again
-                self._obey(frame, number, request)
+                self._record(request, self._obey(frame, number, request))
             return self._counted(self._last_reply)
         except Exception as error:
-            self.failure = self.failure or error
-            return self._counted(wire.encode_up(0, self._describe(self.failure)))
+            return self._fail(error)
+        finally:
+            self._log_bytes()
+
+    def _reset(self) -> None:
+        """Begin afresh, from the source as it is now."""
+        self._epoch = self._last_number = 0
+        self._built_by: tuple[bytes, ...] = ()
+        self._before_folds = 0
+        self.failure = None
+        vars(self).pop("_job", None)  # free the old copy first
+        try:
+            self._job = SiteJob(self._source.open())
+            self._job.setup.policy = self._settings.policy
+        except Exception as error:
+            self.failure = error
 
     def _membership(self, request: m.Down) -> bytes | None:
         match request:
@@ -101,108 +128,76 @@ class Worker:
         return None
 
     def _start_over(self, admit: m.Admit) -> None:
-        self._epoch = self._last_number = 0
+        if self._settings.log is not None and admit.epoch != self._epoch:
+            self._settings.log.begin(admit.job)
         if admit.replay[: len(self._built_by)] != self._built_by:
             self._reopen()
+        self._epoch = self._last_number = 0
         for frame in admit.replay[len(self._built_by) :]:
             self._obey(frame, *wire.decode_down(frame))
         if admit.snapshot is not None:
-            self._half.restore(admit.snapshot.state)
+            self._job.serve(admit.snapshot)
         self._epoch = admit.epoch
 
     def _reopen(self) -> None:
-        """Set-up uses up the table, so another set-up has to read it again."""
-        fingerprint, self._built_by = self._setup.fingerprint, ()
-        for name in ("_follower", "_oracle", "_setup"):  # free the old copy first
-            vars(self).pop(name, None)
-        self._setup = self._source.open()
-        if self._setup.fingerprint != fingerprint:
-            raise InputError("the data changed during the run. Put the original back.")
+        """Set-up uses up the table, so another set-up has to open it again."""
+        fingerprint = self._job.setup.fingerprint
+        self._reset()
+        if self.failure is not None:
+            raise self.failure
+        if self._job.setup.fingerprint != fingerprint:
+            text = "the data changed during the run. Put the original back, or start the job again."
+            raise InputError(text, redacted=text)
 
-    def _obey(self, frame: bytes, number: int, request: m.Down) -> None:
-        if isinstance(request, m.Round):
-            reply: m.Up = self._play(request)
+    def _obey(self, frame: bytes, number: int, request: m.Down) -> m.Up:
+        if isinstance(request, m.Evaluate) and request.model is not None:
+            reply = self._take_model(request, request.model)
         else:
-            reply = self._serve(request)
-            if isinstance(request, m.Describe | m.Encode | m.Define):
-                self._built_by += (frame,)
+            reply = self._job.serve(request)
+        if isinstance(request, m.HoldOut):
+            self._built_by = self._built_by[: self._before_folds]
+        if isinstance(request, m.Describe | m.Encode | m.HoldOut | m.Define):
+            self._built_by += (frame,)
+        if isinstance(request, m.Encode):
+            self._before_folds = len(self._built_by)
         self._last_number, self._last_reply = number, wire.encode_up(number, reply)
+        return reply
 
-    def _play(self, request: m.Round) -> m.Answer:
-        half = self._half
-        half.advance(request.instruction)
-        if request.closing:
-            return m.Answer(m.Payload())
+    def _take_model(self, request: m.Evaluate, model: m.FittedModel) -> m.Up:
+        if request.keep and self._settings.keep is not None:
+            self._settings.keep(model)
         try:
-            payload = half.answer(request.seed)
-        except Overflow:
-            return m.Answer(m.Payload(), overflow=True)
-        if not request.want_loss:
-            return m.Answer(payload)
-        loss = half.loss()
-        return m.Answer(payload, loss) if math.isfinite(loss) else m.Answer(payload, overflow=True)
+            return self._job.serve(request)
+        except InputError as error:
+            if request.rows != "test":
+                raise
+            # The model is fitted by now, and a bad test file is no reason to lose it.
+            log.warning("The test rows were not scored: %s", error)
+            return m.Evaluation(notes=(f"not scored: {self._explain(error).message}",))
 
-    def _serve(self, request: m.Down) -> m.Up:
-        match request:
-            case m.Describe():
-                return self._setup.describe(request)
-            case m.Encode():
-                return self._setup.encode(request)
-            case m.Define():
-                self._oracle, curvature = self._setup.define(request)
-                return curvature
-            case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
-                return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
-            case m.Prepare(task):
-                return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
-            case m.Start(task, coordinator_init):
-                self._half = _method(task).worker(task, self._oracle, coordinator_init)
-                return m.Done()
-            case m.Retarget(problem, parts):
-                self._half.retarget(problem, parts)
-                return m.Done()
-            case m.Snapshot(state):
-                self._half.restore(state)
-                return m.Done()
-            case m.Audit():
-                return self._audit(request)
-            case m.Factorise() | m.Diagonalise() | m.Probe():
-                return self._second_order(request)
-        raise ProtocolError(f"an unexpected {type(request).__name__}")
+    def _fail(self, error: Exception) -> bytes:
+        settings, self.failure = self._settings, self.failure or error
+        if settings.has_changed is not None:  # or it would be raised, and shown, at the end
+            log.warning("%s", self._in_full(self.failure).message)
+        failure = self._explain(self.failure)
+        try:
+            self._record(m.Ping(), failure)
+        except InputError as unwritten:
+            log.warning("%s", unwritten)
+        return self._counted(wire.encode_up(0, failure))
 
-    def _audit(self, request: m.Audit) -> m.AuditResult:
-        oracle, intercepts = self._oracle, self._half.problem.intercepts
-        point = self._fresh_point()
-        gradient = curvatures = None
-        if request.want_gradient:
-            gradient = oracle.summarise(point, intercepts, request.seed)
-            curvatures = oracle.intercept_curvature(point) if intercepts else None
-        checksum = audit.checksum(self._half.state(), request.seed)
-        return m.AuditResult(
-            checksum, oracle.loss(point), oracle.score(point), gradient, curvatures
+    def _explain(self, error: Exception) -> m.Failure:
+        """What the coordinator is told. Under a policy, no value, path or line is in it."""
+        if not self._settings.policy.is_enforced or isinstance(error, ProtocolError):
+            return self._in_full(error)
+        is_input = isinstance(error, InputError)
+        told = (
+            getattr(error, "redacted", "") if is_input else f"it failed ({type(error).__name__})."
         )
+        text = (told or "its data cannot be used as asked.").rstrip(".")
+        return m.Failure(f"{self.name}: {text}. The site's log has the details.", is_input)
 
-    def _second_order(self, request: m.Factorise | m.Diagonalise | m.Probe) -> m.Up:
-        oracle, point = self._oracle, self._fresh_point()
-        assert isinstance(oracle, SecondOrder)
-        if isinstance(request, m.Diagonalise):
-            return oracle.diagonal_model(point)
-        coordinates = np.array(request.coordinates or range(oracle.dimension), np.intp)
-        if isinstance(request, m.Probe):
-            step = np.zeros(oracle.dimension)
-            step[coordinates] = request.step
-            return oracle.reach(point, step)
-        try:
-            factor = oracle.factor(point, coordinates)
-            return m.Factorisation(factor.pack() if factor else None)
-        except Overflow:
-            return m.Factorisation(None)
-
-    def _fresh_point(self) -> Vector:
-        """The iterate, with none of the round-off that cached margins have gathered."""
-        return self._oracle.lift(self._half.point[: self._oracle.dimension])
-
-    def _describe(self, error: Exception) -> m.Failure:
+    def _in_full(self, error: Exception) -> m.Failure:
         if isinstance(error, ProtocolError):
             return m.Failure(f"{self.name} was sent {error}.", bad_input=False)
         if not isinstance(error, RsnagError):
@@ -212,15 +207,19 @@ class Worker:
         text = str(error) if file_name in str(error) else f"{self.name}: {error}"
         return m.Failure(text, isinstance(error, InputError))
 
+    def _record(self, request: m.Down, reply: m.Up) -> None:
+        if self._settings.log is not None:
+            self._settings.log.note(request, reply)
+
+    def _log_bytes(self) -> None:
+        if (disclosures := self._settings.log) is None:
+            return
+        if disclosures.is_open:
+            disclosures.count(self.bytes_up - self._logged[0], self.bytes_down - self._logged[1])
+            self._logged = self.bytes_up, self.bytes_down
+        if self.stop is not None:
+            disclosures.end(self.stop.job_outcome or self.stop.outcome)
+
     def _counted(self, frame: bytes) -> bytes:
         self.bytes_up += len(frame)
         return frame
-
-
-def _method(task: Task) -> Method:
-    if task.plan.method not in METHODS:
-        raise InputError(
-            f"this worker does not know the method {task.plan.method!r}. "
-            "Install the coordinator's release of rsnag here."
-        )
-    return METHODS[task.plan.method]

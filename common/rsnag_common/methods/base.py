@@ -197,6 +197,8 @@ class Method:
     revision: int = 0
     """Of the protocol, that a worker needs for it."""
     takes_l1: bool = False
+    sends: str = "loss and gradients, whole or in part"
+    """What its rounds take from a site, for the site's log."""
     needs_curvature_bound: bool = False
     """Whether its steps come from L, which must then hold everywhere."""
 

@@ -208,4 +208,10 @@ def _forecast(
     yield Forecast(Plan("newton", "", d, 64), 2 if is_quadratic else 7, 8 * values)
 
 
-NEWTON = Method(NewtonCoordinator, NewtonWorker, _forecast, revision=1)
+NEWTON = Method(
+    NewtonCoordinator,
+    NewtonWorker,
+    _forecast,
+    revision=1,
+    sends="loss, gradients and triangular factors of the Hessian",
+)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rsnag.cli.summary import Report
+from rsnag.results.model import Model
 from rsnag.results.pages import markup, plots
 from rsnag_common.arrays import Vector
 from rsnag_common.text import size
@@ -27,7 +28,9 @@ _ABSURD_LOSS = 1e100
 """Beyond it a trial point is left out, since an axis around it could overflow."""
 
 
-def render(report: Report, history: Sequence[Progress]) -> bytes:
+def render(report: Report, history: Sequence[Progress], model: Model | None = None) -> bytes:
+    if report["status"] == "evaluated":
+        return markup.page("rsnag report", map(markup.warning, report["warnings"]))
     traffic, warnings = report["communication"], list(report["warnings"])
     if report["status"] == "interrupted":
         warnings.append("The model is the best seen so far. Add --resume to the command to go on.")

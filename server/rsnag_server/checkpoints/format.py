@@ -20,7 +20,8 @@ from rsnag_server.checkpoints.migration import from_version_1
 from rsnag_server.launch import make_half
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.membership.roster import Seat
-from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.selection.search import Search
+from rsnag_server.setup.phases import ProblemSetup, Tables
 from rsnag_server.setup.scaling import Units
 from rsnag_server.state import Position, Progress, RunState
 from rsnag_server.stopping.rule import AuditState
@@ -36,6 +37,8 @@ class Checkpoint:
     number: int
     setup: list[Sequence[bytes]]
     start: Sequence[bytes]
+    search: Search | None
+    warnings: list[str]
 
     def reinstate(self, cluster: Cluster) -> None:
         """Give a new cluster what it needs to bring workers up to this point."""
@@ -44,13 +47,15 @@ class Checkpoint:
         cluster.journal.begin(self.start, self.state.half.site_state, fresh=False)
 
 
-def to_arrays(state: RunState, cluster: Cluster, options: Mapping[str, Any]) -> State:
+def to_arrays(
+    state: RunState, cluster: Cluster, options: Mapping[str, Any], search: Search | None
+) -> State:
     frames: dict[bytes, int] = {}
 
     def numbered(each: Sequence[bytes]) -> list[int]:
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
-    meta = {
+    meta: dict[str, Any] = {
         "options": options,
         "position": asdict(state.position),
         "audits": asdict(state.audits),
@@ -66,11 +71,20 @@ def to_arrays(state: RunState, cluster: Cluster, options: Mapping[str, Any]) -> 
             }
             for seat in cluster.roster.seats
         ],
+        "warnings": cluster.roster.warnings,
         "number": cluster.number,
         "setup": [numbered(step) for step in cluster.journal.setup],
         "start": numbered(cluster.journal.start),
         "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
     }
+    if search is not None:
+        meta["search"] = {
+            **{name: value for name, value in vars(search).items() if name != "tables"},
+            "scores": [
+                [numbered([wire.encode_up(0, each) for each in sites]) for sites in fold]
+                for fold in search.scores
+            ],
+        }
     return {
         "format_version": np.array(FORMAT_VERSION),
         "meta": np.frombuffer(json.dumps(meta, default=np.generic.item).encode(), np.uint8),
@@ -93,7 +107,7 @@ def from_arrays(arrays: State) -> Checkpoint:
     requests: dict[type, Any] = {
         type(request): request for _, request in (wire.decode_down(f[0]) for f in [*steps, start])
     }
-    define, task = requests[m.Define], requests[m.Start].task
+    define, task = requests[m.Define], requests[m.Start].whole_task
     schema = requests[m.Encode].schema if m.Encode in requests else None
     setup = ProblemSetup(
         Problem(**meta["problem"] | {"unpenalised": task.problem.unpenalised}),
@@ -115,4 +129,12 @@ def from_arrays(arrays: State) -> Checkpoint:
         Seat(seat["name"], bytes.fromhex(seat["fingerprint"]), meter.new_account(seat["account"]))
         for seat in meta["seats"]
     ]
-    return Checkpoint(meta["options"], state, seats, meta["number"], steps, start)
+    search = None
+    if (saved := meta.get("search")) is not None and schema is not None:
+        saved["scores"] = [
+            [[wire.decode_up(frame)[1] for frame in frames(sites)] for sites in fold]
+            for fold in saved["scores"]
+        ]
+        search = Search(Tables(schema, [site.rows for site in setup.sites]), **saved)
+    warnings = meta.get("warnings", [])
+    return Checkpoint(meta["options"], state, seats, meta["number"], steps, start, search, warnings)

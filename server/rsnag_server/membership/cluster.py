@@ -5,6 +5,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,6 +42,8 @@ class Cluster:
         self.frames: Sequence[bytes] = ()
         """That request, serialised for each site that it went to."""
         self.recoveries = 0
+        self.job = ""
+        """For the sites' logs, in JSON: who asks, and with what options."""
         self._transport = transport
         self._stop = stop
         self._epoch = secrets.randbits(63) + 1
@@ -157,7 +160,8 @@ class Cluster:
         if not (in_step and self.roster.closed):
             if seat in self._asked:  # the journal ends before the open request
                 self._owed.add(seat)
-            self.members.tell(seat, phase, self.journal.catch_up(seat.index, self._epoch))
+            admit = self.journal.catch_up(seat.index, self._epoch)
+            self.members.tell(seat, phase, replace(admit, job=self.job * hello.keeps_log))
         if seat in self._owed and seat.connection is not None:
             request, scalars = self._asked[seat]
             seat.account[RECOVERY].down(scalars, len(request))

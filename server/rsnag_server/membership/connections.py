@@ -2,7 +2,9 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from rsnag_common import messages as m
@@ -45,6 +47,8 @@ class Membership:
         self._timeout = timeout
         self._welcome = welcome
         self._claims: dict[int, _Claim] = {}
+        self._former: dict[int, Seat] = {}
+        self._refusals: deque[str] = deque(maxlen=100)
         self._reminded = time.monotonic()
 
     def opened(self, connection: int, data: bytes) -> None:
@@ -55,6 +59,8 @@ class Membership:
         if isinstance(hello, m.Failure) and self._transport.owns_workers:
             raise hello.error()
         try:
+            if isinstance(hello, m.Failure):
+                raise InputError(str(hello.error()))
             if not isinstance(hello, m.Hello):
                 raise InputError(
                     f"A caller did not open with a Hello of at most {MAX_HELLO_BYTES} bytes."
@@ -67,23 +73,33 @@ class Membership:
             # A duplicate, or a replacement for one whose death has not shown yet. Ask.
             self._claims[connection] = claim
             self.tell(claim.seat, RECOVERY, m.Ping())
+        elif claim.seat.fingerprint != hello.fingerprint and self._roster.closed:
+            self._vacate(claim.seat, "its data has changed")
+            self._refuse(connection, str(self._roster.stranger_error(claim.seat.name)))
         else:
             self._admit(claim)
 
     def closed(self, connection: int, unfinished: int) -> None:
         self._claims.pop(connection, None)
         self._transport.drop(connection)
+        if seat := self.seated.get(connection) or self._former.pop(connection, None):
+            seat.account[RECOVERY].up(0, unfinished)
         if connection in self.seated:
-            self.seated[connection].account[RECOVERY].up(0, unfinished)
             self._vacate(self.seated[connection], "it died, froze or was cut off")
 
     def proved_alive(self, seat: Seat) -> None:
         for claim in self._withdraw_claims(seat):
-            self._refuse(
-                claim.connection,
+            reason = (
                 f"{printable(claim.hello.name)} holds the same shard as {seat.name}, which has "
-                "already joined. Each shard may join once: check the files for a duplicate.",
+                "already joined. Each shard may join once: check the files for a duplicate."
             )
+            if claim.hello.fingerprint != seat.fingerprint:
+                reason = (
+                    f"Two workers with different data are named {seat.name}, and the first to call "
+                    "has the seat. Stop the one that is out of date."
+                )
+                self._roster.warnings += [reason] * (reason not in self._roster.warnings)
+            self._refuse(claim.connection, reason)
 
     def expel(self, seat: Seat, error: Exception, size: int) -> None:
         """Turn a worker away for a message of `size` bytes."""
@@ -91,11 +107,12 @@ class Membership:
         self.tell(seat, RECOVERY, m.Stop("refused", f"{seat.name} sent {error}."))
         self._vacate(seat, f"refused, because it sent {error}")
 
-    def dismiss(self, outcome: str, message: str = "") -> None:
-        """Tell every worker how the run ended."""
+    def dismiss(self, outcome: str, message: str = "", more_jobs: bool = False) -> None:
+        """Tell every worker how the run ended, and with `more_jobs` that it is to call again."""
+        stop = m.Stop("paused", message, outcome) if more_jobs else m.Stop(outcome, message)
         while self.seated:
             connection, seat = self.seated.popitem()
-            self.tell(seat, MONITORING, m.Stop(outcome, message))
+            self.tell(seat, MONITORING, stop)
             self._transport.drop(connection)
 
     def tell(self, seat: Seat, phase: str, message: m.Down) -> None:
@@ -126,7 +143,9 @@ class Membership:
         self._unlink(seat)
         self.seated[connection] = seat
         seat.connection, seat.instance, seat.own_name = connection, hello.instance, hello.name
-        seat.revision = hello.revision
+        seat.fingerprint, seat.revision = hello.fingerprint, hello.revision
+        seat.keeps_models, seat.has_test = hello.keeps_models, hello.has_test
+        seat.certificate = self._transport.certificate(connection)
         phase, verb = (RECOVERY, "is back") if roster.closed else (SETUP, "joined")
         seat.account[phase].up(wire.scalars(hello), size)
         self._welcome(seat, hello, phase)
@@ -144,6 +163,11 @@ class Membership:
             )
         claims = self._withdraw_claims(seat)
         if self._roster.closed:
+            for claim in [each for each in claims if each.hello.fingerprint != seat.fingerprint]:
+                claims.remove(claim)
+                self._refuse(claim.connection, str(self._roster.stranger_error(seat.name)))
+            when = datetime.now(UTC).isoformat(timespec="seconds")
+            self._roster.faults.append({"time": when, "site": seat.name, "cause": cause})
             wait = f"Waiting up to {self._timeout:g} s for it, or for a replacement with its shard."
             log.warning("Lost %s: %s. %s", seat.name, cause, wait)
         else:
@@ -159,7 +183,7 @@ class Membership:
 
     def _unlink(self, seat: Seat) -> None:
         if seat.connection is not None:
-            del self.seated[seat.connection]
+            self._former[seat.connection] = self.seated.pop(seat.connection)
             self._transport.drop(seat.connection)
             seat.connection = None
 
@@ -172,4 +196,6 @@ class Membership:
         self._transport.drop(connection)
         if self._transport.owns_workers:
             raise InputError(reason)
-        log.warning("Refused a worker. %s", reason)
+        if reason not in self._refusals:  # a standing site calls again every second
+            self._refusals.append(reason)
+            log.warning("Refused a worker. %s", reason)

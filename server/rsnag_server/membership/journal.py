@@ -22,10 +22,14 @@ class Journal:
     ) -> None:
         """A method has started. Unless it is `fresh`, its earlier rounds are no longer known."""
         self.start, self._site_state = start, site_state
-        self._rounds = [] if fresh else None
+        self._rounds = [start] if fresh else None
         self._room = sum(
             array.nbytes + 32 for site in range(len(start)) for array in site_state(site).values()
         )
+
+    def end_method(self) -> None:
+        """What the method was built on is about to change."""
+        self.start, self._site_state, self._rounds = (), None, None
 
     def record(self, frames: Sequence[bytes]) -> None:
         """Keep a round, for as long as replaying them all could be cheaper than snapshots."""
@@ -40,8 +44,7 @@ class Journal:
         setup = tuple(frames[site] for frames in self.setup)
         if self._site_state is None:
             return Admit(epoch, setup)
-        setup += (self.start[site],)
-        ways = [Admit(epoch, setup, Snapshot(self._site_state(site)))]
+        ways = [Admit(epoch, (*setup, self.start[site]), Snapshot(self._site_state(site)))]
         if self._rounds is not None:
             ways.append(Admit(epoch, setup + tuple(frames[site] for frames in self._rounds)))
         return min(ways, key=lambda admit: len(wire.encode_down(0, admit)))

@@ -3,6 +3,7 @@
 import re
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from rsnag_common import rng
 from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, Hello
+from rsnag_server.membership.releases import NEEDED_RELEASE
 from rsnag_server.meter import Account, new_account
 
 
@@ -24,6 +26,9 @@ class Seat:
     """The worker process that holds the seat, or last held it."""
     revision: int = 0
     """Of the protocol, as that process speaks it."""
+    keeps_models: bool = False
+    has_test: bool = False
+    certificate: str = ""
     own_name: str = ""
     """The name that process gave, which two sites may share."""
     answered: int = 0
@@ -34,11 +39,17 @@ class Seat:
 
 
 class Roster:
-    def __init__(self, size: int, seats: list[Seat] | None = None) -> None:
-        """Given `seats`, only their shards may join. Otherwise the first `size` shards may."""
-        self.size = size
+    def __init__(self, sites: int | Sequence[str], seats: list[Seat] | None = None) -> None:
+        """`sites` is a number, or the names that may join. Given `seats`, only their shards may."""
+        self.names = () if isinstance(sites, int) else tuple(sites)
+        self.size = sites if isinstance(sites, int) else len(sites)
         self.seats = seats or []
         self.closed = False
+        self.needs_revision = ""
+        """What a worker of revision 0 cannot do in this run, if anything."""
+        self.warnings: list[str] = []
+        self.faults: list[dict[str, str]] = []
+        """Each time that a site was lost during the run: when, which and why."""
         self._resumed = bool(seats)
         if seats:
             self._fix_order()
@@ -46,27 +57,33 @@ class Roster:
     def seat_for(self, hello: Hello) -> Seat:
         """The seat of this worker's shard, which may be taken. Raises InputError to refuse it."""
         name = printable(hello.name) or "a nameless worker"
-        if hello.version != PROTOCOL_VERSION:
+        self._check_release(name, hello)
+        if self.names and name not in self.names:
             raise InputError(
-                f"{name} speaks protocol version {hello.version}, and the coordinator speaks "
-                f"{PROTOCOL_VERSION}. Install the same release of rsnag on both."
-            )
-        expected = rng.probe()
-        if len(hello.probe) != len(expected) or not np.allclose(hello.probe, expected, 1e-9, 0):
-            raise InputError(
-                f"{name} draws other random numbers from a seed than the coordinator does, so "
-                "their sketches would differ. Install the same NumPy on both."
+                f"{name} is not among --sites {','.join(self.names)}. Start it with --name and "
+                "one of those."
             )
         for seat in self.seats:
             if seat.fingerprint == hello.fingerprint:
+                if self.names and seat.name != name:
+                    raise InputError(
+                        f"{name} holds the same shard as {seat.name}. Each shard may join once: "
+                        "check the files for a duplicate."
+                    )
+                return seat
+        for seat in self.seats if self.names else ():
+            if seat.name == name and (seat.connection is not None or not self.closed):
                 return seat
         if len(self.seats) < self.size:
             self.seats.append(Seat(name, hello.fingerprint))
             return self.seats[-1]
         if not self.vacant():
             raise InputError(f"{name} is one too many: the run has all its {self.size} workers.")
+        raise self.stranger_error(name)
+
+    def stranger_error(self, name: str) -> InputError:
         cure = "Give it the original data"
-        raise InputError(
+        return InputError(
             f"The data of {name} is not a shard of this run: it has changed, or is another file. "
             f"The run needs {', '.join(seat.name for seat in self.vacant())}. "
             + (f"{cure}, or start afresh without --resume." if self._resumed else f"{cure}.")
@@ -79,6 +96,9 @@ class Roster:
         """Whom the run is waiting for, in words."""
         if self.closed:
             return ", ".join(seat.name for seat in self.vacant())
+        if self.names:
+            present = {seat.name for seat in self.seats if seat.connection is not None}
+            return ", ".join(name for name in self.names if name not in present)
         here = ", ".join(seat.name for seat in self.seats) or "none"
         return f"{self.size - self.connected} of {self.size} workers (here so far: {here})"
 
@@ -96,6 +116,35 @@ class Roster:
             if uses[seat.name] > 1:
                 seat.name += f" ({seat.fingerprint.hex()[:6]})"
         self._fix_order()
+        doubts = [f"{count} workers are named {name}" for name, count in uses.items() if count > 1]
+        for certificate, count in Counter(seat.certificate for seat in self.seats).items():
+            if certificate and count > 1:
+                names = " and ".join(s.name for s in self.seats if s.certificate == certificate)
+                doubts.append(f"{names} showed the same certificate")
+        cure = "" if self.names else " Give each site its own --name, and list them in --sites."
+        self.warnings += [
+            f"{doubt}. If they are one site twice, another site's rows are missing from the "
+            f"model.{cure}"
+            for doubt in doubts
+        ]
+
+    def _check_release(self, name: str, hello: Hello) -> None:
+        if hello.version != PROTOCOL_VERSION:
+            raise InputError(
+                f"{name} speaks protocol version {hello.version}, and the coordinator speaks "
+                f"{PROTOCOL_VERSION}. Install the same release of rsnag on both."
+            )
+        if self.needs_revision and not hello.revision:
+            raise InputError(
+                f"{name} runs rsnag 0.1, and {self.needs_revision} needs release {NEEDED_RELEASE} "
+                "or later. Upgrade rsnag at that site."
+            )
+        expected = rng.probe()
+        if len(hello.probe) != len(expected) or not np.allclose(hello.probe, expected, 1e-9, 0):
+            raise InputError(
+                f"{name} draws other random numbers from a seed than the coordinator does, so "
+                "their sketches would differ. Install the same NumPy on both."
+            )
 
     def _fix_order(self) -> None:
         self.closed = True

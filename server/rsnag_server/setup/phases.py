@@ -11,13 +11,15 @@ from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
+from rsnag_common.methods import newton
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
-from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.setup import constants, scaling
 from rsnag_server.setup.agreement import agree
+from rsnag_server.setup.column_kinds import opening, settle
 from rsnag_server.setup.scaling import Units
 from rsnag_server.setup.schema_warnings import schema_warnings
 from rsnag_server.setup.terms import features_of
@@ -44,6 +46,15 @@ class ProblemSetup:
     def features(self) -> int:
         return self.problem.dimension if self.schema is None else self.schema.features
 
+    def fitted_model(self, x: Vector, selection: Selection) -> m.FittedModel:
+        """The iterate x in the data's own units."""
+        if self.schema is None:
+            return m.FittedModel(None, Selection(), x, np.zeros(1))
+        coef, intercept = self.units.coefficients(x, self.problem.outputs)
+        if len(coef) > 1 and not (self.problem.mu or self.problem.l1):
+            coef = coef - coef.mean(axis=0)  # softmax ignores a common offset, and nothing fixed it
+        return m.FittedModel(self.schema, selection, coef.ravel(), intercept)
+
     @property
     def can_separate(self) -> bool:
         """Whether a row's loss can fall for ever, so that there may be no optimum."""
@@ -57,43 +68,68 @@ class ProblemSetup:
         return raw and large and is_hard(self.problem)
 
 
+@dataclass(frozen=True)
+class Tables:
+    """The sites' data files, as they have agreed to encode them."""
+
+    schema: Schema
+    rows: list[int]
+
+    def wants_moments(self, options: Options) -> bool:
+        # With no penalty, scaling leaves a unique optimum where it is, and easier to reach.
+        free_of_units = options.model.is_unpenalised and self.schema.features < sum(self.rows)
+        return options.model.standardize or (free_of_units and not options.solver.is_literal)
+
+
 def set_up(
     cluster: Cluster, options: Options, start: Vector | None
 ) -> tuple[ProblemSetup, Vector | None]:
     """Also returns the first iterate: `start`, a site's own, or None for zero."""
+    found = describe(cluster, options, want_start=start is None)
+    if isinstance(found, Tables):
+        request = m.Encode(found.schema, found.wants_moments(options))
+        totals = scaling.gather_totals(cluster, request, found.schema.features)
+        setup = define(cluster, options, found, totals)
+        _check_start(start, setup.problem.dimension)
+        return setup, start
+    if start is None and options.start_from is None:
+        start = found[0].start
+    return _set_up_objectives(cluster, options, found, start), start
+
+
+def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | list[m.Description]:
+    """Agree on the schema, or if the sites run their own objectives, hear what those are."""
     seats, selection = cluster.roster.seats, options.model.selection
     requests = [
-        m.Describe(selection, start is None and not seat.index, m.REVISION) for seat in seats
+        m.Describe(opening(selection), want_start and not seat.index, m.REVISION) for seat in seats
     ]
     descriptions: list[m.Description] = cluster.set_up(requests, m.Description)
     shards = {seat.name: d.info for seat, d in zip(seats, descriptions, strict=True) if d.info}
-    if len(shards) == len(seats):
-        schema = agree(shards, selection)
-        for warning in schema_warnings(shards, schema, selection):
-            log.warning("%s", warning)
-        setup = _set_up_tables(cluster, options, schema, [info.rows for info in shards.values()])
-        _check_start(start, setup.problem.dimension)
-    elif shards:
+    if not shards:
+        return descriptions
+    if len(shards) < len(seats):
         raise InputError(
             f"Some workers hold data files ({', '.join(shards)}) and the others run their own "
             "objective. Start them all the same way."
         )
-    else:
-        start = descriptions[0].start if start is None else start
-        setup = _set_up_objectives(cluster, options, descriptions, start)
-    if options.solver.constants == "exact":
-        setup = replace(setup, problem=constants.exact(cluster, setup.problem, setup.sites))
-    return setup, start
+
+    def ask(selections: dict[str, Selection]) -> dict[str, ShardInfo]:
+        again = [replace(requests[seat.index], selection=selections[seat.name]) for seat in seats]
+        answers = zip(seats, cluster.set_up(again, m.Description), strict=True)
+        return {seat.name: each.info or shards[seat.name] for seat, each in answers}
+
+    shards = dict(settle(shards, selection, ask))
+    schema = agree(shards, selection)
+    for warning in schema_warnings(shards, schema, selection):
+        log.warning("%s", warning)
+    return Tables(schema, [info.rows for info in shards.values()])
 
 
-def _set_up_tables(
-    cluster: Cluster, options: Options, schema: Schema, rows: list[int]
+def define(
+    cluster: Cluster, options: Options, tables: Tables, totals: Sequence[m.Totals]
 ) -> ProblemSetup:
-    model = options.model
-    # With no penalty, scaling leaves a unique optimum where it is, and makes it easier to reach.
-    free_of_units = model.is_unpenalised and schema.features < sum(rows)
-    scaled = model.standardize or (free_of_units and not options.solver.is_literal)
-    totals = scaling.gather_totals(cluster, m.Encode(schema, scaled))
+    """Choose the units for encoded rows, then have the objectives built and measured."""
+    model, schema, rows = options.model, tables.schema, tables.rows
     weight, outputs = sum(total.weight for total in totals), totals[0].outputs
     shares = [total.weight / weight for total in totals]
     intercepts = outputs * model.intercept
@@ -102,6 +138,8 @@ def _set_up_tables(
     unpenalised = tuple(feature * outputs + k for feature in spared for k in range(outputs))
     problem = constants.shape(dimension, outputs, intercepts, schema.loss, unpenalised)
     problem = constants.penalised(problem, model, weight)
+    if model.standard_errors:
+        _check_inference(problem)
     may_centre = not options.solver.is_literal and all(s.revision for s in cluster.roster.seats)
     units = scaling.pooled_units(
         totals,
@@ -112,6 +150,8 @@ def _set_up_tables(
         schema.features * may_centre,
     )
     problem, sites = constants.bound(cluster, units.request(), problem, rows, shares)
+    if options.solver.constants == "exact":
+        problem = constants.exact(cluster, problem, sites)
     return ProblemSetup(problem, sites, schema, units, weight)
 
 
@@ -144,6 +184,16 @@ def _set_up_objectives(
     problem = constants.penalised(constants.shape(dimension, 1, 0, ""), model, sum(rows))
     problem, sites = constants.bound(cluster, m.Define(start=start), problem, rows, shares)
     return ProblemSetup(problem, sites, None, Units(), sum(rows))
+
+
+def _check_inference(problem: Problem) -> None:
+    """Refuse, before any round, a model that can have no standard errors."""
+    if problem.outputs > 1:
+        raise InputError(
+            "--standard-errors is for logistic, squared and Poisson loss, and this label has "
+            f"{problem.outputs} classes. Fit one class against the rest, or leave it out."
+        )
+    newton.check_size(problem)
 
 
 def _check_start(start: Vector | None, dimension: int) -> None:

@@ -9,8 +9,12 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses.base import Loss
-from rsnag_common.messages import Define, Encode, Totals
+from rsnag_common.messages import Define, Encode, HoldOut, Totals
 from rsnag_server.membership.cluster import Cluster, sized
+
+
+class NoWeight(InputError):
+    """No row is left to train on."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,11 @@ class Units:
         return table.T.flatten()
 
 
-def gather_totals(cluster: Cluster, request: Encode) -> list[Totals]:
-    """Have the sites encode their rows."""
-    features = request.schema.features
+def gather_totals(
+    cluster: Cluster, requests: Encode | list[HoldOut], features: int
+) -> list[Totals]:
+    """Have the sites encode their rows, or hold some out."""
+    request = requests[0] if isinstance(requests, list) else requests
 
     def check(site: int, totals: Totals) -> Totals:
         if not (0 <= totals.weight < math.inf and totals.loss_curvature > 0 and totals.outputs):
@@ -87,9 +93,9 @@ def gather_totals(cluster: Cluster, request: Encode) -> list[Totals]:
                     raise ProtocolError("means of features that do not exist")
         return totals
 
-    totals: list[Totals] = cluster.set_up(request, Totals, check)
+    totals: list[Totals] = cluster.set_up(requests, Totals, check)
     if not any(total.weight for total in totals):
-        raise InputError("Every row has a weight of zero. Give some rows a positive weight.")
+        raise NoWeight("Every row has a weight of zero. Give some rows a positive weight.")
     return totals
 
 

@@ -47,5 +47,6 @@ def _columns(schema: Schema) -> Iterator[tuple[str, range]]:
     for position, categories in enumerate(_categories(schema)):
         name = schema.columns[position].name if schema.columns else ""
         features = range(feature, feature + (len(categories) or 1))
-        yield name or str(position + base), features
+        index = schema.indices[position] if schema.indices else position
+        yield name or str(index + base), features
         feature = features.stop

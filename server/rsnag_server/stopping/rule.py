@@ -115,6 +115,9 @@ class StoppingRule:
         seen = self.inspect()
         if is_first and seen.norm2 < math.inf:
             audits.first_norm2 = seen.norm2
+            if self._problem.loss and state.task.start is not None:  # its gradient may be tiny
+                usual = seen.loss * self._problem.trace / self._problem.dimension
+                audits.first_norm2 = max(seen.norm2, usual)
         distance = self._distance(seen.norm2, seen.bound, seen.loss)
         if promise and math.isfinite(distance):
             audits.correction = min(distance / promise, 1e3)

@@ -1,0 +1,103 @@
+"""The command that a site's operator runs."""
+
+import logging
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rsnag.cli.data_flags import ColumnFlags, FileFlags
+from rsnag.cli.flags import SecretFlags, flag, grouped
+from rsnag.cli.training import DEFAULT_ADDRESS
+from rsnag_common.errors import InputError
+from rsnag_common.text import size
+
+log = logging.getLogger("rsnag")
+
+
+@grouped
+def work(
+    *,
+    data: Annotated[
+        Path | None, typer.Argument(metavar="[DATA]", help="This site's shard.", show_default=False)
+    ] = None,
+    connect: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
+    objective: Annotated[
+        str | None, flag("Run this site's own objective in place of DATA.", "MODULE:FACTORY")
+    ] = None,
+    name: Annotated[
+        str | None, flag("What the coordinator calls this site. Default: the file's name.", "TEXT")
+    ] = None,
+    stay: Annotated[
+        bool, flag("Serve one job after another, and wait for the next.", None, "--stay")
+    ] = False,
+    out: Annotated[Path | None, flag("Keep each model here, and disclosures.jsonl.", "DIR")] = None,
+    policy: Annotated[
+        Path | None, flag("TOML: min_rows, min_category_rows, max_categories, columns.", "FILE")
+    ] = None,
+    preview: Annotated[
+        bool, flag("Print what would leave this site, and connect to nothing.", None, "--preview")
+    ] = False,
+    test: Annotated[
+        Path | None, flag("Rows kept out of training, and scored at the end.", "FILE")
+    ] = None,
+    connect_timeout: Annotated[
+        float, flag("How long to try an unreachable coordinator. Default: 120.", "SECONDS")
+    ] = 120.0,
+    secrets: SecretFlags,
+    columns: ColumnFlags,
+    files: FileFlags,
+) -> None:
+    """Run one worker. It needs no open port.
+
+    No row leaves it, but column names, category names and statistics do. Without --stay or
+    --policy, so may a bad cell that a message quotes. --preview shows what would.
+    """
+    from rsnag.results.site_copies import SiteCopies
+    from rsnag.security.secrets import Secrets
+    from rsnag_proto.channel import Address
+    from rsnag_worker.disclosures import DisclosureLog
+    from rsnag_worker.policy import Policy
+    from rsnag_worker.sources import FactorySource, FileSource, SiteFiles
+    from rsnag_worker.transports import grpc_client
+    from rsnag_worker.worker import SiteSettings, Worker
+
+    if (data is None) == (objective is None):
+        raise InputError("Give either a DATA file or --objective package.module:factory.")
+    if not connect_timeout >= 0:
+        raise InputError(f"--connect-timeout must be at least 0, not {connect_timeout}.")
+    rules = Policy(is_enforced=stay) if policy is None else Policy.load(policy)
+    source: SiteFiles | FactorySource
+    if data is not None:
+        file = FileSource(name or data.name, data, None, files.file_format(), **columns.keywords())
+        source = SiteFiles(file, test, rules.columns, stay)
+        if preview:
+            from rsnag.cli.preview import render
+
+            print(render(file, test, rules))
+            return
+    elif test is not None or preview or rules.columns is not None:
+        raise InputError("--test, --preview and a policy's columns are for a DATA file.")
+    else:
+        source = FactorySource(name or str(objective), str(objective))
+    address = Address.parse(connect, "--connect")
+    credentials = Secrets(**vars(secrets)).for_dialling(address)
+    disclosures = None if out is None else DisclosureLog(out, str(address))
+    keep = None if out is None else SiteCopies(out).keep
+    worker = Worker(
+        source, SiteSettings(rules, disclosures, keep, source.has_changed if stay else None)
+    )
+    worker.raise_failure()
+    if stay or disclosures is not None:
+        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0 if stay else 128 + number))
+    try:
+        if stay:
+            grpc_client.stay(worker, address, credentials)
+        grpc_client.work(worker, address, credentials, connect_timeout)
+    finally:
+        if disclosures is not None:
+            disclosures.end("cut off" if worker.failure is None else "failed")
+    sent, received = size(worker.bytes_up), size(worker.bytes_down)
+    log.info("The run has finished. This site sent %s and received %s.", sent, received)

@@ -1,0 +1,48 @@
+"""A model as it is stored, and as it travels."""
+
+import os
+from dataclasses import replace
+
+from rsnag.results.model import Model
+from rsnag_common.errors import InputError
+from rsnag_common.messages import FittedModel
+from rsnag_common.schema.columns import Selection
+
+Stored = str | os.PathLike[str] | Model
+
+
+def as_model(fitted: FittedModel) -> Model:
+    coef = fitted.coef.reshape(len(fitted.intercept), -1)
+    return Model(coef, fitted.intercept, fitted.schema, fitted.selection)
+
+
+def stored_model(stored: Stored) -> FittedModel:
+    """From a model, its file, or a run's folder."""
+    if not isinstance(stored, str | os.PathLike | Model):
+        raise InputError(f"A model is a model.npz or a run's folder, not {type(stored).__name__}.")
+    model = stored if isinstance(stored, Model) else Model.load(stored)
+    return FittedModel(model.schema, model.selection, model.coef.ravel(), model.intercept)
+
+
+def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
+    """It reads the sites' files as it did its own, but for the columns and rule asked for."""
+    if model.schema is None:
+        raise InputError("Only a linear model can be scored, and this holds an objective's vector.")
+    own = model.selection
+    if asked.missing == "mean" and not model.schema.means:
+        raise InputError("The model holds no means to fill cells with. Pass --missing drop.")
+    schema = replace(
+        model.schema,
+        label=model.schema.label or own.label or "",
+        weights=asked.weights or model.schema.weights,
+        exposure=asked.exposure or model.schema.exposure,
+    )
+    missing = own.missing if asked.missing == "error" else asked.missing
+    selection = replace(
+        own,
+        label=asked.label,
+        drop=asked.drop or own.drop,
+        missing=missing,
+        index_base=asked.index_base,
+    )
+    return replace(model, schema=schema, selection=selection)

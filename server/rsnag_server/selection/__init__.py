@@ -1,0 +1,1 @@
+"""Choosing and judging a model: paths of penalties, cross-validation and evaluation."""

@@ -1,0 +1,250 @@
+"""Cross-validation over a path of penalties, each fit starting where the last ended.
+
+A fold is a set-up of its own, in which its rows have no weight. So scaling and imputation see only
+the training rows, and a site scores the others at its replica, with no model sent.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rsnag_common import messages as m
+from rsnag_common import rng
+from rsnag_common.arrays import Vector
+from rsnag_common.errors import InputError
+from rsnag_common.problem.task import Problem, Task
+from rsnag_proto import wire
+from rsnag_server import launch
+from rsnag_server.coordinator import Ending
+from rsnag_server.membership.cluster import Cluster, sized
+from rsnag_server.meter import SETUP
+from rsnag_server.options import Options
+from rsnag_server.planning import planner
+from rsnag_server.selection import evaluation
+from rsnag_server.selection.search import NULL_FIT, Search
+from rsnag_server.setup import constants, phases, scaling
+from rsnag_server.setup.terms import terms
+from rsnag_server.state import RunState
+
+log = logging.getLogger("rsnag")
+
+Fit = Callable[[RunState, Options], Ending]
+
+_ALL_ROWS = m.Fold(1, 1)
+_L2_GRID = 1e-4, 1e4, 10
+"""scikit-learn's."""
+_L1_LENGTH = 20
+_KEEPS_NOTHING = 1e100
+_PAST_THE_BEST = 1.1
+"""An automatic path ends once the first fold's loss has twice been this many times its least."""
+_FOLD_SLACK, _LOOSEST = 100, 1e-4
+_WIDE = 1000
+"""From this many parameters the folds are fitted less exactly. That moves their losses far less
+than another choice of folds would."""
+_PLOTTED = 30
+
+
+def begin(cluster: Cluster, options: Options) -> Search:
+    """Agree on the data, and lay out the search."""
+    validation = options.validation
+    assert validation is not None
+    tables = phases.describe(cluster, options, want_start=False)
+    if not isinstance(tables, phases.Tables):
+        raise InputError("Cross-validation needs data files, and these sites run objectives.")
+    request = m.Encode(tables.schema, False, for_folds=True)
+    totals = scaling.gather_totals(cluster, request, tables.schema.features)
+    folds = len(totals) if validation.cv == "sites" else int(validation.cv)
+    if folds < 2:
+        raise InputError("--cv sites needs two sites or more. Give a number of folds instead.")
+    if validation.criterion == "accuracy" and not tables.schema.classes:
+        raise InputError("Only a classifier has an accuracy to choose by.")
+    weight, is_l2 = sum(total.weight for total in totals), validation.grid_option == "l2"
+    grid = sorted(set(validation.grid), reverse=is_l2)
+    if not grid and not options.model.l1_ratio:
+        values = np.geomspace(*_L2_GRID[:2], validation.path_length or _L2_GRID[2])
+        grid = (1 / (values * weight) if is_l2 else values).tolist()
+    return Search(tables, weight, folds, grid, 0 if grid else NULL_FIT)
+
+
+class CrossValidation:
+    def __init__(self, cluster: Cluster, options: Options, search: Search, fit: Fit) -> None:
+        assert options.validation is not None
+        self._cluster = cluster
+        self._options = options
+        self._validation = options.validation
+        self._search = search
+        self._fit = fit
+
+    def run(self, state: RunState | None) -> Ending:
+        """To the end of the fit on all rows. `state` is the fit that a checkpoint was taken in."""
+        search = self._search
+        while True:
+            path = self._path()
+            search.last_step = len(path) - 1
+            if state is None and (state := self._begin_stage(path)) is None:
+                search.stage += 1
+                continue
+            ending = self._fit(state, self._fit_options(state))
+            if search.is_refitting:
+                self._conclude(state, ending)
+                return ending
+            self._take(state, ending)
+            search.rounds += state.position.rounds
+            search.seconds += state.position.seconds
+            if search.stage != NULL_FIT and search.step + 1 < len(self._path()):
+                search.step += 1
+                state = launch.retarget(
+                    self._cluster, state, self._problem(state.setup, path[search.step])
+                )
+            else:
+                search.stage, search.step, state = search.stage + 1, 0, None
+
+    def _path(self) -> list[float]:
+        """The values that this stage fits, in order."""
+        search = self._search
+        if search.stage == NULL_FIT:
+            return [_KEEPS_NOTHING if self._validation.grid_option == "l2" else 1 / _KEEPS_NOTHING]
+        if search.stage < search.folds:
+            return search.grid
+        if len(search.scores) < 2:
+            raise InputError(
+                "Fewer than two folds hold any rows. Use --groups with more different values."
+            )
+        best = search.grid[search.best(self._options)]
+        if not self._options.model.l1_ratio:
+            return [best]
+        return search.grid + [best] * (best != search.grid[-1])
+
+    def _begin_stage(self, path: list[float]) -> RunState | None:
+        """None for a fold with no rows."""
+        cluster, search = self._cluster, self._search
+        is_fold = 0 <= search.stage < search.folds
+        options = self._with_penalty(path[2 * len(path) // 3])
+        totals = self._hold_out(is_fold)
+        if is_fold:
+            if sum(total.weight for total in totals) == search.weight:
+                search.warnings.append(f"Fold {search.stage + 1} holds no rows, and was left out.")
+                return None
+            log.info("Fold %d of %d.", search.stage + 1, search.folds)
+            search.scores.append([])
+        setup = phases.define(cluster, options, search.tables, totals)
+        if search.stage == search.folds and len(path) == 1:
+            return launch.plan_and_launch(cluster, setup, options)
+        plan, reason = planner.choose(setup.problem, setup.sites, options)
+        setup = replace(setup, problem=self._problem(setup, path[0]))
+        return launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
+
+    def _hold_out(self, is_fold: bool) -> list[m.Totals]:
+        cluster, search, schema = self._cluster, self._search, self._search.tables.schema
+        sites = range(len(search.tables.rows))
+        folds = [_ALL_ROWS for _ in sites]
+        if is_fold and self._validation.cv == "sites":
+            folds[search.stage] = m.Fold(1, 0)
+        elif is_fold:
+            seed = self._options.solver.seed
+            folds = [m.Fold(search.folds, search.stage, rng.word(seed, 2 + site)) for site in sites]
+        journal = cluster.journal
+        journal.end_method()
+        while not isinstance(wire.decode_down(journal.setup[-1][0])[1], m.Encode):
+            journal.setup.pop()
+        means = self._means(folds) if schema.means and is_fold else None
+        requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
+        try:
+            return scaling.gather_totals(cluster, requests, schema.features)
+        except scaling.NoWeight:
+            raise InputError(
+                "One fold holds every row. Use --groups with more different values."
+            ) from None
+
+    def _means(self, folds: list[m.Fold]) -> Vector:
+        schema = self._search.tables.schema
+        count = (
+            sum(not column.categories for column in schema.columns)
+            if schema.columns
+            else schema.features
+        )
+
+        def read(site: int, reply: m.ColumnSums) -> Vector:
+            return np.array([sized(reply.sums, count), sized(reply.counts, count)])
+
+        requests = [m.Impute(fold) for fold in folds]
+        sums, counts = np.sum(self._cluster.exchange(SETUP, requests, m.ColumnSums, read), axis=0)
+        return np.asarray(sums / np.maximum(counts, 1))
+
+    def _take(self, state: RunState, ending: Ending) -> None:
+        """Note what a fit along the way has shown."""
+        search = self._search
+        if search.stage == NULL_FIT:
+            search.grid = self._l1_grid(state)
+        elif search.stage == search.folds:
+            self._trace(state, ending)
+        else:
+            search.scores[-1].append(evaluation.ask(self._cluster, m.Evaluate("fold")))
+            if (
+                len(search.scores) == 1
+                and not self._validation.grid
+                and not self._validation.path_length
+            ):
+                losses = search.curve("loss")
+                if len(losses) > 2 and min(losses[-2:]) > _PAST_THE_BEST * min(losses):
+                    del search.grid[len(losses) :]
+        if ending.status != "converged":
+            search.warnings.append(
+                f"A fit at {self._validation.grid_option} = {self._path()[search.step]:.3g} "
+                f"stopped short of its tolerance ({ending.reason}), so that point of the curve "
+                "is less exact."
+            )
+
+    def _conclude(self, state: RunState, ending: Ending) -> None:
+        search = self._search
+        if self._options.model.l1_ratio and len(search.nonzeros) < len(search.grid):
+            self._trace(state, ending)
+        best, option = search.best(self._options), self._validation.grid_option
+        if len(search.grid) > 2 and best in (0, len(search.grid) - 1):
+            search.warnings.append(
+                f"The best {option}, {search.grid[best]:.3g}, is at the end of the values tried, "
+                "so one beyond it may be better still."
+            )
+
+    def _l1_grid(self, state: RunState) -> list[float]:
+        """From just below the penalty that keeps nothing, down by a factor that suits the shape."""
+        half: Any = state.half
+        search, validation = self._search, self._validation
+        top = 0.94 * half.critical_l1() / self._options.model.l1_ratio or 1.0
+        ratio = validation.path_ratio or (1e-2 if state.setup.rows < state.setup.features else 1e-3)
+        strengths = np.geomspace(top, top * ratio, validation.path_length or _L1_LENGTH)
+        grid = strengths if validation.grid_option == "l2" else 1 / (strengths * search.weight)
+        return list(grid.tolist())
+
+    def _trace(self, state: RunState, ending: Ending) -> None:
+        search, names = self._search, terms(self._search.tables.schema)
+        coef, _ = state.setup.units.coefficients(ending.x, state.setup.problem.outputs)
+        largest = coef[np.abs(coef).argmax(axis=0), np.arange(coef.shape[1])]
+        kept = np.flatnonzero(largest)
+        values = {names[j]: float(largest[j]) for j in kept[np.argsort(-np.abs(largest[kept]))]}
+        for name in [name for name in values if name not in search.paths][
+            : _PLOTTED - len(search.paths)
+        ]:
+            search.paths[name] = [0.0] * len(search.nonzeros)
+        for name, path in search.paths.items():
+            path.append(values.get(name, 0.0))
+        search.nonzeros.append(len(kept))
+
+    def _fit_options(self, state: RunState) -> Options:
+        stopping = self._options.stopping
+        if self._search.is_refitting:
+            return self._options
+        tol = stopping.tol
+        if state.task.problem.dimension >= _WIDE:
+            tol = max(tol, min(_FOLD_SLACK * tol, _LOOSEST))
+        return replace(self._options, stopping=replace(stopping, tol=tol, target_loss=None))
+
+    def _with_penalty(self, value: float) -> Options:
+        given: dict[str, Any] = {self._validation.grid_option: value}
+        return replace(self._options, model=replace(self._options.model, **given))
+
+    def _problem(self, setup: phases.ProblemSetup, value: float) -> Problem:
+        return constants.penalised(setup.problem, self._with_penalty(value).model, setup.weight)

@@ -1,0 +1,59 @@
+"""Asking the sites to score a model, and handing it to those that keep a copy."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rsnag_common import messages as m
+from rsnag_common.errors import printable
+from rsnag_common.losses import LOSSES
+from rsnag_common.problem import evaluation
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.meter import MONITORING
+
+BySite = Mapping[str, Sequence[m.Evaluation]]
+
+
+def ask(cluster: Cluster, requests: m.Evaluate | Sequence[m.Evaluate | None]) -> list[Any]:
+    return cluster.exchange(
+        MONITORING, requests, m.Evaluation, lambda site, summary: evaluation.check(summary)
+    )
+
+
+def publish(cluster: Cluster, model: m.FittedModel) -> BySite:
+    """Send a finished model to the sites that keep one or have test rows. Returns their scores."""
+    seats = cluster.roster.seats
+    kinds = [
+        ("test" * (seat.has_test and model.schema is not None), seat.keeps_models) for seat in seats
+    ]
+    requests = {kind: m.Evaluate(kind[0], model, kind[1]) for kind in set(kinds) if any(kind)}
+    if not requests:
+        return {}
+    found = ask(cluster, [requests.get(kind) for kind in kinds])
+    return {seat.name: [each] for seat, each in zip(seats, found, strict=True) if seat.has_test}
+
+
+def evaluate(cluster: Cluster, model: m.FittedModel) -> tuple[str, BySite]:
+    """Score the test rows if any site has some, and else the sites' data. Also says which."""
+    seats = cluster.roster.seats
+    rows = "test" if any(seat.has_test for seat in seats) else "data"
+    request = m.Evaluate(rows, model)
+    found = ask(cluster, [request if rows == "data" or seat.has_test else None for seat in seats])
+    return rows, {seat.name: [each] for seat, each in zip(seats, found, strict=True) if each}
+
+
+def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
+    """The report's `evaluation`. `rows` says which were scored: test, data or folds."""
+    function = LOSSES[loss]
+    pooled = evaluation.measures(function, [each for some in by_site.values() for each in some])
+    sites = {name: evaluation.measures(function, some) for name, some in by_site.items()}
+    for measures in sites.values():
+        measures.pop("roc", None)
+    return {"scored": rows, **pooled, "by_site": sites}
+
+
+def warnings(by_site: BySite) -> list[str]:
+    notes = ((name, note) for name, some in by_site.items() for each in some for note in each.notes)
+    return [
+        f"Scoring at {name}: {printable(note, 2000).rstrip('.')}."
+        for name, note in dict.fromkeys(notes)
+    ]

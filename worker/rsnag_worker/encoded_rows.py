@@ -1,0 +1,141 @@
+"""A site's rows once the schema is agreed, and the folds that they fall into."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from rsnag_common import rng
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.losses import LOSSES
+from rsnag_common.messages import ColumnSums, Define, Fold, Totals
+from rsnag_common.schema.columns import Schema
+from rsnag_worker.objectives import design
+from rsnag_worker.objectives.centring import far_columns
+from rsnag_worker.objectives.linear_curvature import LinearModel
+from rsnag_worker.readers import Census, Shard
+
+_LEAST_ROWS_FOR_MEANS = 3
+"""With fewer, means that nobody asked for would give the rows away."""
+
+
+@dataclass
+class EncodedRows:
+    schema: Schema
+    matrix: design.Matrix
+    """NaN in a cell that is still to be filled in."""
+    targets: Vector
+    weights: Vector
+    exposures: Vector | None
+    groups: Indices | None
+
+    @classmethod
+    def of(cls, shard: Shard, schema: Schema) -> "EncodedRows":
+        weights = np.ones(len(shard.targets)) if shard.weights is None else shard.weights
+        groups = None if shard.groups is None else shard.groups.astype(np.intp)
+        matrix = design.by_column(shard.matrix)
+        return cls(schema, matrix, shard.targets, weights, shard.exposures, groups)
+
+    def in_fold(self, fold: Fold) -> NDArray[np.bool_]:
+        """By group if there are groups. Else rows are shuffled, and each class dealt out evenly."""
+        if self.groups is not None:
+            return np.asarray(self.groups % fold.count == fold.index)
+        order = rng.permutation(fold.seed, len(self.targets))
+        if self.schema.classes:
+            order = order[np.argsort(self.targets[order], kind="stable")]
+        return np.asarray(np.argsort(order) % fold.count == fold.index)
+
+    def sums(self, rows: NDArray[np.bool_]) -> ColumnSums:
+        """Of each column of numbers, over these rows."""
+        known = self.matrix[:, self._numeric].copy()
+        holes = known.copy()
+        cells, marks = (m.data if sp.issparse(m) else m for m in (known, holes))
+        marks[...] = np.isnan(cells)
+        np.nan_to_num(cells, copy=False)
+        chosen = rows.astype(np.float64)
+        return ColumnSums(chosen @ known, chosen.sum() - chosen @ holes)
+
+    def filled(self, means: Vector | None = None) -> "EncodedRows":
+        """With these means of the columns of numbers, or else the schema's, in the empty cells."""
+        if not self.schema.means:
+            return self
+        columns, by_feature = self.schema.columns, np.zeros(self.schema.features)
+        numeric = [not column.categories for column in columns] if columns else slice(None)
+        by_feature[self._numeric] = np.array(self.schema.means)[numeric] if means is None else means
+        matrix = self.matrix.copy(order="F") if not sp.issparse(self.matrix) else self.matrix.copy()
+        if sp.issparse(matrix):
+            by_cell = np.repeat(by_feature, np.diff(matrix.indptr))
+            np.copyto(matrix.data, by_cell, where=np.isnan(matrix.data))
+        else:
+            np.copyto(matrix, by_feature, where=np.isnan(matrix))
+        return replace(self, matrix=matrix)
+
+    def census(self) -> Census:
+        """Of the rows that carry weight."""
+        used, feature, categories = (self.weights > 0).astype(np.float64), 0, {}
+        counts = used @ self.matrix
+        for position, column in enumerate(self.schema.columns, 1):
+            if column.categories:
+                found = counts[feature : feature + len(column.categories)].round().astype(int)
+                categories[column.name or str(position)] = dict(
+                    zip(column.categories, found.tolist(), strict=True)
+                )
+            feature += len(column.categories) or 1
+        classes = {
+            name: int(used @ (self.targets == k)) for k, name in enumerate(self.schema.classes)
+        }
+        return Census(int(used.sum()), categories, classes, ())
+
+    def totals(self, want_moments: bool) -> Totals:
+        loss, shares = LOSSES[self.schema.loss], self._shares
+        mean_squares = design.mean_squares(self.matrix, shares)
+        far = far_columns(self.matrix, shares, mean_squares)
+        means = variances = None
+        if want_moments:
+            means, variances = design.moments(self.matrix, shares)
+            if far is not None:
+                means[list(far.columns)], variances[list(far.columns)] = far.means, far.variances
+        return Totals(
+            float(self.weights.sum()),
+            float(mean_squares.sum()),
+            loss.curvature_bound,
+            loss.outputs(len(self.schema.classes)),
+            float(shares @ self.targets) if loss.is_residual or loss.has_log_link else 0.0,
+            means,
+            variances,
+            None if self.exposures is None else float(shares @ self.exposures),
+            None if want_moments or np.count_nonzero(shares) < _LEAST_ROWS_FOR_MEANS else far,
+        )
+
+    def objective(self, units: Define) -> LinearModel:
+        """Uses up this object, so that no two copies of the matrix need be held."""
+        loss, features = LOSSES[self.schema.loss], self.schema.features
+        shift = units.whole_shift(features)
+        scale = np.ones(features) if units.scale is None else units.scale
+        if shift is not None or units.scale is not None:
+            self.matrix = design.standardise(self.matrix, shift, scale)
+        if units.intercept_height:
+            self.matrix = design.with_constant(self.matrix, units.intercept_height)
+        targets, offsets = self.targets, None
+        if loss.has_log_link:
+            offsets = np.full(len(targets), units.target_shift)
+            offsets += 0.0 if self.exposures is None else np.log(self.exposures)
+        else:
+            targets = targets - units.target_shift
+        outputs, curvature = loss.outputs(len(self.schema.classes)), units.loss_curvature or 0.0
+        oracle = LinearModel(self.matrix, targets, self._shares, loss, outputs, offsets, curvature)
+        oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
+        return oracle
+
+    @property
+    def _shares(self) -> Vector:
+        return self.weights / (float(self.weights.sum()) or 1.0)
+
+    @property
+    def _numeric(self) -> Indices:
+        """The features that are columns of numbers."""
+        if not self.schema.columns:
+            return np.arange(self.schema.features)
+        widths = np.array([len(column.categories) for column in self.schema.columns])
+        return np.asarray((np.cumsum(np.maximum(widths, 1)) - 1)[widths == 0])

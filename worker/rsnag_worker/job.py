@@ -1,0 +1,124 @@
+"""One job at a site: what each of the coordinator's numbered requests does, and its reply."""
+
+import math
+
+import numpy as np
+
+from rsnag_common import messages as m
+from rsnag_common.arrays import Vector
+from rsnag_common.coding.floats import Overflow
+from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.methods import METHODS
+from rsnag_common.methods.base import Method, WorkerHalf
+from rsnag_common.problem import audit
+from rsnag_common.problem.oracle import LinearOracle, Oracle
+from rsnag_common.problem.second_order import SecondOrder
+from rsnag_common.problem.task import Task
+from rsnag_worker.setup import Setup
+
+
+class SiteJob:
+    """A deterministic function of the shard and the requests so far, so replay rebuilds it."""
+
+    _oracle: Oracle
+    _half: WorkerHalf
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def serve(self, request: m.Down) -> m.Up:
+        match request:
+            case m.Round():
+                return self._play(request)
+            case m.Describe():
+                return self.setup.describe(request)
+            case m.Encode():
+                return self.setup.encode(request)
+            case m.Impute():
+                return self.setup.impute(request)
+            case m.HoldOut():
+                for name in ("_half", "_oracle"):  # free the last fold's copy first
+                    vars(self).pop(name, None)
+                return self.setup.hold_out(request)
+            case m.Define():
+                self._oracle, curvature = self.setup.define(request)
+                return curvature
+            case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
+                return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
+            case m.Prepare(task):
+                return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
+            case m.Start(task, coordinator_init):
+                self._half = _method(task).worker(
+                    request.whole_task, self._oracle, coordinator_init
+                )
+                return m.Done()
+            case m.Retarget(problem, parts):
+                self._half.retarget(problem, parts)
+                return m.Done()
+            case m.Snapshot(state):
+                self._half.restore(state)
+                return m.Done()
+            case m.Audit():
+                return self._audit(request)
+            case m.Factorise() | m.Diagonalise() | m.Probe():
+                return self._second_order(request)
+            case m.Evaluate("fold") if isinstance(oracle := self._oracle, LinearOracle):
+                return self.setup.score_fold(oracle.margins(self._fresh_point()))
+            case m.Evaluate(rows, model) if model is not None:
+                return self.setup.score_model(model, rows == "test") if rows else m.Evaluation()
+        raise ProtocolError(f"an unexpected {type(request).__name__}")
+
+    def _play(self, request: m.Round) -> m.Answer:
+        half = self._half
+        half.advance(request.instruction)
+        if request.closing:
+            return m.Answer(m.Payload())
+        try:
+            payload = half.answer(request.seed)
+        except Overflow:
+            return m.Answer(m.Payload(), overflow=True)
+        if not request.want_loss:
+            return m.Answer(payload)
+        loss = half.loss()
+        return m.Answer(payload, loss) if math.isfinite(loss) else m.Answer(payload, overflow=True)
+
+    def _audit(self, request: m.Audit) -> m.AuditResult:
+        oracle, intercepts = self._oracle, self._half.problem.intercepts
+        point = self._fresh_point()
+        gradient = curvatures = None
+        if request.want_gradient:
+            gradient = oracle.summarise(point, intercepts, request.seed)
+            curvatures = oracle.intercept_curvature(point) if intercepts else None
+        checksum = audit.checksum(self._half.state(), request.seed)
+        return m.AuditResult(
+            checksum, oracle.loss(point), oracle.score(point), gradient, curvatures
+        )
+
+    def _second_order(self, request: m.Factorise | m.Diagonalise | m.Probe) -> m.Up:
+        oracle, point = self._oracle, self._fresh_point()
+        assert isinstance(oracle, SecondOrder)
+        if isinstance(request, m.Diagonalise):
+            return oracle.diagonal_model(point)
+        coordinates = np.array(request.coordinates or range(oracle.dimension), np.intp)
+        if isinstance(request, m.Probe):
+            step = np.zeros(oracle.dimension)
+            step[coordinates] = request.step
+            return oracle.reach(point, step)
+        try:
+            factor = oracle.factor(point, coordinates)
+            return m.Factorisation(factor.pack() if factor else None)
+        except Overflow:
+            return m.Factorisation(None)
+
+    def _fresh_point(self) -> Vector:
+        """The iterate, with none of the round-off that cached margins have gathered."""
+        return self._oracle.lift(self._half.point[: self._oracle.dimension])
+
+
+def _method(task: Task) -> Method:
+    if task.plan.method not in METHODS:
+        raise InputError(
+            f"this worker does not know the method {task.plan.method!r}. "
+            "Install the coordinator's release of rsnag here."
+        )
+    return METHODS[task.plan.method]
