@@ -18,7 +18,7 @@ def fold(text: str) -> str:
 
 def name_key(name: str) -> str:
     """What identifies a column. Databases write an underscore where people write a space."""
-    return fold(name).replace(" ", "_")
+    return name.lower() if name.isascii() and name.isidentifier() else fold(name).replace(" ", "_")
 
 
 def normal_number(value: float) -> str:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rsnag_common.errors import InputError
-from rsnag_worker.readers import FileFormat, delimited
+from rsnag_worker.readers import FileFormat, delimited, read_table
 
 HEADER = "size,city,mass,kind\n"
 BODY = "1.5,Zürich,3750,a\n-2,Oslo,12,b\n0.25,Oslo,1200,a\n"
@@ -44,6 +44,12 @@ SAME_DATA = {
     "header as a comment": "# " + TEXT,
     "trailing delimiters": TEXT.replace("\n", ",\n"),
     "trailing delimiters below the header": HEADER + BODY.replace("\n", ",\n"),
+    "single quotes": TEXT.replace("Oslo", "'Oslo'")
+    .replace("1.5", "'1.5'")
+    .replace("size", "'size'"),
+    "R's row names": '"size" "city" "mass" "kind"\n'
+    + "".join(f'"{n}" {row.replace(",", " ")}\n' for n, row in enumerate(BODY.split(), 1)),
+    "row names that are words": HEADER + "".join(f"r{n},{r}\n" for n, r in enumerate(BODY.split())),
     "index column": pd.read_csv(io.StringIO(TEXT)).to_csv(),
     "index column saved twice": pd.read_csv(io.StringIO(TEXT)).rename_axis("Unnamed: 0").to_csv(),
 }
@@ -168,6 +174,21 @@ def test_noise_is_refused_or_gives_finite_numbers(pool, write, text, missing):
     except InputError:
         return
     assert np.isfinite(got.X).all() and np.isfinite(got.y).all()
+
+
+def test_single_quotes_hold_delimiters_but_apostrophes_do_not(pool, write):
+    got = pool(write("t,y\n'a, b',0\n'it\\'s',1\nc,1\n"))
+    assert got.schema.columns[0].categories == ("a, b", "c", "it's")
+    got = pool(write("t,y\n's-Hertogenbosch,0\nO'Neil,1\n"))
+    assert got.schema.columns[0].categories == ("'s-Hertogenbosch", "O'Neil")
+
+
+def test_a_part_converts_only_its_own_rows(write, monkeypatch):
+    split, reader = [], csv.reader
+    monkeypatch.setattr(csv, "reader", lambda *a, **k: split.append(1) or reader(*a, **k))
+    path = write("a,b,y\n" + '1.5,2,"yes"\n' * 40_000)
+    assert len(read_table(path, part=(3, 8)).numbers) == 5000
+    assert len(split) < 20_000
 
 
 def test_a_word_that_first_occurs_in_a_later_batch(pool, write, monkeypatch):

@@ -1,13 +1,16 @@
 import io
+import json
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 from rsnag.results.model import Model
 from rsnag.results.predict import predict_file
 from rsnag_common.errors import InputError
+from rsnag_common.schema.columns import Column, Schema, Selection
 
 RANDOM = np.random.RandomState(0)
 FRAME = pd.DataFrame(
@@ -163,3 +166,74 @@ def test_a_failed_save_keeps_the_old_model(tmp_path, monkeypatch):
         Model(np.zeros((1, 1)), np.zeros(1), None).save(tmp_path / "model.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
     assert Model.load(tmp_path).coef.tolist() == [[1]]
+
+
+def version(path):
+    with np.load(path / "model.npz") as saved:
+        first = ["loss", "label", "drop", "missing", "index_base"]
+        assert list(json.loads(str(saved["selection"]))) == first
+        return saved["format_version"]
+
+
+def test_the_model_keeps_how_its_columns_were_read(fit, predict, write, tmp_path):
+    data = write("zip,region,x,y\n01,NA,1,0\n02,EU,-9,1\n1,NA,3,1\n01,EU,4,0\n")
+    fitted, got = fit(data, categorical=("zip",), na=("-9",), missing="mean")
+    result, table = predict(data)
+    np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba(got.X))
+    assert (got.X.shape[1], result.warnings, version(tmp_path)) == (6, (), 2)
+    with pytest.raises(InputError, match="as another kind"):
+        predict(data, numeric=("zip",))
+
+
+@pytest.mark.parametrize(("values", "expected"), [("a b", 1), ("NA b", 2), ("07 8", 2)])
+def test_the_version_is_the_lowest_that_is_read_rightly(
+    fit, predict, write, tmp_path, values, expected
+):
+    frame = pd.DataFrame({"t": values.split() * 2, "w": 1, "y": [0, 1] * 2})
+    fitted, got = fit(write(frame.to_parquet(), "a.parquet"), weights="w")
+    assert version(tmp_path) == expected and Model.load(tmp_path).selection == got.selection
+    _, table = predict(write(frame.to_csv(index=False)))
+    np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba(got.X))
+
+
+def test_an_older_model_reads_files_as_it_did(predict, write, tmp_path):
+    columns = (Column("zip"), Column("t", ("'a b'", ".a", "7")))
+    schema = Schema(4, "squared", columns=columns)
+    Model(np.array([[1.0, 100, 200, 300]]), np.zeros(1), schema, Selection(missing="drop")).save(
+        tmp_path / "model.npz"
+    )
+    frame = pd.DataFrame(
+        {"zip": pd.Categorical(["01", "02", "03", "04"]), "t": ["'a b'", ".a", "007", "NA"]}
+    )
+    for data in write(frame.to_parquet(), "a.parquet"), write(frame.to_csv(index=False)):
+        np.testing.assert_array_equal(predict(data)[1].prediction, [101, 202, 303, np.nan])
+
+
+def test_expected_counts_are_times_the_exposure(pool, predict, write, tmp_path):
+    frame = FRAME[["size", "mass"]].assign(years=FRAME.key + 0.5, y=FRAME.key % 4)
+    got = pool(data := write(frame.to_csv(index=False)), loss="poisson", exposure="years")
+    fitted = PoissonRegressor().fit(got.X, got.y / frame.years, frame.years)
+    Model(fitted.coef_[None], np.array([fitted.intercept_]), got.schema, got.selection).save(
+        tmp_path / "model.npz"
+    )
+    np.testing.assert_allclose(predict(data)[1].prediction, fitted.predict(got.X) * frame.years)
+    result, table = predict(write(frame[["size", "mass"]].to_csv(index=False)))
+    np.testing.assert_allclose(table.prediction, fitted.predict(got.X))
+    assert "an exposure of 1" in result.warnings[0] and version(tmp_path) == 2
+    with pytest.raises(InputError, match="no column named 'months'"):
+        predict(data, exposure="months")
+
+
+@pytest.mark.parametrize("missing", ["error", "mean"])
+def test_memory_follows_the_features_in_use(fit, predict, write, tmp_path, missing):
+    last = "nan" if missing == "mean" else "1"
+    data = write(f"1 3:2 49000000:1\n0 7:1\n0 3:1 7:{last}\n1 7:2\n", "a.svm")
+    tracemalloc.start()
+    fitted, got = fit(data, parts=2, missing=missing)
+    result, table = predict(write("3:1 5:9 49000000:2 49000001:1\n", "b.svm"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert got.X.tolist() == [[2, 0, 1], [0, 1, 0], [1, 1, 0], [0, 2, 0]]
+    assert (got.schema.indices, version(tmp_path)) == ((2, 6, 48_999_999), 2)
+    np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba([[1, 0, 2]]))
+    assert result.unseen_features == 2 and peak < 20e6

@@ -27,6 +27,8 @@ def parse_cell(text: str, decimal: str = ".") -> float | str:
     word = " ".join(text.split())
     if word.lower() in EMPTY:
         return math.nan
+    if word[0].isalpha() and word[0] not in "iInN":  # float() takes inf and nan
+        return word
     digits = word.replace("−", "-")
     if grouped := _GROUPED[decimal].fullmatch(digits):
         digits = digits.replace(grouped[1], "")

@@ -120,14 +120,15 @@ class _Builder:
         lines, data = zip(*batch, strict=True)
         numbers = np.empty((len(data), self._width))
         slow, self._slow = self._slow, set()
-        plain = [column for column in range(self._width) if column not in slow]
-        if len(plain) > 1 and (
-            (values := self._floats(list(chain.from_iterable(map(itemgetter(*plain), data)))))
-            is not None
-        ):
-            numbers[:, plain] = values.reshape(len(data), -1)
+        plain = np.delete(np.arange(self._width), list(slow))
+        values = None
+        if len(plain) > 1:
+            picked = map(itemgetter(*plain.tolist()), data) if slow else data
+            values = self._floats(list(chain.from_iterable(picked)))
+        if values is None:
+            slow.update(plain.tolist())
         else:
-            slow.update(plain)
+            numbers[:, plain] = values.reshape(len(data), -1)
         for column in slow:
             numbers[:, column] = self._column(column, [cells[column] for cells in data])
         numbers[np.isnan(numbers)] = np.nan  # one bit pattern, for the fingerprint

@@ -20,7 +20,7 @@ from rsnag_worker.readers.records import Unsplit, lines, records
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8
-_CELLS_TO_JUDGE, _VOTES_TO_JUDGE = 20_000, 10_001
+_CELLS_TO_JUDGE = 20_000
 _SINGLE_QUOTED = re.compile(r"(?<![^,;\t| \n])'([^'\\\n]|\\.)*'(?![^,;\t| \n])")
 _EITHER_MARK = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 
@@ -69,9 +69,10 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
     for line, split in dialect.data(file):
         seen += len(cells := split())
         joined = "".join(cells)
+        is_last = seen >= _CELLS_TO_JUDGE and not votes[","] and "," not in joined
         for column, cell in enumerate(cells if "." in joined or "," in joined else ()):
-            if votes.total() >= _VOTES_TO_JUDGE and len(votes) == 1:
-                return next(iter(votes))
+            if votes["."] and is_last:
+                return "."
             if either := _EITHER_MARK.fullmatch(cell.strip()):
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
                     doubt = f"line {line}, column {column + 1}: {quote(either[0])}"

@@ -44,7 +44,11 @@ def kind_of(cell: str) -> str:
     """One of "number" (under either decimal mark), "empty" and "word"."""
     value = parse_cell(cell)
     if isinstance(value, str):
-        return "word" if isinstance(parse_cell(cell, ","), str) else "number"
+        return (
+            "number"
+            if not value[0].isalpha() and not isinstance(parse_cell(cell, ","), str)
+            else "word"
+        )
     return "empty" if math.isnan(value) else "number"
 
 
@@ -89,13 +93,13 @@ def _lacks_row_names(first: list[str], below: list[list[str]], width: int) -> bo
 def _is_header(place: str, first: list[str], below: list[list[str]]) -> bool:
     """Names are words that stand above numbers or never recur. Some may be years, or 0, 1, 2."""
     below = below[:_MOST_TO_COMPARE]
-    values = [parse_cell(cell) for cell in first]
     kinds = list(map(kind_of, first))
     words = [column for column, kind in enumerate(kinds) if kind == "word"][:_MOST_TO_COMPARE]
     over_numbers = any(_mostly_numbers(row[column] for row in below) for column in words)
     recurs = any(fold(row[column]) == fold(first[column]) for row in below for column in words)
     if "number" not in kinds:
         return bool(words) and (over_numbers or not recurs)
+    values = map(parse_cell, first)
     numbers = [value for value in values if isinstance(value, float) and not math.isnan(value)]
     steps = {later - earlier for earlier, later in pairwise(numbers)}
     rising = len(numbers) >= 3 and min(steps) > 0
