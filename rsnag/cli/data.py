@@ -1,8 +1,9 @@
 """The commands that work on one file: predict and split."""
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -35,6 +36,18 @@ def predict(
         log.warning("%s", warning)
     scores = "".join(f", {name} {value:#.5g}" for name, value in result.scores.items())
     log.info("Predicted %s rows%s.", f"{result.rows:,}", scores)
+    if "loss" in result.measures:
+        log.info("Mean %s.", ", ".join(_other_measures(result.measures)))
+
+
+def _other_measures(measures: dict[str, Any]) -> Iterator[str]:
+    yield f"loss {measures['loss']:#.5g}"
+    if "auc" in measures:
+        yield f"AUC {measures['auc']:#.5g}"
+    if tenths := measures.get("calibration"):
+        rows = zip(tenths["predicted"], tenths["observed"], tenths["weight"], strict=True)
+        error = sum(abs(said - seen) * weight for said, seen, weight in rows)
+        yield f"calibration error {error / sum(tenths['weight']):#.3g}"
 
 
 @grouped
@@ -42,7 +55,9 @@ def split(
     *,
     data: Annotated[
         Path | None,
-        typer.Argument(metavar="[DATA]", help="The file to cut. None for the demo's data."),
+        typer.Argument(
+            metavar="[DATA]", help="The file or folder to cut. None for the demo's data."
+        ),
     ] = None,
     workers: Annotated[int, flag("How many shards to write. Default: 4.", "N")] = 4,
     out: Annotated[Path, flag("The folder for them. Default: shards.", "DIR")] = Path("shards"),

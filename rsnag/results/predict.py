@@ -7,29 +7,35 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
+from rsnag_common.losses import LOSSES
+from rsnag_common.problem.evaluation import measures, summarise
 from rsnag_common.schema.columns import Schema, Selection
 from rsnag_common.schema.normalise import is_number, name_key, value_key
 from rsnag_common.text import counted, inert, quote
 from rsnag_worker.readers import DETECT, FileFormat, read_table
-from rsnag_worker.readers.cells import UNKNOWN, Floats
+from rsnag_worker.readers.cells import Floats
 from rsnag_worker.readers.table import Query
+
+_BINS = 4096  # up to this many rows in a class, AUC is exact
 
 
 @dataclass(frozen=True)
 class PredictResult:
     """`scores` has accuracy, or rmse and r2, over the rows with labels: nothing if none has.
 
-    `warnings` are sentences for the user, and include each count here that is not zero.
+    `measures` has all that a report's `evaluation` has. `warnings` are sentences for the user,
+    and include each count here that is not zero.
     """
 
     rows: int
     scores: dict[str, float]
+    measures: dict[str, Any]
     skipped_rows: int
     unseen_features: int
     unseen_categories: int
@@ -76,26 +82,24 @@ def predict_file(
         schema, weights=weights or schema.weights, exposure=exposure or schema.exposure
     )
     query = read_table(data, file_format).query(schema, selection)
-    for option, name, found in (
+    for option, name, values in (
         ("weights", weights, query.weights),
         ("exposure", exposure, query.exposures),
     ):
-        if name and found is None:
+        if name and values is None:
             raise InputError(f"{data} has no column named {quote(name)}. Check --{option}")
     outputs = model.predict(query.matrix)
     if query.exposures is not None:
         outputs = outputs * query.exposures
-    if schema.classes:
-        scores, score_warnings = _accuracy(outputs, query, schema)
-    else:
-        scores, score_warnings = _errors(outputs, query)
+    found, score_warnings = _measures(model, schema, query)
     if out is None:
         _write_stdout(outputs, query, schema)
     else:
         _write_file(Path(out), (Path(data), Path(model_path)), outputs, query, schema)
     return PredictResult(
         rows=len(query.kept),
-        scores=scores,
+        scores={name: found[name] for name in ("accuracy", "rmse", "r2") if name in found},
+        measures=found,
         skipped_rows=int((~query.kept).sum()),
         unseen_features=query.unseen_features,
         unseen_categories=query.unseen_categories,
@@ -129,38 +133,28 @@ def _check_kinds(schema: Schema, categorical: tuple[str, ...], numeric: tuple[st
                 )
 
 
-def _accuracy(
-    probabilities: Floats, query: Query, schema: Schema
-) -> tuple[dict[str, float], list[str]]:
+def _measures(model: Model, schema: Schema, query: Query) -> tuple[dict[str, Any], list[str]]:
+    """The measures of `fit --evaluate`, and warnings about the rows that they leave out."""
     if query.labels is None or query.labels.is_empty.all():
         return {}, []
     if len({value_key(name) for name in schema.classes}) < len(schema.classes):
         return {}, ["No score: some classes differ only in spelling, which files do not keep."]
-    labelled = ~query.labels.is_empty
-    truth = query.labels.positions(schema.classes)[labelled]
-    accuracy = float(np.mean(probabilities.argmax(axis=1)[labelled] == truth))
+    usable, targets = query.targets(schema)
+    weights = np.ones(len(usable)) if query.weights is None else query.weights
+    margins = model.decision_function(query.matrix)
+    if query.exposures is not None:
+        margins = margins + np.log(query.exposures)
+    loss = LOSSES[schema.loss]
+    found = measures(loss, [summarise(loss, margins[usable], targets, weights[usable], bins=_BINS)])
+    labelled = ~query.labels.is_empty if schema.classes else usable
     warnings = []
-    if unknown := int((truth == UNKNOWN).sum()):
+    if unknown := int((labelled & ~usable).sum()):
         warnings.append(f"Counted as wrong: {counted(unknown, 'row')} of a class the model lacks.")
-    return {"accuracy": accuracy}, warnings + _unlabelled(int((~labelled).sum()))
-
-
-def _errors(values: Floats, query: Query) -> tuple[dict[str, float], list[str]]:
-    if query.labels is None or query.labels.is_empty.all():
-        return {}, []
-    truth = query.labels.as_numbers()
-    labelled = np.isfinite(truth)
-    scores = {}
-    if labelled.any():
-        squared_error = float(np.mean((values - truth)[labelled] ** 2))
-        scores["rmse"] = squared_error**0.5
-        if variance := float(truth[labelled].var()):
-            scores["r2"] = 1 - squared_error / variance
-    return scores, _unlabelled(int((~labelled).sum()))
-
-
-def _unlabelled(rows: int) -> list[str]:
-    return [f"The score leaves out {counted(rows, 'row')} without a usable label."] if rows else []
+        if total := weights[labelled].sum():
+            found["accuracy"] = found.get("accuracy", 0.0) * float(weights[usable].sum() / total)
+    if rows := int((~labelled).sum()):
+        warnings.append(f"The score leaves out {counted(rows, 'row')} without a usable label.")
+    return {name: value for name, value in found.items() if value is not None}, warnings
 
 
 def _warnings(query: Query, selection: Selection) -> Iterator[str]:

@@ -62,8 +62,7 @@ def test_text_that_is_no_category_stays_at_the_site_however_it_is_dealt(pool, wr
         with pytest.raises(InputError, match=f"column 'v'.*{cause}.*--categorical") as caught:
             pool(*files, parts=parts, sent=sent)
         assert "MRN" not in str(caught.value)
-        if "PCX" not in values[0]:  # a part with a single such word shows it, as it would a typo
-            assert not any(v.encode() in b"".join(sent) for v in values if v != "none")
+        assert not any(v.encode() in b"".join(sent) for v in values if v != "none")
     got = pool(write(csv(values)), parts=3, categorical=("v",))
     assert (
         got.X[:, :-1].sum(axis=0).tolist()

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import metrics
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 from rsnag.results.model import Model
@@ -55,7 +56,7 @@ def test_classes_and_probabilities_match_scikit_learn(fit, predict, write, frame
         np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba(got.X))
         assert table.prediction.tolist() == ["abc"[int(k)] for k in fitted.predict(got.X)]
         scores = {"accuracy": fitted.score(got.X, got.y)} if "kind" in columns else {}
-        assert (result.scores, result.warnings) == (scores, ())
+        assert (result.scores, result.warnings) == (pytest.approx(scores), ())
 
 
 def test_regression_on_files_without_a_header(fit, predict, write):
@@ -176,7 +177,7 @@ def version(path):
 
 
 def test_the_model_keeps_how_its_columns_were_read(fit, predict, write, tmp_path):
-    data = write("zip,region,x,y\n01,NA,1,0\n02,EU,-9,1\n1,NA,3,1\n01,EU,4,0\n")
+    data = write("zip,region,n,y\n01,NA,1,0\n02,EU,-9,1\n1,NA,3,1\n01,EU,4,0\n")
     fitted, got = fit(data, categorical=("zip",), na=("-9",), missing="mean")
     result, table = predict(data)
     np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba(got.X))
@@ -237,3 +238,13 @@ def test_memory_follows_the_features_in_use(fit, predict, write, tmp_path, missi
     assert (got.schema.indices, version(tmp_path)) == ((2, 6, 48_999_999), 2)
     np.testing.assert_allclose(table.iloc[:, 1:], fitted.predict_proba([[1, 0, 2]]))
     assert result.unseen_features == 2 and peak < 20e6
+
+
+def test_the_measures_match_scikit_learn(fit, predict, write):
+    frame = FRAME.assign(kind=FRAME.kind == "a", key=FRAME.key % 4)
+    fitted, got = fit(data := write(frame.to_csv(index=False)), label="kind", weights="key")
+    chances, weights = fitted.predict_proba(got.X)[:, 1], {"sample_weight": frame.key}
+    measures = predict(data)[0].measures
+    assert measures["loss"] == pytest.approx(metrics.log_loss(got.y, chances, **weights))
+    assert measures["auc"] == pytest.approx(metrics.roc_auc_score(got.y, chances, **weights))
+    assert measures["accuracy"] == pytest.approx(fitted.score(got.X, got.y, **weights))

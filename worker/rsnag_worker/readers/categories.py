@@ -25,7 +25,7 @@ _DATE = re.compile(
     rf"|([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*",
     re.IGNORECASE,
 )
-_MOST_TYPOS = 3
+_MOST_TYPOS, _DIGITS_IN_A_TYPO = 3, 2
 _SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)\.?$|id$")
 
 
@@ -55,7 +55,8 @@ def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
     is_typo = (
         2 * tally.numbers >= tally.filled and len(cells.take(words).spellings()) <= _MOST_TYPOS
     )
-    example = quote(cells.text(int(words.argmax()))) if is_typo else ""
+    word = cells.text(int(words.argmax()))
+    example = quote(word) if is_typo and sum(map(str.isdigit, word)) <= _DIGITS_IN_A_TYPO else ""
     return replace(tally, first=origin.first(words), example=example)
 
 

@@ -15,6 +15,8 @@ from rsnag_worker.readers.reading import Columns, Reading
 from rsnag_worker.readers.stored import PADDED, Kind
 from rsnag_worker.readers.table import Census
 
+_COMMON = 10  # a value in this many rows is no id, whatever the other sites hold
+
 
 class Description:
     def __init__(self, columns: Columns, selection: Selection) -> None:
@@ -106,20 +108,25 @@ class Description:
     def _categories(
         self, tallies: tuple[Tally, ...]
     ) -> tuple[dict[int, tuple[str, ...]], list[Fault]]:
+        """The values that may be sent. Rare ones wait until all sites' rows have been judged."""
         named, asked = set(self._follow_up.name), set(self._follow_up.tally)
         categories, faults = {}, []
         for tally in tallies:
             place = tally.column
-            waits = (
-                tally.is_doubtful or place in asked
-                if self._selection.follow_up
-                else tally.fault("")
-            )
-            if place in named or not waits:
-                if len(spellings := self._text[place].spellings()) > MAX_CATEGORIES:
+            if self._selection.follow_up is None:
+                waits = tally.fault("") is not None
+            elif tally.declared or place in named:
+                waits = False
+            else:
+                waits = tally.is_doubtful or place in asked or self._has_rare_values(place)
+            if not waits:
+                categories[place] = tuple(self._text[place].spellings())
+                if len(categories[place]) > MAX_CATEGORIES:
                     faults.append(Fault(TOO_MANY, self._reading.title(place), self._origin.name))
-                categories[place] = tuple(spellings)
         return categories, faults
+
+    def _has_rare_values(self, place: int) -> bool:
+        return min(self._text[place].frequencies().values(), default=0) < _COMMON
 
     def _sums(self) -> tuple[tuple[float, ...], tuple[int, ...]]:
         reading, kept = self._reading, self._kept
