@@ -1,4 +1,4 @@
-"""Figures made without pyplot, so that a caller's own plots and settings are left alone."""
+"""The benchmarks' figures, made without pyplot so that a caller's own settings are left alone."""
 
 import io
 from typing import Any
@@ -8,16 +8,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-)
-"""Okabe and Ito's colours, which stay apart for colour-blind readers."""
-INK, GREY = "#1c2430", "#8a93a0"
+from rsnag.results.pages import colours
+
+BLUE, ORANGE, GREEN, RED = colours.BLUE, colours.ORANGE, colours.GREEN, colours.RED
+PURPLE, SKY, INK, GREY = colours.PURPLE, colours.SKY, colours.INK, colours.GREY
 
 
 def panels(
@@ -34,7 +28,7 @@ def panels(
 
 
 def logarithmic(axis: Axis) -> None:
-    """A log scale with plain labels: typesetting powers of ten would double a report's time."""
+    """A log scale with plain labels: typesetting powers of ten is slow."""
     axes: Any = axis.axes
     (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
     axis.set_minor_locator(NullLocator())

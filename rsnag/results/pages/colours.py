@@ -1,0 +1,11 @@
+"""Okabe and Ito's colours, which stay apart for colour-blind readers, and neutral ones."""
+
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
+SKY = "#56b4e9"
+INK = "#1c2430"
+GREY = "#8a93a0"
+FAINT = "#c5cbd3"
