@@ -29,8 +29,9 @@ _IMAGE_ENVIRONMENT = dict(
     for pair in re.search(r"^ENV (.*)", _DOCKERFILE, re.M)[1].split()
 )
 _SYSTEM = ["/bin", "/dev", "/etc/ld.so.cache", "/lib", "/lib64", "/usr/bin", "/usr/lib"]
+_PYTHON = [sys.base_prefix, sys.prefix, *(p for p in sys.path if p.endswith("site-packages"))]
 _IMAGE = [
-    *((path, path) for path in [*_SYSTEM, sys.base_prefix, sys.prefix] if Path(path).exists()),
+    *((path, path) for path in [*_SYSTEM, *_PYTHON] if Path(path).exists()),
     *((ROOT / name,) * 2 for name in ("common", "proto", "rsnag", "server", "worker")),
     (DEPLOY / "prepare-demo.sh", "/opt/rsnag/bin/prepare-demo"),
 ]
@@ -153,8 +154,8 @@ class Engine:
 
     def _volume(self, compose, source, target):
         """A new volume belongs to the owner of its mount point in the image, or else to root."""
-        if source.startswith("/"):
-            return source
+        if source.startswith(("/", "../")):  # only the files in hosts/ have relative paths
+            return (DEPLOY / "hosts" / source).resolve()
         assert source in compose["volumes"]
         (path := self.folder / source).mkdir(exist_ok=True)
         path.chmod(0o755)

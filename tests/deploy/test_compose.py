@@ -2,9 +2,11 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,7 +53,7 @@ def test_the_files_follow_the_compose_schema():
     files = [DEPLOY / "compose.yaml", *DEPLOY.glob("hosts/*.yaml")]
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     result = subprocess.run([*check, *files], capture_output=True, text=True)
-    assert len(files) == 3 and result.returncode == 0, result.stdout
+    assert len(files) == 4 and result.returncode == 0, result.stdout
 
 
 def test_the_demo_needs_no_file_from_outside_and_cannot_restart_for_ever():
@@ -126,6 +128,38 @@ def test_separate_hosts_train_through_a_restart(engine, sites, tmp_path):
     assert_all_succeed([restarted, *workers])
     assert "Resuming" in restarted.log
     assert_is_the_optimum(results)
+
+
+def test_standing_sites_serve_a_second_job_on_data_that_was_replaced(engine, sites, tmp_path):
+    hub, *folders = write_secrets(tmp_path / "certs", ["hub.test"], 2, 1)
+    names, owner = ["north", "south"], {"OWNER": "1234:1234"}
+    for name in "results", *names, "north-data", "south-data":
+        (tmp_path / name).mkdir()
+    for path in [*tmp_path.glob("*/"), *(tmp_path / "certs").rglob("*")]:
+        os.chown(path, 1234, 1234)
+    for name, folder, shard in zip(names, folders, sites, strict=True):
+        data = tmp_path / f"{name}-data"
+        (data / "rows.svm").write_text("".join(shard.read_text().splitlines(True)[:20]))
+        site = {"SITE": name, "DATA": data, "FILE": "rows.svm", "RESULTS": tmp_path / name}
+        site.update(SECRETS=folder, COORDINATOR="hub.test:7070", **owner)
+        engine.create(load("hosts/site.yaml", **site), "site", name)
+    results = tmp_path / "results"
+    job = {"SECRETS": hub, "WORKERS": 2, "OPTIONS": "--sites north,south", "RESULTS": results}
+    engine.create(load("hosts/coordinator.yaml", **job, **owner), "coordinator", "hub.test")
+
+    standing = [engine.start(name) for name in names]
+    assert_all_succeed([engine.start("hub.test")])
+    assert report_in(results)["rows"] == 40
+    for name, shard in zip(names, sites, strict=True):
+        data = tmp_path / f"{name}-data"
+        Path(shutil.copy(shard, data / "new")).replace(data / "rows.svm")
+    for path in results.iterdir():
+        path.unlink()
+    assert_all_succeed([engine.start("hub.test")])
+    assert_is_the_optimum(results)
+    assert list(report_in(results)["communication"]["by_worker"]) == names
+    assert [site.poll() for site in standing] == [None, None]
+    assert len(list((tmp_path / "north").rglob("model.npz"))) >= 2
 
 
 def test_a_real_network_is_refused_without_secrets_unless_insecure(engine):
