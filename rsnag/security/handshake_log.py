@@ -23,6 +23,8 @@ _REASONS = {
     "PEER_DID_NOT_RETURN_A_CERTIFICATE": "it showed no certificate",
     "WRONG_VERSION_NUMBER": "it does not use TLS",
 }
+_NO_VERDICT = "Invalid certificate verification context"
+"""What older releases of gRPC add where no certificate was checked."""
 _REPEAT_SECONDS = 600.0
 
 
@@ -62,6 +64,8 @@ def _sift(pipe: int, stderr: TextIO) -> None:
 
 
 def _reason(code: str, verdict: str | None) -> str:
+    if verdict == _NO_VERDICT:
+        verdict = None
     if verdict or code == "CERTIFICATE_VERIFY_FAILED":
         detail = f" ({verdict})" if verdict else ""
         return f"its certificate is not in date, for clients and signed by --tls-ca{detail}"

@@ -77,7 +77,7 @@ def test_a_fit_gives_the_same_bits_and_the_same_traffic(backend):
 
 
 def test_vectors_above_four_mebibytes_cross(backend):
-    X = sp.random_array((8, 600_000), density=1e-4, format="csr", rng=0)
+    X = sp.random_array((8, 600_000), density=1e-4, format="csr", random_state=0)
     sources, options = shards(X, np.arange(8) % 2, 1), {"method": "gd", "max_rounds": 2}
     outcome = fit(sources, backend=backend, **options)
     assert outcome.report["communication"]["by_phase"]["rounds"]["bytes_up"] > 2 * 4 * 2**20

@@ -25,7 +25,7 @@ class Retired(Exception):
 
 
 class Echo:
-    name, stop, retired, hellos, endings = "echo", None, False, 0, 0
+    name, stop, retired, hellos = "echo", None, False, 0
 
     def hello(self):
         if self.retired:
@@ -38,9 +38,6 @@ class Echo:
             return frame
         self.stop = m.Stop(frame[5:].decode(), "for a reason")
         return None
-
-    def disconnected(self):
-        self.endings += 1
 
     def raise_failure(self):
         pass
@@ -89,7 +86,7 @@ def callers(address):
 
 
 def test_jobs_share_one_connection_and_leave_no_threads(dial, address):
-    worker = dial(grpc_client.stay, Credentials())
+    dial(grpc_client.stay, Credentials())
     with closing(GrpcTransport(address, Credentials(), 30)) as transport:
         job(transport, b"finished")
         first, threads = callers(address), threading.active_count()
@@ -97,7 +94,6 @@ def test_jobs_share_one_connection_and_leave_no_threads(dial, address):
             job(transport, outcome)
         assert callers(address) == first and len(first) == 1
         wait_for(lambda: threading.active_count() <= threads + 6, 10)
-        wait_for(lambda: worker.endings == worker.hellos - 1, 10)
 
 
 def test_a_site_outlasts_wrong_coordinators_and_names_each_once(dial, address, tmp_path, caplog):

@@ -20,7 +20,7 @@ PATIENCE = ["--connect-timeout", 12]
 
 @pytest.fixture(scope="module")
 def shard(tmp_path_factory):
-    X = sp.random_array((6, FEATURES), density=0.01, rng=0).toarray()
+    X = sp.random_array((6, FEATURES), density=0.01, random_state=0).toarray()
     X[0, -1] = 1
     return write_libsvm(tmp_path_factory.mktemp("wide") / "wide.svm", X, np.arange(6) % 2)
 

@@ -51,8 +51,6 @@ class Dialler:
         began = time.monotonic()
         ending = self._stream(worker)
         self._timed_out = worker.stop is None and time.monotonic() - began > _KNOCK_SECONDS
-        if disconnected := getattr(worker, "disconnected", None):
-            disconnected()
         if ending.served:
             self._pause = 0.0
         if worker.stop is None:

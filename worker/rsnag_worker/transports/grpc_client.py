@@ -66,14 +66,15 @@ def _news(ending: Ending, worker: Worker, address: Address) -> tuple[int, str]:
         return logging.WARNING, f"{ending.mistake} This site keeps trying."
     if worker.stop is None:
         return logging.INFO, f"Waiting for a coordinator at {address}: {ending.cause}."
-    if worker.stop.outcome == "refused":
+    outcome = worker.stop.job_outcome or worker.stop.outcome
+    if outcome == "refused":
         return (
             logging.WARNING,
             f"The coordinator refused this site: {printable(ending.cause, 1000)}",
         )
-    if worker.stop.outcome == "failed":
+    if outcome == "failed":
         return logging.WARNING, f"The job failed: {printable(ending.cause, 1000)}"
-    return logging.INFO, f"The job has {printable(worker.stop.outcome)}. Waiting for the next."
+    return logging.INFO, f"The job has {printable(outcome)}. Waiting for the next."
 
 
 def _has_finished(worker: Worker) -> bool:
