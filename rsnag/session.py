@@ -82,12 +82,15 @@ def coordinate(
             if callback is not None and callback(progress):
                 run.stop.set()
 
+        def deliver(outcome: Outcome) -> None:
+            if (folder := job.destination.folder) is not None:
+                outputs.write(folder, outcome, job.options.model.selection)
+
         try:
             with watch(run), closing(connect()) as transport, threadpool_limits(1, "blas"):
-                run.execute(transport, start, on_progress)
+                run.execute(transport, start, on_progress, deliver)
                 if run.outcome is None:
                     raise KeyboardInterrupt
-                run.outcome.report.update(transport.measurements())
         except WorkerLost as error:
             if store is None or not store.has_unfinished_run:
                 raise
@@ -95,9 +98,6 @@ def coordinate(
                 f"{error} The run is saved in {job.destination.out}: once that is mended, repeat "
                 "the command with --resume."
             ) from None
-        finally:
-            if run.outcome is not None and (folder := job.destination.folder) is not None:
-                outputs.write(folder, run.outcome, job.options.model.selection)
         if store is not None and run.outcome.report["status"] != "interrupted":
             store.finish()
         return run.outcome

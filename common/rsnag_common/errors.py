@@ -25,6 +25,10 @@ class RunError(RsnagError, RuntimeError):
     """A run that was set up correctly could not finish."""
 
 
+class Resumable(RunError):
+    """The run can be resumed once the cause is mended, so its workers are told to wait."""
+
+
 class ProtocolError(RunError):
     """The other end sent a message that breaks the protocol."""
 

@@ -49,6 +49,7 @@ class Hello:
     keeps_log: bool = False
     keeps_models: bool = False
     has_test: bool = False
+    last_checksum: int = 0
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from rsnag_common.arrays import Compressed, State, Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.limits import MAX_PARAMETERS
+from rsnag_common.schema.columns import Column
 
 T = TypeVar("T")
 
@@ -59,6 +60,11 @@ def _codec(hint: Any) -> _Codec:
         return _Codec(lambda vector: vector.astype("<f8", copy=False).tobytes(), _read_vector)
     if hint == State:
         return _Codec(_write_state, _read_state)
+    if hint is Column:  # a wide table has very many
+        return _Codec(
+            lambda column: vars(column) if column.categories else {"name": column.name},
+            lambda message: Column(message.name, tuple(message.categories[:])),
+        )
     if typing.get_origin(hint) is tuple:
         write, read = _codec(typing.get_args(hint)[0])
         return _Codec(lambda items: list(map(write, items)), lambda items: tuple(map(read, items)))

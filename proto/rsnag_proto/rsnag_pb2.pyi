@@ -135,7 +135,7 @@ class Answer(_message.Message):
     def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test")
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test", "last_checksum")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -147,6 +147,7 @@ class Hello(_message.Message):
     KEEPS_LOG_FIELD_NUMBER: _ClassVar[int]
     KEEPS_MODELS_FIELD_NUMBER: _ClassVar[int]
     HAS_TEST_FIELD_NUMBER: _ClassVar[int]
+    LAST_CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     fingerprint: bytes
@@ -158,7 +159,8 @@ class Hello(_message.Message):
     keeps_log: bool
     keeps_models: bool
     has_test: bool
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ...) -> None: ...
+    last_checksum: int
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ..., last_checksum: _Optional[int] = ...) -> None: ...
 
 class Admit(_message.Message):
     __slots__ = ("epoch", "replay", "snapshot", "job")

@@ -15,6 +15,7 @@ from google.protobuf.message import DecodeError
 from rsnag_common import messages
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Answer, Down, Instruction, Payload, Round, Up
+from rsnag_common.schema.columns import Column
 from rsnag_proto import rsnag_pb2 as pb
 from rsnag_proto.convert import from_message, to_fields
 
@@ -94,6 +95,8 @@ def scalars(value: Any) -> int:
     if isinstance(value, dict):
         return sum(map(scalars, value.values()))
     if isinstance(value, tuple):
+        if value and isinstance(value[0], Column | str | int):
+            return 0
         return sum(map(scalars, value))
     if isinstance(value, messages.Admit):
         replayed = sum(scalars(decode_down(frame)[1]) for frame in value.replay)

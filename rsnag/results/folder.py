@@ -16,7 +16,7 @@ from rsnag.results import coefficients
 from rsnag.results.fitted import as_model
 from rsnag.results.lock import locked
 from rsnag.results.model import Model
-from rsnag_common.errors import InputError, RunError
+from rsnag_common.errors import InputError, Resumable, RunError
 from rsnag_common.schema.columns import Selection
 from rsnag_server.checkpoints.atomic import replacing
 from rsnag_server.checkpoints.files import Store
@@ -79,7 +79,7 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
                 stream.write(text.encode(errors="replace"))
         _write_page(folder / "report.html", outcome.report, outcome.history, model)
     except OSError as error:
-        raise RunError(
+        raise Resumable(
             f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
             "then repeat the command with --resume: the last good checkpoint stays."
         ) from None

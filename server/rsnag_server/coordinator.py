@@ -65,8 +65,18 @@ class Coordinator:
         self._origin = time.monotonic() - state.position.seconds
         self._take_up_plan()
 
-    def run(self, on_progress: Callable[[Progress], None], save: Callable[[bool], None]) -> Ending:
-        """Run to the end. `save(must)` is called wherever a checkpoint may be taken."""
+    def run(
+        self,
+        on_progress: Callable[[Progress], None],
+        save: Callable[[], None],
+        hold: Callable[[], None],
+    ) -> Ending:
+        """Run to the end.
+
+        `save` is called wherever a checkpoint may be taken, and `hold` at the last state that a
+        later run could go on from.
+        """
+        self._hold = hold
         state, stopping = self.state, self._options.stopping
         position = state.position
         while position.rounds < stopping.max_rounds:
@@ -82,17 +92,17 @@ class Coordinator:
                 raise RunError("The objective is not finite at the first iterate. Check its data.")
             finding = None if self._overflowed else self._rule.after_round(result)
             if finding is not None and finding.reason == "tolerance" and result.model is not None:
-                self._close(save)  # Newton's last step doubles the digits, and is paid for
+                self._close()  # Newton's last step doubles the digits, and is paid for
                 finding = replace(finding, seen=self._rule.inspect(want_gradient=False))
             elif finding is None and (stall := self._rule.stall(result)):
-                self._close(save)
+                self._close()
                 finding = self._rule.at_end(stall)
             if (fallback := self._rescue(finding)) is not None:
                 self._fall_back(fallback)
             elif finding is not None and finding.reason != "doubt":
                 return self._end(finding)
-            save(False)
-        self._close(save)
+            save()
+        self._close()
         if not state.history:
             raise RunError("The objective is not finite at the first iterate. Check its data.")
         return self._end(self._rule.at_end("max_rounds"))
@@ -235,9 +245,9 @@ class Coordinator:
             return None
         return Fallback(problem, successor, f"{plan.method} {symptom}")
 
-    def _close(self, save: Callable[[bool], None]) -> None:
+    def _close(self) -> None:
         """Have everyone take the step that the last round paid for."""
-        save(True)
+        self._hold()
         self.closed = True
         self.state.half.finalise()
         self._commit(self.state.position.seed, False, True, None)
@@ -246,5 +256,7 @@ class Coordinator:
         seen = finding.seen
         if not abs(seen.loss) < _ABSURD_LOSS:
             raise RunError(f"The run diverged: its last loss is {seen.loss:.3g}.")
+        if not self.closed:
+            self._hold()
         x = self.state.half.x
         return Ending(finding.reason, x, seen.loss, seen.score, finding.gap, finding.warning)

@@ -91,7 +91,7 @@ def launch(
         task, start = replace(task, start=None), task.start
     starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
     cluster.exchange(SETUP, starts, m.Done)
-    cluster.journal.begin(cluster.frames, half.site_state, fresh=True)
+    cluster.journal.begin(cluster.frames, half.site_state, [cluster.frames])
     return worker_inits, half
 
 

@@ -3,26 +3,26 @@
 import getpass
 import json
 import logging
+import math
 import socket
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from rsnag_common.arrays import Vector
-from rsnag_common.errors import InputError, RsnagError
-from rsnag_common.messages import FittedModel
+from rsnag_common.errors import InputError, Resumable, RsnagError
+from rsnag_common.messages import FittedModel, Stop
 from rsnag_server import inference, report
 from rsnag_server.checkpoints.files import Store
-from rsnag_server.checkpoints.format import Checkpoint, to_arrays
+from rsnag_server.checkpoints.format import Result
+from rsnag_server.checkpoints.keeper import Keeper
 from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
 from rsnag_server.membership.cluster import Cluster, Interrupted
-from rsnag_server.membership.connections import WorkerLost
 from rsnag_server.membership.releases import newer_options
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_sites
@@ -33,8 +33,8 @@ from rsnag_server.transports.base import Transport
 
 log = logging.getLogger("rsnag")
 
-_CHECKPOINT_SHARE = 0.1
-"""The most of a run's time that checkpoints of a very large model may take."""
+_SEE_OFF_SECONDS = 5.0
+"""For how long a finished run that is resumed listens, to release workers that still wait."""
 
 
 @dataclass(frozen=True)
@@ -61,21 +61,14 @@ class Run:
         self.outcome: Outcome | None = None
         """Set as soon as there is a model, even if `execute` goes on to raise."""
         self.options = options
-        self._store = store
         self._more_jobs = more_jobs
-        self._saved = saved = store.load() if store is not None and resume else None
-        self.roster = Roster(sites, None if saved is None else saved.seats)
+        self._keeper = keeper = Keeper(store, options)
+        self.roster = keeper.load(sites) if store is not None and resume else Roster(sites)
         self.roster.needs_revision = " and ".join(newer_options(options))
-        if saved is not None:
-            _check_resumable(saved, self.roster.size, options)
-            self.roster.warnings = saved.warnings
-            self._hold_revision(saved.state)
-        elif resume:
-            log.warning("There is no checkpoint to resume, so the run starts from the beginning.")
-        self._search = None if saved is None else saved.search
+        if keeper.saved is not None:
+            self._hold_revision(keeper.saved.state)
+        self._search = None if keeper.saved is None else keeper.saved.search
         self._coordinator: Coordinator | None = None
-        self._next_save = 0.0
-        self._save_failed = False
 
     @property
     def progress(self) -> Progress | None:
@@ -98,6 +91,7 @@ class Run:
     def set_up(self, transport: Transport) -> ProblemSetup:
         """Set-up alone, with no rounds."""
         with self._attending(transport) as cluster:
+            cluster.assemble()
             return set_up(cluster, self.options, None)[0]
 
     @np.errstate(all="ignore")
@@ -105,7 +99,9 @@ class Run:
         """Score a model and train nothing. Returns the report."""
         self.roster.needs_revision = "--evaluate"
         with self._attending(transport, {"evaluate": True}) as cluster:
+            cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)
+            cluster.members.charge_for(self._last_word("finished"))
         return report.of_evaluation(model, rows, by_site, self.roster)
 
     @np.errstate(all="ignore")  # what is not finite is caught where it would do harm
@@ -114,51 +110,70 @@ class Run:
         transport: Transport,
         start: Vector | None = None,
         on_progress: Callable[[Progress], None] = lambda progress: None,
+        deliver: Callable[[Outcome], None] = lambda outcome: None,
     ) -> None:
-        """Run to an outcome. There is none only if it was stopped before there was a model."""
-        try:
-            with self._attending(transport) as cluster:
-                try:
-                    ending = self._train(cluster, start, on_progress)
+        """Run to an outcome. There is none only if it was stopped before there was a model.
+
+        `deliver` is to store the outcome. The workers are released only once it has.
+        """
+        with suppress(Interrupted), self._attending(transport) as cluster:
+            if (result := self._keeper.result) is not None:
+                self._repeat(cluster, result, transport.owns_workers, deliver)
+                return
+            try:
+                self._keeper.attend(cluster)
+                ending = self._train(cluster, start, on_progress)
+                ending, entries = self._finish(cluster, ending)
+            except (Interrupted, RsnagError) as error:
+                if cluster.has_progressed:  # or all that is stored is as good as it was
                     self._save(cluster, must=True)
-                    ending, entries = self._finish(cluster, ending)
-                except (Interrupted, RsnagError):
-                    self._save(cluster, must=True)
-                    raise
-        except (Interrupted, RsnagError) as error:
-            last, search = self._coordinator, self._search
-            if (
-                last
-                and last.state.history
-                and (not search or (search.is_refitting and not last.closed))
-            ):
-                self._conclude(last.so_far(), {})
-            if isinstance(error, RsnagError):
+                    self._keeper.close(is_resumable=isinstance(error, Interrupted | Resumable))
+                    if (ending_so_far := self._so_far()) is not None:
+                        deliver(self._conclude(ending_so_far, transport.measurements()))
+                elif isinstance(error, InputError) and self._coordinator is None:
+                    self._keeper.close(is_resumable=False)
                 raise
-        else:
-            self._conclude(ending, entries)
+            finally:
+                self._keeper.close(is_resumable=True)
+            cluster.members.charge_for(self._last_word("finished"))
+            outcome = self._conclude(ending, entries | transport.measurements())
+            stopping = asdict(self.options.stopping)
+            self._keeper.save_result(Result(stopping, outcome.x, outcome.report, outcome.history))
+            deliver(outcome)
 
     @contextmanager
     def _attending(
         self, transport: Transport, options: dict[str, Any] | None = None
     ) -> Iterator[Cluster]:
-        """Seat the workers, and afterwards tell them how it ended."""
-        cluster = Cluster(transport, self.roster, self.options.timing.worker_timeout, self.stop)
-        cluster.job = json.dumps(
-            {"asked_by": _asker(), "options": options or self.options.identity()}
-        )
+        """A cluster whose workers are afterwards told how it ended."""
+        cluster = Cluster(transport, self.roster, self.options.timing, self.stop)
+        job = {"asked_by": _asker(), "options": options or self.options.identity()}
+        cluster.job = json.dumps(job)
         outcome, message = "paused", "it was interrupted, and may be resumed"
         try:
-            if self._saved is not None:
-                self._saved.reinstate(cluster)
-            cluster.assemble(self.options.timing.join_timeout)
             yield cluster
             outcome, message = "finished", ""
         except RsnagError as error:
-            outcome, message = "paused" if isinstance(error, WorkerLost) else "failed", str(error)
+            outcome, message = "paused" if isinstance(error, Resumable) else "failed", str(error)
             raise
         finally:
-            cluster.members.dismiss(outcome, message, self._more_jobs)
+            cluster.members.dismiss(self._last_word(outcome, message))
+
+    def _last_word(self, outcome: str, message: str = "") -> Stop:
+        return Stop("paused", message, outcome) if self._more_jobs else Stop(outcome, message)
+
+    def _repeat(
+        self, cluster: Cluster, result: Result, is_local: bool, deliver: Callable[[Outcome], None]
+    ) -> None:
+        """Hand in a finished run again. Our own workers still show that the data is the same."""
+        assert self._keeper.saved is not None
+        if is_local:
+            cluster.see_off(math.inf)
+        log.info("The run had finished, and no option asks for more. Its results stand.")
+        setup = self._keeper.saved.state.setup
+        self.outcome = Outcome(result.x, setup, result.report, result.history)
+        deliver(self.outcome)
+        cluster.see_off(_SEE_OFF_SECONDS)
 
     def _train(
         self, cluster: Cluster, start: Vector | None, on_progress: Callable[[Progress], None]
@@ -166,18 +181,20 @@ class Run:
         def fit(state: RunState, options: Options) -> Ending:
             self._hold_revision(state)
             self._coordinator = coordinator = Coordinator(cluster, state, options)
-            ending = coordinator.run(
-                on_progress, lambda must: self._save(cluster, must and is_last())
-            )
-            coordinator.closed |= (
-                not is_last()
-            )  # the search moves on, and the two must be saved as one
+            ending = coordinator.run(on_progress, lambda: self._save(cluster, must=False), hold)
+            if not is_last():  # the search moves on, and must not be saved beside an earlier fit
+                coordinator.closed = True
             return ending
+
+        def hold() -> None:
+            if self._coordinator is not None and is_last():
+                self._keeper.hold(cluster, self._coordinator.state, self._search)
 
         def is_last() -> bool:
             return self._search is None or self._search.is_refitting
 
-        state, self._saved = None if self._saved is None else self._saved.state, None
+        saved, self._keeper.saved = self._keeper.saved, None
+        state = None if saved is None else saved.state
         if state is not None:
             where = f"{self.stage}, round" if self.stage else "round"
             log.info("Resuming at %s %d: %s.", where, state.position.rounds, state.task.plan)
@@ -212,39 +229,25 @@ class Run:
         if all(site.revision for site in state.setup.sites):
             self.roster.needs_revision = self.roster.needs_revision or "the run as it was set up"
 
-    def _conclude(self, ending: Ending, entries: dict[str, Any]) -> None:
+    def _conclude(self, ending: Ending, entries: dict[str, Any]) -> Outcome:
         assert self._coordinator is not None
         state = self._coordinator.state
         last = self._coordinator.progress(state.position.rounds, ending.loss)
         summary = report.build(state, ending, self.roster, self.options, entries)
         self.outcome = Outcome(ending.x, state.setup, summary, [*state.history, last])
+        return self.outcome
+
+    def _so_far(self) -> Ending | None:
+        """The best model of a run that was cut short. A fold's is not one to hand in."""
+        last, search = self._coordinator, self._search
+        if last is None or not last.state.history:
+            return None
+        return last.so_far() if not search or (search.is_refitting and not last.closed) else None
 
     def _save(self, cluster: Cluster, must: bool) -> None:
-        """Take a checkpoint if one is due. A failure to write it is no reason to lose the run."""
-        if self._store is None or (not must and time.monotonic() < self._next_save):
-            return
-        if (
-            self._coordinator is None
-            or self._coordinator.closed
-            or not self._coordinator.state.history
-        ):
-            return
-        began, interval = time.monotonic(), self.options.timing.checkpoint_every
-        try:
-            state = self._coordinator.state
-            self._store.save(to_arrays(state, cluster, self.options.identity(), self._search))
-            self._save_failed = False
-        except OSError as error:
-            if not self._save_failed:
-                log.warning(
-                    "Cannot write %s: %s. The last good checkpoint stays and the run goes on; "
-                    "make room on that disk before it ends.",
-                    self._store.latest,
-                    error.strerror or error,
-                )
-            self._save_failed = True
-        took = time.monotonic() - began
-        self._next_save = began + (interval and max(interval, took / _CHECKPOINT_SHARE))
+        coordinator = self._coordinator
+        if coordinator is not None and coordinator.state.history and not coordinator.closed:
+            self._keeper.save(cluster, coordinator.state, self._search, must)
 
 
 def _asker() -> str:
@@ -253,22 +256,3 @@ def _asker() -> str:
     except (OSError, KeyError):
         user = "unknown"
     return f"{user}@{socket.gethostname()}"
-
-
-def _check_resumable(saved: Checkpoint, workers: int, options: Options) -> None:
-    then = {**Options().identity(), **saved.options, "workers": len(saved.seats)}
-    now = {**options.identity(), "workers": workers}
-    changes = [
-        f"--{name.replace('_', '-')} was {_shown(value)} and is now {_shown(now.get(name))}"
-        for name, value in then.items()
-        if value != now.get(name)
-    ]
-    if changes:
-        raise InputError(
-            f"Cannot resume with changed options: {'; '.join(changes)}. Repeat the original "
-            "options, or start afresh in another --out."
-        )
-
-
-def _shown(value: object) -> str:
-    return "not given" if value in (None, []) else str(value)

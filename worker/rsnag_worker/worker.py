@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -44,7 +45,7 @@ class Worker:
         self._source = source
         self._settings = settings or SiteSettings()
         self._instance = secrets.randbits(64)
-        self._last_reply = b""
+        self._last_request = self._last_reply = b""
         self._logged = 0, 0
         self._reset()
 
@@ -72,6 +73,7 @@ class Worker:
             m.REVISION,
             keeps_log=settings.log is not None,
             keeps_models=settings.keep is not None,
+            last_checksum=zlib.crc32(self._last_request) if self._epoch else 0,
             has_test=self._job.setup.test is not None,
         )
         return self._counted(wire.encode_up(0, hello))
@@ -134,7 +136,10 @@ class Worker:
             self._reopen()
         self._epoch = self._last_number = 0
         for frame in admit.replay[len(self._built_by) :]:
-            self._obey(frame, *wire.decode_down(frame))
+            number, request = wire.decode_down(frame)
+            reply = self._obey(frame, number, request)
+            if isinstance(request, m.Start):  # the rounds to come are of its kind
+                self._record(request, reply)
         if admit.snapshot is not None:
             self._job.serve(admit.snapshot)
         self._epoch = admit.epoch
@@ -160,6 +165,7 @@ class Worker:
             self._built_by += (frame,)
         if isinstance(request, m.Encode):
             self._before_folds = len(self._built_by)
+        self._last_request = frame
         self._last_number, self._last_reply = number, wire.encode_up(number, reply)
         return reply
 

@@ -12,6 +12,7 @@ from rsnag_common.arrays import State
 from rsnag_common.errors import InputError
 from rsnag_server.checkpoints.atomic import replacing
 from rsnag_server.checkpoints.format import FORMAT_VERSION, Checkpoint, from_arrays
+from rsnag_server.checkpoints.replies import ReplyLog
 
 log = logging.getLogger("rsnag")
 
@@ -23,6 +24,7 @@ class Store:
         self.latest = folder / "checkpoint.npz"
         self._previous = folder / "checkpoint-previous.npz"
         self._final = folder / "checkpoint-final.npz"
+        self.replies = ReplyLog(folder / "checkpoint-replies.bin")
         self._latest_is_sound = False
 
     @property
@@ -43,6 +45,7 @@ class Store:
 
     def finish(self) -> None:
         """Mark the run as finished. It can still be resumed, say with a tighter tolerance."""
+        self.replies.remove()
         if self.latest.exists():
             self.latest.replace(self._final)
         self._previous.unlink(missing_ok=True)

@@ -1,9 +1,11 @@
 """The checkpoint format: a run's whole state as one .npz of plain arrays, with no pickle.
 
 `meta` is JSON. `frame.N` are the serialised set-up messages that `meta` refers to by number, and
-`method.NAME` are the method's own arrays.
+`method.NAME` are the method's own arrays. `rounds.*` are the requests that a new worker can replay,
+if they are known, and `result.*` the outcome of a run that has ended.
 """
 
+import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -12,14 +14,12 @@ from typing import Any
 import numpy as np
 
 from rsnag_common import messages as m
-from rsnag_common.arrays import State
+from rsnag_common.arrays import State, Vector
 from rsnag_common.problem.task import Problem, Site
 from rsnag_proto import wire
-from rsnag_server import meter
 from rsnag_server.checkpoints.migration import from_version_1
 from rsnag_server.launch import make_half
 from rsnag_server.membership.cluster import Cluster
-from rsnag_server.membership.roster import Seat
 from rsnag_server.selection.search import Search
 from rsnag_server.setup.phases import ProblemSetup, Tables
 from rsnag_server.setup.scaling import Units
@@ -30,21 +30,31 @@ FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
+class Result:
+    """How a run ended, and under which of the options that a resumed run may change."""
+
+    stopping: dict[str, Any]
+    x: Vector
+    report: dict[str, Any]
+    history: list[Progress]
+
+
+@dataclass(frozen=True)
 class Checkpoint:
-    options: dict[str, Any]
+    origin: dict[str, Any]
+    """See the function `origin`."""
     state: RunState
-    seats: list[Seat]
-    number: int
     setup: list[Sequence[bytes]]
     start: Sequence[bytes]
+    rounds: list[Sequence[bytes]] | None
     search: Search | None
-    warnings: list[str]
+    result: Result | None
 
-    def reinstate(self, cluster: Cluster) -> None:
-        """Give a new cluster what it needs to bring workers up to this point."""
-        cluster.number = self.number
-        cluster.journal.setup = self.setup
-        cluster.journal.begin(self.start, self.state.half.site_state, fresh=False)
+
+def origin(cluster: Cluster, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Who takes part in which run, and how many requests it has made, as JSON values."""
+    place = {"epoch": cluster.epoch, "number": cluster.settled_number}
+    return {"options": options, **place, **cluster.roster.saved()}
 
 
 def to_arrays(
@@ -56,23 +66,13 @@ def to_arrays(
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
     meta: dict[str, Any] = {
-        "options": options,
+        **origin(cluster, options),
         "position": asdict(state.position),
         "audits": asdict(state.audits),
         "problem": asdict(state.setup.problem),
         "sites": [asdict(site) for site in state.setup.sites],
         "row_norm": state.setup.units.row_norm,
         "weight": state.setup.weight,
-        "seats": [
-            {
-                "name": seat.name,
-                "fingerprint": seat.fingerprint.hex(),
-                "account": meter.save_account(seat.account),
-            }
-            for seat in cluster.roster.seats
-        ],
-        "warnings": cluster.roster.warnings,
-        "number": cluster.number,
         "setup": [numbered(step) for step in cluster.journal.setup],
         "start": numbered(cluster.journal.start),
         "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
@@ -87,11 +87,20 @@ def to_arrays(
         }
     return {
         "format_version": np.array(FORMAT_VERSION),
-        "meta": np.frombuffer(json.dumps(meta, default=np.generic.item).encode(), np.uint8),
+        "meta": _json_array(meta),
+        **_rounds_arrays(cluster.journal.rounds),
         "best": state.best,
-        "history": np.array(state.history, np.float64).reshape(-1, len(Progress._fields)),
+        "history": _history_array(state.history),
         **{f"frame.{number}": np.frombuffer(frame, np.uint8) for frame, number in frames.items()},
         **{f"method.{name}": array for name, array in state.half.state().items()},
+    }
+
+
+def with_result(arrays: State, result: Result) -> State:
+    return arrays | {
+        "result.meta": _json_array({"stopping": result.stopping, "report": result.report}),
+        "result.x": result.x,
+        "result.history": _history_array(result.history),
     }
 
 
@@ -119,16 +128,9 @@ def from_arrays(arrays: State) -> Checkpoint:
     worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]
     half = make_half(setup, task, worker_inits)
     half.restore({k.removeprefix("method."): v for k, v in arrays.items() if "method." in k})
-    history = [
-        Progress(int(rounds), loss, int(scalars), int(size), seconds)
-        for rounds, loss, scalars, size, seconds in arrays["history"].tolist()
-    ]
+    history = _history(arrays["history"])
     position, audits = Position(**meta["position"]), AuditState(**meta["audits"])
     state = RunState(setup, task, worker_inits, half, position, arrays["best"], audits, history)
-    seats = [
-        Seat(seat["name"], bytes.fromhex(seat["fingerprint"]), meter.new_account(seat["account"]))
-        for seat in meta["seats"]
-    ]
     search = None
     if (saved := meta.get("search")) is not None and schema is not None:
         saved["scores"] = [
@@ -136,5 +138,49 @@ def from_arrays(arrays: State) -> Checkpoint:
             for fold in saved["scores"]
         ]
         search = Search(Tables(schema, [site.rows for site in setup.sites]), **saved)
-    warnings = meta.get("warnings", [])
-    return Checkpoint(meta["options"], state, seats, meta["number"], steps, start, search, warnings)
+    result = None
+    if "result.meta" in arrays:
+        ended = json.loads(arrays["result.meta"].tobytes())
+        result = Result(x=arrays["result.x"], history=_history(arrays["result.history"]), **ended)
+    return Checkpoint(meta, state, steps, start, _rounds(arrays), search, result)
+
+
+def _json_array(value: Any) -> Any:
+    return np.frombuffer(json.dumps(value, default=np.generic.item).encode(), np.uint8)
+
+
+def _history_array(history: list[Progress]) -> Vector:
+    return np.array(history, np.float64).reshape(-1, len(Progress._fields))
+
+
+def _history(array: Vector) -> list[Progress]:
+    return [
+        Progress(int(rounds), loss, int(scalars), int(size), seconds)
+        for rounds, loss, scalars, size, seconds in array.tolist()
+    ]
+
+
+def _rounds_arrays(rounds: list[Sequence[bytes]] | None) -> State:
+    """A length of 0 stands for the same frame as the site before had."""
+    if rounds is None:
+        return {}
+    distinct = [
+        [b"" if site and frame is frames[site - 1] else frame for site, frame in enumerate(frames)]
+        for frames in rounds
+    ]
+    return {
+        "rounds.lengths": np.array([list(map(len, frames)) for frames in distinct], np.uint32),
+        "rounds.frames": np.frombuffer(b"".join(map(b"".join, distinct)), np.uint8),
+    }
+
+
+def _rounds(arrays: State) -> list[Sequence[bytes]] | None:
+    if "rounds.lengths" not in arrays:
+        return None
+    stream, rounds = io.BytesIO(arrays["rounds.frames"].tobytes()), list[Sequence[bytes]]()
+    for lengths in arrays["rounds.lengths"].tolist():
+        frames: list[bytes] = []
+        for length in lengths:
+            frames.append(stream.read(length) if length else frames[-1])
+        rounds.append(frames)
+    return rounds

@@ -41,6 +41,7 @@ def from_version_1(meta: dict[str, Any], arrays: State) -> tuple[dict[str, Any],
     meta["audits"], meta["worker_inits"] = meta.pop("schedule"), meta.pop("introductions")
     meta["position"]["fallbacks"] = meta["position"].pop("handovers")
     meta["problem"]["intercepts"] = meta["problem"].pop("free")
+    meta["epoch"] = 0
     meta["weight"] = sum(site["rows"] for site in meta["sites"])
     start: Any = wire.decode_down(arrays[f"frame.{meta['start'][0]}"].tobytes())[1]
     state = {k.removeprefix("leader."): v for k, v in arrays.items() if k.startswith("leader.")}

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from rsnag_common import messages as m
-from rsnag_common.errors import InputError, ProtocolError, RunError, printable
+from rsnag_common.errors import InputError, ProtocolError, Resumable, printable
 from rsnag_common.limits import MAX_HELLO_BYTES
 from rsnag_proto import wire
 from rsnag_server.membership.roster import Roster, Seat
@@ -21,7 +21,7 @@ _REMINDER_SECONDS = 30.0
 _MAX_FAILURES = 20
 
 
-class WorkerLost(RunError):
+class WorkerLost(Resumable):
     """A shard stayed away for too long. The run can be resumed once it is back."""
 
 
@@ -107,12 +107,16 @@ class Membership:
         self.tell(seat, RECOVERY, m.Stop("refused", f"{seat.name} sent {error}."))
         self._vacate(seat, f"refused, because it sent {error}")
 
-    def dismiss(self, outcome: str, message: str = "", more_jobs: bool = False) -> None:
-        """Tell every worker how the run ended, and with `more_jobs` that it is to call again."""
-        stop = m.Stop("paused", message, outcome) if more_jobs else m.Stop(outcome, message)
+    def charge_for(self, stop: m.Stop) -> None:
+        """Meter the last word ahead of time, since the results are stored before it is sent."""
+        for seat in self.seated.values():
+            seat.account[MONITORING].down(0, len(wire.encode_down(0, stop)))
+
+    def dismiss(self, stop: m.Stop) -> None:
+        """Tell every worker how the run ended."""
         while self.seated:
-            connection, seat = self.seated.popitem()
-            self.tell(seat, MONITORING, stop)
+            connection, _ = self.seated.popitem()
+            self._transport.send(connection, wire.encode_down(0, stop))
             self._transport.drop(connection)
 
     def tell(self, seat: Seat, phase: str, message: m.Down) -> None:

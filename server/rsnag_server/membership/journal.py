@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 from rsnag_common.arrays import State
 from rsnag_common.messages import Admit, Snapshot
-from rsnag_proto import wire
 
 
 class Journal:
@@ -13,38 +12,44 @@ class Journal:
     def __init__(self) -> None:
         self.setup: list[Sequence[bytes]] = []
         self.start: Sequence[bytes] = ()
+        """What builds the method as it is now, to load a snapshot into."""
+        self.rounds: list[Sequence[bytes]] | None = None
+        """The method's first Start and all since, while that could be cheaper than snapshots."""
         self._site_state: Callable[[int], State] | None = None
-        self._rounds: list[Sequence[bytes]] | None = None
         self._room = 0
 
     def begin(
-        self, start: Sequence[bytes], site_state: Callable[[int], State], fresh: bool
+        self,
+        start: Sequence[bytes],
+        site_state: Callable[[int], State],
+        rounds: list[Sequence[bytes]] | None,
     ) -> None:
-        """A method has started. Unless it is `fresh`, its earlier rounds are no longer known."""
-        self.start, self._site_state = start, site_state
-        self._rounds = [start] if fresh else None
-        self._room = sum(
-            array.nbytes + 32 for site in range(len(start)) for array in site_state(site).values()
-        )
+        """A method has started, and has been sent these `rounds`, if they are known."""
+        self.start, self._site_state, self.rounds = start, site_state, rounds
+        self._room = sum(_size(site_state(site)) + len(start[site]) for site in range(len(start)))
+        self._room -= sum(len(frame) for frames in rounds or () for frame in frames)
 
     def end_method(self) -> None:
         """What the method was built on is about to change."""
-        self.start, self._site_state, self._rounds = (), None, None
+        self.start, self._site_state, self.rounds = (), None, None
 
     def record(self, frames: Sequence[bytes]) -> None:
-        """Keep a round, for as long as replaying them all could be cheaper than snapshots."""
-        if self._rounds is not None:
-            self._rounds.append(frames)
+        if self.rounds is not None:
+            self.rounds.append(frames)
             self._room -= sum(map(len, frames))
             if self._room < 0:
-                self._rounds = None
+                self.rounds = None
 
     def catch_up(self, site: int, epoch: int) -> Admit:
         """The cheapest message that brings a blank worker to the last committed request."""
         setup = tuple(frames[site] for frames in self.setup)
         if self._site_state is None:
             return Admit(epoch, setup)
-        ways = [Admit(epoch, (*setup, self.start[site]), Snapshot(self._site_state(site)))]
-        if self._rounds is not None:
-            ways.append(Admit(epoch, setup + tuple(frames[site] for frames in self._rounds)))
-        return min(ways, key=lambda admit: len(wire.encode_down(0, admit)))
+        state, replay = self._site_state(site), [frames[site] for frames in self.rounds or ()]
+        if replay and sum(len(each) + 2 for each in replay) <= len(self.start[site]) + _size(state):
+            return Admit(epoch, (*setup, *replay))
+        return Admit(epoch, (*setup, self.start[site]), Snapshot(state))
+
+
+def _size(state: State) -> int:
+    return sum(array.nbytes + 24 for array in state.values())

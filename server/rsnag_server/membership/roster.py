@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from rsnag_common import rng
 from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, Hello
 from rsnag_server.membership.releases import NEEDED_RELEASE
-from rsnag_server.meter import Account, new_account
+from rsnag_server.meter import Account, new_account, save_account
+
+_SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at")
 
 
 @dataclass(eq=False)
@@ -33,9 +36,22 @@ class Seat:
     """The name that process gave, which two sites may share."""
     answered: int = 0
     """The number of the last request that it answered."""
+    changed_at: int = 0
+    """The number of the last committed request that changed its state."""
     vacant_since: float = field(default_factory=time.monotonic)
     failures: int = 0
     """How often it was lost since its last good answer."""
+
+    def saved(self) -> dict[str, Any]:
+        """What outlasts a coordinator, as JSON values."""
+        kept = {name: getattr(self, name) for name in _SAVED}
+        return kept | {"fingerprint": self.fingerprint.hex(), "account": save_account(self.account)}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Seat":
+        kept = {name: saved[name] for name in _SAVED if name in saved}
+        fingerprint = bytes.fromhex(saved["fingerprint"])
+        return cls(fingerprint=fingerprint, account=new_account(saved["account"]), **kept)
 
 
 class Roster:
@@ -88,6 +104,16 @@ class Roster:
             f"The run needs {', '.join(seat.name for seat in self.vacant())}. "
             + (f"{cure}, or start afresh without --resume." if self._resumed else f"{cure}.")
         )
+
+    def saved(self) -> dict[str, Any]:
+        seats = [seat.saved() for seat in self.seats]
+        return {"seats": seats, "warnings": self.warnings, "faults": self.faults}
+
+    @classmethod
+    def restored(cls, sites: int | Sequence[str], saved: dict[str, Any]) -> "Roster":
+        roster = cls(sites, [Seat.restored(seat) for seat in saved["seats"]])
+        roster.warnings, roster.faults = saved.get("warnings", []), saved.get("faults", [])
+        return roster
 
     def vacant(self) -> list[Seat]:
         return [seat for seat in self.seats if seat.connection is None]

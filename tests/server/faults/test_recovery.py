@@ -13,6 +13,7 @@ from rsnag_common.methods import METHODS
 from rsnag_proto import wire
 from rsnag_server.transports.base import Event, Kind
 from rsnag_server.transports.inprocess import InProcessTransport
+from rsnag_worker.job import SiteJob
 from rsnag_worker.worker import Worker
 
 SOURCES = shards(*classification(36, 400, density=0.1), 3)
@@ -66,8 +67,8 @@ def test_a_replica_that_drifts_is_found_mended_and_metered(monkeypatch, caplog):
 
     def bump(self, frame):
         if self.name == "site 1" and wire.decode_down(frame)[0] == 30:
-            state = self._half.state()
-            self._half.restore({**state, "z": state["z"] + 0.01})
+            state = self._job._half.state()
+            self._job._half.restore({**state, "z": state["z"] + 0.01})
         return handle(self, frame)
 
     monkeypatch.setattr(Worker, "handle", bump)
@@ -95,19 +96,20 @@ def test_a_worker_that_would_compute_otherwise_is_refused(change, message, monke
 
 def test_a_worker_that_always_sends_rubbish_ends_the_run(monkeypatch, caplog):
     caplog.set_level(logging.ERROR, "rsnag")
-    monkeypatch.setattr(Worker, "_play", lambda self, request: m.Answer(m.Payload(b"x", 1), 0.0))
+    monkeypatch.setattr(SiteJob, "_play", lambda self, request: m.Answer(m.Payload(b"x", 1), 0.0))
     with pytest.raises(rsnag.RunError, match=r"Lost site \d 21 times.*wrong size"):
         fit(SOURCES, method="nag")
 
 
-def test_a_malformed_introduction_is_named(monkeypatch):
-    serve = Worker._serve
+def test_a_malformed_worker_init_is_named(monkeypatch):
+    obey = Worker._obey
 
-    def spoilt(self, request):
-        bad = self.name == "site 2" and isinstance(request, m.Prepare)
-        return m.WorkerInit((m.Payload(b"rubbish"),)) if bad else serve(self, request)
+    def spoilt(self, frame, number, request):
+        obey(self, frame, number, request)
+        if self.name == "site 2" and isinstance(request, m.Prepare):
+            self._last_reply = wire.encode_up(number, m.WorkerInit((m.Payload(b"rubbish"),)))
 
-    monkeypatch.setattr(Worker, "_serve", spoilt)
+    monkeypatch.setattr(Worker, "_obey", spoilt)
     with pytest.raises(rsnag.RunError, match="site 2 sent"):
         fit(SOURCES, method="lbfgs")
 
