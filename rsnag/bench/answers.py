@@ -1,4 +1,7 @@
-"""Whether `converged` is true: awkward random problems, each against a dense direct solve."""
+"""Whether `converged` is true: awkward random problems, each against a dense direct solve.
+
+And how many rounds Newton's method takes on real data.
+"""
 
 import math
 from collections import Counter
@@ -9,6 +12,8 @@ import numpy as np
 from scipy.special import expit
 
 from rsnag import session
+from rsnag.bench import datasets
+from rsnag.bench.datasets import Reading
 from rsnag.bench.results import Results, Settings
 from rsnag.job import Job
 from rsnag.results.folder import model_of
@@ -17,6 +22,7 @@ from rsnag_common.schema.columns import Selection
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 
+_NARROW_SETS = ("a9a", "phishing", "cpusmall")
 TOLERANCE = 1e-6
 FAR_OFF = 1e-4
 WRONG = (
@@ -118,7 +124,26 @@ def _solve(case: Case) -> tuple[float, bool]:
     return value(x), bool(is_bounded)
 
 
-def run(settings: Settings, results: Results, problems: int) -> None:
+def newton_rounds(settings: Settings, results: Results, reading: Reading) -> None:
+    """On each narrow data set, unscaled, beside the default at the same tolerance."""
+    rows = []
+    for data in datasets.for_race(settings, results, reading, _NARROW_SETS):
+        row: dict[str, Any] = {"data": data.name}
+        for method in ("newton", "auto"):
+            job = Job.of(backend="inprocess", loss=data.loss, C=data.C, method=method, tol=1e-9)
+            report = session.fit(job, data.sources(reading.workers or 4)).report
+            traffic = report["communication"]
+            row |= {
+                f"{method}: status": report["status"],
+                f"{method}: rounds": report["rounds"],
+                f"{method}: kB": (traffic["bytes_up"] + traffic["bytes_down"]) / 1e3,
+            }
+        rows.append(row)
+    results.heading("Rounds to --tol 1e-9")
+    results.table("newton", rows)
+
+
+def sweep(settings: Settings, results: Results, problems: int) -> None:
     counts: Counter[tuple[str, str]] = Counter()
     wrong = []
     for seed in range(20 if settings.quick else problems):

@@ -174,13 +174,21 @@ def targets(
 def answers(
     *,
     common: BenchFlags,
-    problems: Annotated[int, flag("How many to draw. Default: 2000.", "N")] = 2000,
+    only: OnlySets = None,
+    problems: Annotated[int, flag("How many awkward problems to draw. Default: 2000.", "N")] = 2000,
+    race: RaceFlags,
+    columns: ColumnFlags,
+    gaps: GapFlags,
+    files: FileFlags,
 ) -> None:
-    """Whether `converged` is true on awkward problems, and the rounds of Newton's method."""
+    """Whether `converged` is true on awkward problems; with --data, Newton's rounds instead."""
     from rsnag.bench import answers
 
-    with common.running("answers", None) as (settings, results):
-        answers.run(settings, results, problems)
+    with common.running("answers", only) as (settings, results):
+        if settings.data is None:
+            answers.sweep(settings, results, problems)
+        else:
+            answers.newton_rounds(settings, results, race.reading(columns, gaps, files))
 
 
 app.command()(peers)

@@ -65,7 +65,7 @@ def quick(monkeypatch):
 
 
 def serve(transport, out, callback=None, **options):
-    job = Job.of(out=out, resume=True, worker_timeout=0.3, **options)
+    job = Job.of(out=out, resume=True, **options)
     return session.coordinate(job, 3, lambda: transport, callback=callback)
 
 
@@ -159,7 +159,7 @@ def test_workers_stay_until_the_results_are_stored(tmp_path, monkeypatch, error,
 def test_a_finished_run_needs_its_workers_only_to_go_further(tmp_path):
     serve(Remote(list(map(Worker, NARROW))), tmp_path, tol=1e-3)
     with pytest.raises(rsnag.RunError, match="Lost site"):
-        serve(Remote([]), tmp_path, tol=1e-9)
+        serve(Remote([]), tmp_path, tol=1e-9, worker_timeout=0.1)
 
 
 def test_a_finished_local_run_still_notices_other_data(tmp_path):
