@@ -11,18 +11,33 @@ from rsnag_common.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from rsnag.api import Result, minimize
-    from rsnag.estimators import LogisticRegression, Ridge
+    from rsnag.estimators import (
+        ElasticNet,
+        ElasticNetCV,
+        Lasso,
+        LogisticRegression,
+        LogisticRegressionCV,
+        PoissonRegressor,
+        Ridge,
+        RidgeCV,
+    )
     from rsnag.sites import Sites
     from rsnag_server.state import Progress
     from rsnag_worker.objectives.custom import Objective, Smoothness
 
 __all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
     "InputError",
+    "Lasso",
     "LogisticRegression",
+    "LogisticRegressionCV",
     "Objective",
+    "PoissonRegressor",
     "Progress",
     "Result",
     "Ridge",
+    "RidgeCV",
     "RunError",
     "Sites",
     "Smoothness",
@@ -30,12 +45,11 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command line and the workers start quickly.
+# The names that are not listed are estimators.
 _HOMES = {
-    "LogisticRegression": "rsnag.estimators",
     "Objective": "rsnag_worker.objectives.custom",
     "Progress": "rsnag_server.state",
     "Result": "rsnag.api",
-    "Ridge": "rsnag.estimators",
     "Sites": "rsnag.sites",
     "Smoothness": "rsnag_worker.objectives.custom",
     "minimize": "rsnag.api",
@@ -47,9 +61,9 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("rsnag")
     if name == "torch":
         return importlib.import_module("rsnag.torch")
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'rsnag' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_HOMES.get(name, "rsnag.estimators")), name)
 
 
 def __dir__() -> list[str]:

@@ -56,7 +56,7 @@ class Sites:
         names = sites.split(",") if isinstance(sites, str) else sites
         self._sites = list(names) if isinstance(names, Sequence) else names.__index__()
         check_sites(self._sites)
-        silence = self._job({}).options.timing.silence
+        silence = self._job_without_training({}).options.timing.silence
         token, cert, key, authority = (
             None if path is None else Path(path) for path in (token_file, tls_cert, tls_key, tls_ca)
         )
@@ -74,15 +74,7 @@ class Sites:
 
         The rows are those of the sites' `--test` files, or if no site has one, their data.
         """
-        stored = model._stored() if hasattr(model, "_stored") else model
-        with self._job_slot():
-            job = self._job({} if label is None else {"label": label})
-            report = session.evaluate(
-                job, stored, self._sites, self._lobby.next_job, more_jobs=True
-            )
-        for warning in report["warnings"]:
-            warnings.warn(warning, stacklevel=2)
-        return dict(report["evaluation"])
+        return self._evaluate(model, {"label": label})
 
     def close(self) -> None:
         """Stop listening. Sites that run with `--stay` wait for the next coordinator."""
@@ -116,6 +108,21 @@ class Sites:
                 job, self._sites, connect, start, callback, more_jobs=True
             ), job
 
+    def _evaluate(self, model: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+        stored = model._stored() if hasattr(model, "_stored") else model
+        job = self._job_without_training(keywords)
+        with self._job_slot():
+            report = session.evaluate(
+                job, stored, self._sites, self._lobby.next_job, more_jobs=True
+            )
+        for warning in report["warnings"]:
+            warnings.warn(warning, stacklevel=3)
+        return dict(report["evaluation"])
+
+    def _job_without_training(self, keywords: dict[str, Any]) -> Job:
+        has_exposure = (self.options | keywords).get("exposure") is not None
+        return self._job(keywords | ({"loss": "poisson"} if has_exposure else {}))
+
     def _job(self, keywords: dict[str, Any]) -> Job:
         allowed = [*_TIMEOUTS, *(field.name for field in fields(Selection))]
         if strangers := [name for name in self.options if name not in allowed or name == "loss"]:
@@ -127,8 +134,9 @@ class Sites:
         for field in fields(Selection):
             if isinstance(field.default, tuple) and isinstance(options.get(field.name), str):
                 options[field.name] = (options[field.name],)
-        if "cv" not in options:  # folds mean nothing to a single fit
-            options.pop("groups", None)
+        if "cv" not in options and (groups := options.pop("groups", None)) is not None:
+            # Folds mean nothing to a single fit, but the column is no feature either.
+            options["drop"] = (*options.get("drop", ()), groups)
         return Job.of(**options)
 
     @contextmanager

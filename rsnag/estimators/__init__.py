@@ -1,6 +1,17 @@
 """scikit-learn estimators that fit through the same coordinator and workers as `rsnag fit`."""
 
-from rsnag.estimators.logistic import LogisticRegression
-from rsnag.estimators.ridge import Ridge
+from rsnag.estimators.elastic_net import ElasticNet, ElasticNetCV, Lasso
+from rsnag.estimators.logistic import LogisticRegression, LogisticRegressionCV
+from rsnag.estimators.poisson import PoissonRegressor
+from rsnag.estimators.ridge import Ridge, RidgeCV
 
-__all__ = ["LogisticRegression", "Ridge"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
+    "Ridge",
+    "RidgeCV",
+]

@@ -1,45 +1,58 @@
-"""What the estimators share: the run, the scores, and the model file."""
+"""What the estimators share: the options of a run, the course of a fit, and the model file."""
 
+import math
 import os
-import warnings
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rsnag import session
-from rsnag.job import Job
-from rsnag.results import folder
+from rsnag.estimators import frames, notices
+from rsnag.estimators.data import Data, Fit, SiteData, column_options
+from rsnag.estimators.dealing import deal
+from rsnag.estimators.parameters import flag, listed, parameters
+from rsnag.estimators.shards import Shards
 from rsnag.results.model import Model
+from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Column, Schema, Selection, are_named
-from rsnag_worker.sources import TableSource
 
 _RUN_OPTIONS = (
-    *("backend", "method", "sketch", "rank", "bits", "constants", "standardize", "seed"),
-    *("target_loss", "max_rounds", "link", "simulate_link", "ray_address"),
+    *("backend", "method", "sketch", "rank", "bits", "constants", "seed"),
+    *("target_loss", "max_rounds", "link", "ray_address"),
 )
 _GAP = 1e-18
 """The default `tol`. A coefficient's error goes as the square root of the gap in the loss."""
 _GRADIENT_RATIO = 1e-10
-"""The default `tol` without a penalty, where it bounds the gradient's norm over its first."""
+"""The default `tol` without a penalty, where it also bounds the gradient's norm over its first."""
+_KINDS = {
+    "logistic": ("a classifier", "LogisticRegression"),
+    "softmax": ("a classifier", "LogisticRegression"),
+    "squared": ("a regression", "Ridge"),
+    "poisson": ("a Poisson regression", "PoissonRegressor"),
+}
 
 
-class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
+class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
+    """An estimator once it is fitted or loaded."""
+
+    _losses: ClassVar[tuple[str, ...]]
     coef_: Vector
     intercept_: Any
+    _encoding: tuple[Schema, Selection] | None = None
+    """How the raw columns become features, if the model came from sites or from a file."""
+    _names: list[Any] | None = None
+    """The names of the columns where they are not all text, since scikit-learn keeps none then."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, without pickle, in the format that `rsnag predict` reads."""
-        check_is_fitted(self)
-        columns = tuple(Column(name) for name in getattr(self, "feature_names_in_", ()))
-        model = self._model(Schema(self.n_features_in_, "squared", columns=columns))
         try:
-            model.save(path)
+            self._stored().save(path)
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
 
@@ -49,11 +62,12 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         model = Model.load(path)
         if model.schema is None:
             raise InputError(f"{path} holds the parameters of an objective, not a linear model.")
+        if model.schema.loss not in cls._losses:
+            kind, name = _KINDS[model.schema.loss]
+            raise InputError(f"{path} holds {kind}. Load it with rsnag.{name}.load.")
         estimator = cls()
-        estimator._adopt(model, str(path))
-        estimator.n_features_in_ = model.schema.features
-        if are_named(model.schema.columns):
-            estimator.feature_names_in_ = np.array(_feature_names(model.schema), dtype=object)
+        estimator._adopt([model])
+        estimator._keep_encoding(model)
         return estimator
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -65,43 +79,181 @@ class LinearEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         return tags
 
     @abstractmethod
-    def _model(self, schema: Schema) -> Model:
-        """The fitted model, given the schema of a regression on its features."""
+    def _adopt(self, models: list[Model]) -> None:
+        """Take the coefficients of a model for each target."""
 
     @abstractmethod
-    def _adopt(self, model: Model, path: str) -> None:
-        """Take a stored model's coefficients, or refuse one of another kind."""
+    def _models(self, schema: Schema, selection: Selection) -> list[Model]:
+        """A model for each target, under this encoding."""
 
-    def _run(self, sources: list[TableSource], loss: str, C: Any) -> tuple[Model, dict[str, Any]]:
-        for name in ("fit_intercept", "standardize", "simulate_link"):
-            if (value := getattr(self, name)) not in (True, False):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
-        if C is None:
-            raise InputError("C must be a positive number. For no penalty, pass C=np.inf.")
-        default = _GRADIENT_RATIO if np.inf == C else _GAP
-        job = Job.of(
-            loss=loss,
-            C=C,
-            intercept=bool(self.fit_intercept),
-            tol=default if self.tol is None else self.tol,
-            **{name: getattr(self, name) for name in _RUN_OPTIONS},
-        )
-        outcome = session.fit(job, sources)
-        if outcome.report["status"] == "max_rounds":
-            message = f"{type(self).__name__}: {' '.join(outcome.report['warnings'])}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return folder.model_of(outcome, Selection()), outcome.report
+    def _keep_encoding(self, model: Model) -> None:
+        assert model.schema is not None
+        self._encoding = model.schema, model.selection
+        self.n_features_in_ = model.schema.features
+        if are_named(model.schema.columns):
+            self.feature_names_in_ = np.array(frames.dummy_names(model.schema), dtype=object)
+
+    def _each_target(self) -> list[Model]:
+        check_is_fitted(self)
+        if self._encoding is not None:
+            return self._models(*self._encoding)
+        names = list(getattr(self, "feature_names_in_", self._names or ()))
+        is_numbered = names == list(range(len(names)))
+        columns = () if is_numbered else tuple(Column(str(name)) for name in names)
+        schema = Schema(self.n_features_in_, self._losses[0], columns=columns)
+        return self._models(schema, Selection())
+
+    def _stored(self) -> Model:
+        first, *others = self._each_target()
+        if others:
+            raise InputError("A model file holds one target. Fit and save an estimator for each.")
+        return first
 
     def _scores(self, X: Any) -> Vector:
+        return self._scores_and_exposures(X)[0]
+
+    def _scores_and_exposures(self, X: Any) -> tuple[Vector, Vector | None]:
+        """NaN for a raw row that the model's rule for empty cells leaves out."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, accept_sparse=["csr", "csc"])
-        scores: Vector = X @ self.coef_.T + self.intercept_
-        return scores
+        if isinstance(X, Sites):
+            raise InputError(
+                "Predictions for the sites' rows stay at the sites: run `rsnag predict` there. "
+                "From here, use sites.evaluate(model) or model.score(sites, label)."
+            )
+        if self._encoding is None or not frames.is_raw(X, self._encoding[0]):
+            return self._features(X) @ self.coef_.T + self.intercept_, None
+        query = frames.encode(X, *self._encoding)
+        for concern in frames.concerns(query):
+            notices.warn(concern)
+
+        def spread(values: Vector) -> Vector:
+            whole = np.full((len(query.kept), *values.shape[1:]), np.nan)
+            whole[query.kept] = values
+            return whole
+
+        exposures = None if query.exposures is None else spread(query.exposures)
+        return spread(query.matrix @ self.coef_.T + self.intercept_), exposures
+
+    def _features(self, X: Any) -> Any:
+        if self._names is not None and (own := frames.column_names(X)) is not None:
+            if set(own).isdisjoint(self._names):
+                notices.warn("X has none of the fit's column names, so they are taken in order.")
+                X = frames.lined_up(X, own)
+            else:
+                X = frames.lined_up(X, self._names)
+        indices = () if self._encoding is None else self._encoding[0].indices
+        if indices and hasattr(X, "tocsr") and X.shape[1] > indices[-1]:
+            X = X.tocsr()[:, list(indices)]  # of a very wide file, the model has the columns in use
+        return validate_data(self, X, reset=False, accept_sparse=["csr", "csc"])
+
+    def _evaluate(self, sites: Sites, y: Any, **per_row: Any) -> dict[str, Any]:
+        return sites._evaluate(self, column_options(y, per_row))
+
+    @staticmethod
+    def _column(X: Any, value: Any) -> Any:
+        """The values themselves, or the column of the frame X that they name."""
+        if not isinstance(value, str):
+            return value
+        if value not in (frames.column_names(X) or ()):
+            raise InputError(f"X has no column {value!r}. Pass the values, or a column's name.")
+        return X[value]
 
 
-def _feature_names(schema: Schema) -> list[str]:
-    """A text column becomes one name for each category, as `pandas.get_dummies` spells them."""
-    names = []
-    for column in schema.columns:
-        names += [f"{column.name}_{category}" for category in column.categories] or [column.name]
-    return names
+@parameters
+class LinearEstimator(LinearModel):
+    """The options of every estimator. Most are flags of `rsnag fit`."""
+
+    _: KW_ONLY
+    fit_intercept: bool = True
+    standardize: bool = False
+    unpenalised: Sequence[Any] = ()
+    workers: int | None = None
+    backend: str = "inprocess"
+    method: str = "auto"
+    sketch: str = "auto"
+    rank: int | None = None
+    bits: int | str = "auto"
+    constants: str = "bound"
+    tol: float | None = None
+    target_loss: float | None = None
+    max_rounds: int = 100_000
+    link: str | None = None
+    simulate_link: bool = False
+    ray_address: str | None = None
+    seed: int = 0
+
+    @abstractmethod
+    def _targets(self, shards: Shards) -> list[Shards]:
+        """The shards as their workers take them, for each target."""
+
+    @abstractmethod
+    def _solve(self, data: Data, start: Model | None) -> Fit:
+        """Fit one target, and set the fitted attributes that are this estimator's own."""
+
+    def _starts(self) -> list[Model]:
+        """The model to start from, for each target or for none."""
+        return []
+
+    def _count_rounds(self, rounds: list[int]) -> Any:
+        return rounds[0] if len(rounds) == 1 else rounds
+
+    def _fit(self, X: Any, y: Any, **per_row: Any) -> Self:
+        """A fit that fails or is interrupted leaves the estimator as it was."""
+        starts, before = self._starts(), dict(vars(self))
+        for name in before:
+            if name.endswith("_") or name in ("_encoding", "_names"):
+                delattr(self, name)
+        try:
+            fits = self._fit_afresh(X, y, per_row, starts)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        for fit in fits:
+            notices.pass_on(fit.report, type(self).__name__)
+        return self
+
+    def _fit_afresh(
+        self, X: Any, y: Any, per_row: dict[str, Any], starts: list[Model]
+    ) -> list[Fit]:
+        targets: Sequence[Data]
+        if isinstance(X, Sites):
+            targets = [SiteData.of(self, X, y, per_row)]
+        else:
+            shards = deal(self, X, y, per_row)
+            targets = self._targets(shards)
+            if shards.names is not None and not frames.are_text(shards.names):
+                self._names = shards.names
+        if starts and len(starts) != len(targets):
+            raise InputError(
+                f"y has {len(targets)} targets, and the model to start from has {len(starts)}. "
+                "Leave out start_from and warm_start."
+            )
+        fits = [self._solve(data, starts[k] if starts else None) for k, data in enumerate(targets)]
+        self._adopt([fit.model for fit in fits])
+        if isinstance(X, Sites):
+            self._keep_encoding(fits[0].model)
+        reports = [fit.report for fit in fits]
+        self.report_: Any = reports[0] if len(reports) == 1 else reports
+        self.n_iter_ = self._count_rounds([report["rounds"] for report in reports])
+        return fits
+
+    def _run(self, data: Data, **keywords: Any) -> Fit:
+        """One job, with this estimator's options and these for the penalty."""
+        is_unpenalised = keywords.get("C") == math.inf or keywords.get("l2") == 0
+        default = _GRADIENT_RATIO if is_unpenalised else _GAP
+        options = {
+            **{name: getattr(self, name) for name in _RUN_OPTIONS},
+            **{name: flag(name, getattr(self, name)) for name in ("standardize", "simulate_link")},
+            "intercept": flag("fit_intercept", self.fit_intercept),
+            "unpenalised": listed(self.unpenalised),
+            "tol": default if self.tol is None else self.tol,
+            "loss": self._losses[0] if len(self._losses) == 1 else "auto",
+        }
+        fit = data.fit(options | keywords)
+        assert fit.model.schema is not None
+        if fit.model.schema.loss not in self._losses:
+            raise InputError(
+                f"The label {fit.model.schema.label!r} holds fractions or many different numbers, "
+                "so it was not taken for classes. Use a regressor, or spell the classes as words."
+            )
+        return fit

@@ -1,7 +1,9 @@
 """Logistic regression, and softmax for more than two classes."""
 
-from dataclasses import replace
-from typing import Any, Self
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,66 +13,71 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from rsnag.estimators.base import LinearEstimator
-from rsnag.estimators.shards import deal
+from rsnag.estimators.data import Data, Fit
+from rsnag.estimators.dealing import row_values
+from rsnag.estimators.parameters import flag, grid, grid_length, number, parameters, ratios
+from rsnag.estimators.search import ChosenPenalty
+from rsnag.estimators.shards import Shards
+from rsnag.estimators.single import WithStandardErrors
 from rsnag.results.model import Model
+from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.columns import Schema, Selection
 from rsnag_common.schema.normalise import normal_number
+from rsnag_worker.readers.arrays import label_cells
 
 
-class LogisticRegression(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
-    """scikit-learn's L2-penalised LogisticRegression, fitted across workers.
+@parameters
+class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
+    _losses = ("logistic", "softmax")
 
-    `C`, `class_weight` and `fit_intercept` mean what they do there; `C=np.inf` drops the penalty.
-    The other options are the flags of `rsnag fit`. After `fit` it has `coef_`, `intercept_`,
-    `classes_`, and in `report_` the content of report.json.
-    """
+    _: KW_ONLY
+    class_weight: dict[Any, float] | str | None = None
 
-    def __init__(
-        self,
-        C: float = 1.0,
-        *,
-        class_weight: dict[Any, float] | str | None = None,
-        fit_intercept: bool = True,
-        standardize: bool = False,
-        workers: int | None = None,
-        backend: str = "inprocess",
-        method: str = "auto",
-        sketch: str = "auto",
-        rank: int | None = None,
-        bits: int | str = "auto",
-        constants: str = "bound",
-        tol: float | None = None,
-        target_loss: float | None = None,
-        max_rounds: int = 100_000,
-        link: str | None = None,
-        simulate_link: bool = False,
-        ray_address: str | None = None,
-        seed: int = 0,
-    ) -> None:
-        self.C = C
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.standardize = standardize
-        self.workers = workers
-        self.backend = backend
-        self.method = method
-        self.sketch = sketch
-        self.rank = rank
-        self.bits = bits
-        self.constants = constants
-        self.tol = tol
-        self.target_loss = target_loss
-        self.max_rounds = max_rounds
-        self.link = link
-        self.simulate_link = simulate_link
-        self.ray_address = ray_address
-        self.seed = seed
+    def decision_function(self, X: Any) -> Vector:
+        """The log odds of the second class, or for more than two classes a column for each."""
+        scores = self._scores(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit on one matrix, on lists with an entry a site, or on a list of (X, y) pairs."""
-        shards = deal(self, X, y, sample_weight)
+    def predict(self, X: Any) -> NDArray[Any]:
+        """None for a raw row that the model's rule for empty cells leaves out."""
+        logits = self._logits(X)
+        best, is_left_out = self.classes_[logits.argmax(axis=1)], np.isnan(logits[:, -1])
+        if is_left_out.any():
+            best = best.astype(object)
+            best[is_left_out] = None
+        return np.asarray(best)
+
+    def predict_log_proba(self, X: Any) -> Vector:
+        return np.asarray(log_softmax(self._logits(X), axis=1))
+
+    def predict_proba(self, X: Any) -> Vector:
+        return np.exp(self.predict_log_proba(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy. With `Sites` or a raw frame, the other arguments may name columns."""
+        if isinstance(X, Sites):
+            return float(self._evaluate(X, y, sample_weight=sample_weight)["accuracy"])
+        y, sample_weight = self._column(X, y), self._column(X, sample_weight)
+        if self._encoding is None:
+            return float(super().score(X, y, sample_weight))
+        logits = self._logits(X)
+        labels = np.asarray(y, object).ravel()
+        codes = {label: code for code, label in enumerate(self.classes_.tolist())}
+        cells = label_cells(labels, len(logits), "score")  # as a file spells them: True is "true"
+        truth = list(map(codes.get, labels, cells.positions(self._encoding[0].classes)))
+        used = ~np.isnan(logits[:, -1]) & ~cells.is_empty
+        weights = row_values("sample_weight", sample_weight, len(logits))
+        if not weights[used].any():
+            raise InputError("No row has both a label and a prediction, so there is no score.")
+        return float(np.average((logits.argmax(axis=1) == truth)[used], weights=weights[used]))
+
+    def _logits(self, X: Any) -> Vector:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
+
+    def _targets(self, shards: Shards) -> list[Shards]:
         check_classification_targets(shards.y)
         classes, targets = np.unique(shards.y, return_inverse=True)
         factors = compute_class_weight(
@@ -83,43 +90,88 @@ class LogisticRegression(ClassifierMixin, LinearEstimator):  # type: ignore[misc
                 "The rows that carry weight are all of one class, and a classifier needs two "
                 "classes. Check y and the weights."
             )
-        sources = shards.sources(targets, weights)
-        model, self.report_ = self._run(sources, _loss(classes), self.C)
-        self.classes_, self.coef_, self.intercept_ = classes, model.coef, model.intercept
-        return self
+        return [replace(shards, y=targets, weights=weights, classes=classes)]
 
-    def decision_function(self, X: Any) -> Vector:
-        """The log odds of the second class, or for more than two classes a column for each."""
-        scores = self._scores(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
+    def _count_rounds(self, rounds: list[int]) -> Any:
+        return np.array(rounds)
 
-    def predict(self, X: Any) -> NDArray[Any]:
-        best = self._logits(X).argmax(axis=1)
-        return np.asarray(self.classes_[best])
-
-    def predict_log_proba(self, X: Any) -> Vector:
-        return np.asarray(log_softmax(self._logits(X), axis=1))
-
-    def predict_proba(self, X: Any) -> Vector:
-        return np.exp(self.predict_log_proba(X))
-
-    def _logits(self, X: Any) -> Vector:
-        scores = self._scores(X)
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
-
-    def _model(self, schema: Schema) -> Model:
-        labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
-        names = (normal_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
-        schema = replace(schema, loss=_loss(labels), classes=tuple(names))
-        return Model(self.coef_, self.intercept_, schema, labels=labels)
-
-    def _adopt(self, model: Model, path: str) -> None:
-        if not len(model.classes):
-            raise InputError(f"{path} holds a regression. Load it with rsnag.Ridge.load.")
+    def _adopt(self, models: list[Model]) -> None:
+        (model,) = models
         self.classes_, self.coef_, self.intercept_ = model.classes, model.coef, model.intercept
         if len(model.coef) == 2:  # --loss softmax on two classes
             self.coef_, self.intercept_ = np.diff(model.coef, axis=0), np.diff(model.intercept)
 
+    def _models(self, schema: Schema, selection: Selection) -> list[Model]:
+        labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
+        names = (normal_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
+        loss = "logistic" if len(labels) == 2 else "softmax"
+        schema = replace(schema, loss=loss, classes=schema.classes or tuple(names))
+        return [Model(self.coef_, self.intercept_, schema, selection, labels)]
 
-def _loss(classes: NDArray[Any]) -> str:
-    return "logistic" if len(classes) == 2 else "softmax"
+
+@parameters
+class LogisticRegression(Classifier, WithStandardErrors):
+    """scikit-learn's LogisticRegression, fitted across workers.
+
+    `C`, `l1_ratio`, `class_weight`, `fit_intercept` and `warm_start` mean what they do there, and
+    `C=np.inf` drops the penalty. The other options are the flags of `rsnag fit`. After `fit` it has
+    `coef_`, `intercept_`, `classes_`, `n_iter_`, and in `report_` the content of report.json.
+    """
+
+    C: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.0
+
+    def _penalty(self) -> dict[str, Any]:
+        C: Any = self.C
+        if not (isinstance(C, int | float | np.integer | np.floating) and C > 0):
+            raise InputError(
+                f"C must be a positive number, not {C!r}. For no penalty, pass C=np.inf. To choose "
+                "among several, use LogisticRegressionCV."
+            )
+        penalty = {"C": C, "l1_ratio": number("l1_ratio", self.l1_ratio, 1)}
+        return self._unless_standard_errors(penalty, C=math.inf, l1_ratio=0)
+
+
+@parameters
+class LogisticRegressionCV(Classifier, ChosenPenalty):
+    """scikit-learn's LogisticRegressionCV, fitted across workers. It chooses by held-out log loss.
+
+    `Cs="auto"` suits the values to the data, and `cv="sites"` leaves out one site at a time. Beside
+    what LogisticRegression has, `fit` sets `C_`, `Cs_`, `l1_ratio_`, `l1_ratios_` and `scores_`.
+    """
+
+    _: KW_ONLY
+    Cs: int | Sequence[float] | Vector | str = 10
+    l1_ratios: Sequence[float] | None = None
+    scoring: str | None = None
+    use_legacy_attributes: bool = True
+
+    def _solve(self, data: Data, start: Model | None) -> Fit:
+        measure = self._measure(self.scoring, {"neg_log_loss": "loss", "accuracy": "accuracy"})
+        is_legacy = flag("use_legacy_attributes", self.use_legacy_attributes)
+        l1_ratios = [0.0] if self.l1_ratios is None else ratios("l1_ratios", self.l1_ratios)
+        values = self._grid(len(l1_ratios))
+        choice = self._search(data, [{"C": values, "l1_ratio": r} for r in l1_ratios], measure)
+        scores = choice.measures.transpose(2, 0, 1) * (1 if measure == "accuracy" else -1)
+        self.Cs_, self.l1_ratios_ = choice.grids[0], np.array(l1_ratios)
+        self.C_: Any = float(self.Cs_[choice.value])
+        self.l1_ratio_: Any = l1_ratios[choice.ratio]
+        self.scores_: Any = scores
+        if is_legacy:
+            classes = choice.fit.model.classes
+            classes = classes[1:] if len(classes) == 2 else classes
+            scores = scores[:, 0] if self.l1_ratios is None else scores.transpose(0, 2, 1)
+            self.scores_ = dict.fromkeys(classes, scores)
+            self.C_ = np.full(len(classes), self.C_)
+            self.l1_ratio_ = np.full(len(classes), self.l1_ratio_)
+        choice.point_out_an_end("C", self.Cs_)
+        return choice.fit
+
+    def _grid(self, paths: int) -> tuple[float, ...] | str:
+        if isinstance(self.Cs, str) and self.Cs == "auto":
+            if paths > 1:
+                raise InputError("Cs='auto' suits one L1 ratio. For several, give the values of C.")
+            return self.Cs
+        length = grid_length("Cs", self.Cs)
+        return grid("Cs", self.Cs if length is None else np.logspace(-4, 4, length))

@@ -1,102 +1,154 @@
-"""What `fit` was given, checked as scikit-learn would and dealt out to sites."""
+"""Shards in memory. Their workers see only numbers, so names and classes are translated here."""
 
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+import numbers
+import re
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
-from sklearn.utils import check_array
-from sklearn.utils.validation import validate_data
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
-from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag_common.arrays import Vector
+from rsnag import session
+from rsnag.estimators import frames
+from rsnag.estimators.data import Data, Fit
+from rsnag.job import Job
+from rsnag.results import folder
+from rsnag.results.model import Model
+from rsnag_common.arrays import Indices, Vector
 from rsnag_common.errors import InputError
-from rsnag_server.options import check_workers
+from rsnag_common.schema.columns import Schema, Selection, are_named
+from rsnag_common.schema.normalise import value_key
+from rsnag_common.text import listing, quote
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 
+_QUOTED_POSITION = re.compile(r"""['"](\d+)['"]""")
+
 
 @dataclass(frozen=True)
-class Shards:
-    """A matrix for each site, and the labels and weights of all their rows, in order."""
+class Shards(Data):
+    """A matrix for each site, and the labels and other values of all their rows, in order."""
 
     matrices: list[Any]
+    names: list[Any] | None
     y: NDArray[Any]
     weights: Vector
+    exposures: Vector | None = None
+    groups: NDArray[Any] | None = None
+    classes: NDArray[Any] | None = None
+    """For a classifier, whose `y` then holds places in this array."""
+    cv: int | str | None = None
+    folds: Indices | None = None
 
-    def sources(self, targets: NDArray[Any], weights: Vector) -> list[TableSource]:
-        cuts = np.cumsum([matrix.shape[0] for matrix in self.matrices])[:-1]
-        parts = zip(self.matrices, np.split(targets, cuts), np.split(weights, cuts), strict=True)
-        return [TableSource(f"shard {k}", array_table(*part)) for k, part in enumerate(parts)]
+    def fit(self, keywords: dict[str, Any]) -> Fit:
+        keywords = keywords | {"unpenalised": tuple(map(self._position, keywords["unpenalised"]))}
+        if self.classes is not None:
+            keywords["loss"] = "logistic" if len(self.classes) == 2 else "softmax"
+        if (earlier := keywords.get("start_from")) is not None:
+            keywords["start_from"] = self._start(earlier)
+        is_search = isinstance(keywords.get("C") or keywords.get("l2"), tuple | str)
+        job = Job.of(**keywords, cv=self.cv if is_search else None)
+        outcome = session.fit(job, self._sources())
+        model = replace(folder.model_of(outcome, Selection()), labels=self.classes)
+        return Fit(model, self._with_names(outcome.report))
 
+    def in_folds(self, cv: Any) -> Self:
+        """The folds that scikit-learn would make of the pooled rows."""
+        if isinstance(cv, str) and cv == "sites":
+            return replace(self, cv=cv)
+        rows, is_classifier = len(self.y), self.classes is not None
+        if self.groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
+            cv = (StratifiedGroupKFold if is_classifier else GroupKFold)(5 if cv is None else cv)
+        labels = self.y if self.classes is None else self.classes[self.y]
+        splitter = check_cv(cv, labels, classifier=is_classifier)
+        every, folds, count = np.arange(rows), np.full(rows, -1), 0
+        for train, test in splitter.split(self.pooled(), labels, self.groups):
+            is_whole = np.array_equal(np.sort(np.append(every[train], every[test])), every)
+            if not is_whole or (folds[test] >= 0).any():
+                raise _no_partition()
+            folds[test], count = count, count + 1
+        if (folds < 0).any() or count < 2:
+            raise _no_partition()
+        return replace(self, cv=count, folds=folds)
 
-def deal(estimator: Any, X: Any, y: Any, weights: Any, **y_checks: bool) -> Shards:
-    """One matrix is cut into `estimator.workers` runs of rows. A list is one shard an entry."""
-    given, workers = _per_site(X, y, weights), estimator.workers
-    matrices, labels, masses = [], [], []
-    for site, (features, targets, weight) in enumerate(given or [(X, y, weights)]):
-        try:
-            matrix, targets = validate_data(
-                estimator,
-                features,
-                targets,
-                reset=not site,
-                accept_sparse="csr",
-                dtype=np.float64,
-                **y_checks,
+    def pooled(self) -> Any:
+        if any(map(sp.issparse, self.matrices)):
+            return sp.vstack(list(map(sp.csr_array, self.matrices)), "csr")
+        return np.vstack(self.matrices)
+
+    @property
+    def _width(self) -> int:
+        return int(self.matrices[0].shape[1])
+
+    def _sources(self) -> list[TableSource]:
+        sources, start = [], 0
+        for site, matrix in enumerate(self.matrices):
+            rows = slice(start, start := start + matrix.shape[0])
+            per_row = (self.weights, self.exposures, self.folds)
+            table = array_table(
+                matrix, self.y[rows], *(v if v is None else v[rows] for v in per_row)
             )
-            masses.append(_weights(weight, len(targets)))
-        except ValueError as error:
-            if given is None:
-                raise
-            raise InputError(f"shard {site}: {error}") from None
-        matrices.append(matrix)
-        labels.append(targets)
-    if given is None:
-        matrices = _cut(matrices[0], DEFAULT_WORKERS if workers is None else workers)
-    elif workers not in (None, len(given)):
-        raise InputError(f"workers={workers} does not fit {len(given)} shards. Leave it at None.")
-    if len({(part.dtype.kind in "biuf", part.shape[1:]) for part in labels}) > 1:
-        raise InputError("The shards' y differ in shape, or mix numbers and text. Code them alike.")
-    shards = Shards(matrices, np.concatenate(labels), np.concatenate(masses))
-    if not shards.weights.any():
-        raise InputError("Every sample weight is zero. Give some rows a positive weight.")
-    return shards
+            sources.append(TableSource(f"shard {site}", table))
+        return sources
+
+    def _position(self, column: Any) -> str:
+        """From 1, of a column that is given by its name or else by its index."""
+        is_flag = isinstance(column, bool | np.bool_)
+        if self.names is not None and column in self.names and not is_flag:
+            return str(self.names.index(column) + 1)
+        is_index = isinstance(column, int | np.integer) and not is_flag
+        if is_index and -self._width <= column < self._width:
+            return str(int(column) % self._width + 1)
+        known = f"one of {listing(map(str, self.names), most=12)} or " if self.names else ""
+        raise InputError(
+            f"unpenalised has {column!r}, which is no column of X. Give {known}an index from 0 to "
+            f"{self._width - 1}."
+        )
+
+    def _start(self, earlier: Model) -> Model:
+        """An earlier model, with these shards' columns and codes for classes."""
+        schema, coef = earlier.schema, earlier.coef
+        if schema is None:
+            return earlier
+        if self.names is not None and are_named(schema.columns):
+            places = {name: place for place, name in enumerate(frames.dummy_names(schema))}
+            found = np.array([places.get(str(name), -1) for name in self.names])
+            coef = coef[:, found] * (found >= 0)
+        elif schema.features != self._width:
+            raise InputError(
+                f"The model to start from has {schema.features:,} features and X has "
+                f"{self._width:,}. Name the columns of both, or drop start_from and warm_start."
+            )
+        labels = () if self.classes is None else self.classes.tolist()
+        codes = {value_key(str(label)): str(code) for code, label in enumerate(labels)}
+        classes = tuple(codes.get(value_key(name), f"not {name}") for name in schema.classes)
+        return Model(coef, earlier.intercept, Schema(self._width, schema.loss, classes))
+
+    def _with_names(self, report: dict[str, Any]) -> dict[str, Any]:
+        """The report names a feature by its position from 1."""
+
+        def name(term: str) -> str:
+            if not (term.isdigit() and 0 < int(term) <= self._width):
+                return term
+            return f"x{int(term) - 1}" if self.names is None else str(self.names[int(term) - 1])
+
+        for row in report.get("coefficients", ()):
+            row["term"] = name(row["term"])
+        if "aliased" in report:
+            report["aliased"] = list(map(name, report["aliased"]))
+        if "path" in (curve := report.get("cross_validation", {})):
+            curve["path"] = {name(term): path for term, path in curve["path"].items()}
+        report["warnings"] = [
+            _QUOTED_POSITION.sub(lambda found: quote(name(found[1])), warning)
+            for warning in report["warnings"]
+        ]
+        return report
 
 
-def _per_site(X: Any, y: Any, weights: Any) -> list[tuple[Any, Any, Any]] | None:
-    """Each site's (X, y, weights), or None if X is one matrix, perhaps as a list of rows."""
-    if not (isinstance(X, list | tuple) and X):
-        return None
-    if y is None and all(isinstance(e, list | tuple) and len(e) == 2 and _is_2d(e[0]) for e in X):
-        X, y = zip(*X, strict=True)
-    if not _is_2d(X[0]):
-        return None
-    weights = [None] * len(X) if weights is None else weights
-    for name, parts in (("y", y), ("sample_weight", weights)):
-        if not (isinstance(parts, list | tuple) and len(parts) == len(X)):
-            raise InputError(f"X is a list of {len(X)} shards, so {name} must be such a list too.")
-    return list(zip(X, y, weights, strict=True))
-
-
-def _is_2d(value: object) -> bool:
-    return len(getattr(value, "shape", ())) == 2
-
-
-def _cut(matrix: Any, workers: int) -> list[Any]:
-    check_workers(workers)
-    rows = matrix.shape[0]
-    count = min(workers, rows)
-    return [matrix[a:b] for a, b in pairwise(rows * k // count for k in range(count + 1))]
-
-
-def _weights(given: Any, rows: int) -> Vector:
-    if given is None or np.isscalar(given):
-        given = np.full(rows, 1.0 if given is None else given)
-    weights: Vector = check_array(
-        given, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+def _no_partition() -> InputError:
+    return InputError(
+        "cv must hold out each row exactly once and train on all the others, as KFold and "
+        "GroupKFold do. For other splits, use GridSearchCV around an estimator without CV."
     )
-    if weights.shape != (rows,) or (weights < 0).any():
-        raise InputError(f"sample_weight must be {rows:,} numbers, none of them negative.")
-    return weights

@@ -119,7 +119,7 @@ def test_shards_that_do_not_fit_together_are_refused():
     X, y = classification(features=2)
     frame = pd.DataFrame(X, columns=["a", "b"])
     for arguments, message in [
-        (([frame, frame[["b", "a"]]], [y, y]), "(?s)shard 1: .*same order"),
+        (([frame, frame.set_axis(["a", "c"], axis=1)], [y, y]), "shard 1: X lacks the column 'b'"),
         (([X, X[:, :1]], [y, y]), "shard 1: X has 1 features"),
         (([X, X], y), "y must be such a list"),
         (([X, X], [y, y.astype(str)]), "mix numbers and text"),
@@ -134,7 +134,7 @@ def test_shards_that_do_not_fit_together_are_refused():
     [
         rsnag.Ridge(alpha=-1),
         rsnag.Ridge(workers=0),
-        rsnag.Ridge(method="newton"),
+        rsnag.Ridge(method="simplex"),
         rsnag.LogisticRegression(C=0),
         rsnag.LogisticRegression(C=None),
         rsnag.LogisticRegression(tol=-1),
@@ -164,8 +164,8 @@ def test_a_grid_search_over_a_pipeline_scores_as_scikit_learns():
 
 
 def test_too_few_rounds_give_a_convergence_warning():
-    with pytest.warns(ConvergenceWarning, match="after 2 rounds") as caught:
-        rsnag.Ridge(max_rounds=2).fit(*regression())
+    with pytest.warns(ConvergenceWarning, match="--max-rounds 2, short of") as caught:
+        rsnag.Ridge(max_rounds=2, method="lbfgs").fit(*regression())
     assert caught[0].filename == __file__
 
 
