@@ -27,7 +27,8 @@ _METHOD = (
     "gloo sums 32-bit gradients by all-reduce, for torch's L-BFGS or, on a lasso, OWL-QN. Its row "
     "is the best of six runs: with and without centring, at three strengths of diagonal scaling. "
     "Spark runs MLlib on a warm cluster, with zstd; its gap is from its own log, to six digits of "
-    "the loss. Other gaps are recomputed from the model, on the pooled rows. rsnag is not tuned.",
+    "the loss. Other gaps are recomputed from the model, on the pooled rows. rsnag is not tuned. "
+    "Both peers exchange whole vectors, on a lasso too: neither has a working set.",
 )
 
 
@@ -79,7 +80,7 @@ def _row(heat: Heat, label: str, link: str) -> Row:
         "problem": heat.problem.name,
         "contestant": label,
         "settings": result.settings,
-        "gap": f"{result.gap:.1e}" + " (missed)" * (result.gap > GAP),
+        "gap": f"{result.gap:.2e}" + " (missed)" * (result.gap > GAP),
         "rounds": result.rounds,
         "bytes": size(result.bytes),
         "against rsnag": result.bytes / ours.bytes if ours and ours.gap <= GAP else None,

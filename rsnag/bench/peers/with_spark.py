@@ -67,6 +67,7 @@ _TUNING = {
     "spark.io.compression.codec": "zstd",
     "spark.task.maxDirectResultSize": "120m",
 }
+"""On duke, the default codec sent 8% more, and Kryo or a higher zstd level changed under 2%."""
 
 
 def measure(problems: Sequence[Shards], link: str) -> Iterator[Measurement]:
