@@ -10,6 +10,8 @@ from support import classification, fit, model, rsnag, shards, write_libsvm
 
 from rsnag import InputError
 from rsnag.backends.local_files import file_sources
+from rsnag_worker.readers import array_table
+from rsnag_worker.sources import TableSource
 
 FAMILIES = {"logistic": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
@@ -159,3 +161,11 @@ def test_every_linear_model_gets_a_table_that_no_spreadsheet_runs(tmp_path):
     assert list(table.term[:4]) == ["(intercept)", "'=age", "income", "region=east"]
     assert list(table["class"].unique()) == [0, 1, 2]
     assert table.estimate.to_numpy().reshape(3, -1)[:, 1:] == pytest.approx(model(outcome).coef)
+
+
+def test_newton_keeps_its_digits_when_one_class_outweighs_the_others():
+    X, y = classification(50, 2, classes=3)
+    table = array_table(X, y, np.where(y == 0, 1000, 1e-4))
+    outcome = fit([TableSource("site", table)], method="newton", tol=1e-18)
+    assert outcome.report["status"] == "converged"
+    assert np.abs(outcome.x).max() < 1e3

@@ -76,5 +76,10 @@ class LinearModel(LinearObjective, SecondOrder):
         # For several outputs the link is softmax, whose Hessian is diag p − ppᵀ.
         chances = np.maximum(self.function.predict(margins), floor)
         chances /= chances.sum(axis=1, keepdims=True)
+        centring = np.eye(self.outputs) - chances[:, None, :]
+        # 1 − p is summed from the other chances, or its round-off would hide that a common offset
+        # of the margins changes nothing.
+        diagonal = np.arange(self.outputs)
+        centring[:, diagonal, diagonal] = chances @ (1 - np.eye(self.outputs))
         roots = np.sqrt(chances)
-        return roots[:, :, None] * (np.eye(self.outputs) - chances[:, None, :]), derivatives / roots
+        return roots[:, :, None] * centring, derivatives / roots
