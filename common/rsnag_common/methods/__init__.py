@@ -1,6 +1,6 @@
 """The methods that users can name. To add one, write its file and list it here."""
 
-from rsnag_common.methods import adaptive, lbfgs, newton, paper
+from rsnag_common.methods import adaptive, lbfgs, newton, paper, working_set
 from rsnag_common.methods.base import Method
 from rsnag_common.methods.baselines import diana, topk
 
@@ -12,6 +12,7 @@ METHODS: dict[str, Method] = {
     "gd": paper.GD,
     "lbfgs": lbfgs.LBFGS,
     "newton": newton.NEWTON,
+    "working-set": working_set.WORKING_SET,
     "topk": topk.TOPK,
     "diana": diana.DIANA,
 }
