@@ -5,7 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +26,19 @@ _FIRST_KEYS = {
     "selection": ("loss", "label", "drop", "missing", "index_base"),
 }
 _FIRST_LOSSES = ("logistic", "squared", "softmax")
+# A model of just the columns in use is stored with all of them, as version 1 has it, up to this.
+_WIDEST_IN_FULL = 2**22 + 1
 
 _Floats = NDArray[np.float64]
-_DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
+_DAMAGE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    EOFError,
+    zipfile.BadZipFile,
+    zlib.error,
+    RuntimeError,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +89,33 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model. After a crash the path holds the old file or the new one, whole."""
-        schema, more_schema = _split(self.schema, "schema")
+        stored = self._in_full()
+        schema, more_schema = _split(stored.schema, "schema")
+        if self.schema is not None and self.schema.indices:
+            more_schema["indices"] = self.schema.indices
         selection, more_selection = _split(self.selection, "selection")
         with replacing(Path(path)) as stream:
-            np.savez(
+            (np.savez if stored is self else np.savez_compressed)(
                 stream,
-                format_version=self._format_version,
-                coef=self.coef,
+                format_version=stored._format_version,
+                coef=stored.coef,
                 intercept=self.intercept,
                 classes=self.classes,
                 schema=json.dumps(schema),
                 selection=json.dumps(selection),
                 additions=json.dumps({"schema": more_schema, "selection": more_selection}),
             )
+
+    def _in_full(self) -> "Model":
+        """The same model with a zero for each column that is not in use, unless they are many."""
+        schema = self.schema
+        if schema is None or not schema.indices or schema.indices[-1] >= _WIDEST_IN_FULL:
+            return self
+        used, width = list(schema.indices), schema.indices[-1] + 1
+        coef, means = np.zeros((len(self.coef), width)), np.zeros(width if schema.means else 0)
+        coef[:, used], means[used[: len(schema.means)]] = self.coef, schema.means
+        full = replace(schema, features=width, indices=(), means=tuple(means.tolist()))
+        return replace(self, coef=coef, schema=full)
 
     @property
     def _format_version(self) -> int:
@@ -162,6 +186,9 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     if schema is not None:
         columns = tuple(Column(**column) for column in schema["columns"])
         schema = Schema(**{**schema, "columns": columns})
+        if (used := list(schema.indices)) and len(used) < schema.features:
+            means = tuple(schema.means[column] for column in used) if schema.means else ()
+            coef, schema = coef[:, used], replace(schema, features=len(used), means=means)
     labels = arrays["classes"]
     if labels.shape != (len(schema.classes) if schema else 0,):
         raise ValueError("its classes do not match its schema")

@@ -164,7 +164,7 @@ def _warnings(query: Query, selection: Selection) -> Iterator[str]:
     if skipped := int((~query.kept).sum()):
         yield f"No prediction for {counted(skipped, 'row')} with empty cells."
     if query.unseen_features:
-        yield f"Ignored {counted(query.unseen_features, 'unseen feature')} beyond the model's last."
+        yield f"Ignored {counted(query.unseen_features, 'unseen feature')}."
     if query.unseen_categories:
         yield f"Gave no weight to an unseen category in {counted(query.unseen_categories, 'cell')}."
 

@@ -14,8 +14,8 @@ from rsnag_common.text import quote
 
 MISSING_RULES = ("error", "drop", "mean")
 
-# A sparse file with more columns than this is fitted on just those that are in use.
-COMPACT_ABOVE = 2**22
+# A sparse file with more columns than this is fitted on just those in use, if they are few.
+COMPACT_ABOVE = 2**19
 
 
 @dataclass(frozen=True)

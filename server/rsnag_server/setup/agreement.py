@@ -141,7 +141,7 @@ def _held(info: ShardInfo, places: range | list[int]) -> tuple[Indices, Indices]
     """The schema's columns that a site may have values in, and where its statistics have each."""
     if not info.index_steps:
         return np.arange(len(places)), np.array(places, np.intp)
-    columns = np.cumsum(info.index_steps) - 1 - places[0]
+    columns = np.cumsum(info.index_steps) - 1 - (places[0] if len(places) else info.width)
     return columns[columns >= 0], np.flatnonzero(columns >= 0)
 
 

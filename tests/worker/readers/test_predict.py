@@ -240,6 +240,16 @@ def test_memory_follows_the_features_in_use(fit, predict, write, tmp_path, missi
     assert result.unseen_features == 2 and peak < 20e6
 
 
+@pytest.mark.parametrize("missing", ["error", "mean"])
+def test_a_hashed_model_of_moderate_width_is_stored_in_full(fit, write, tmp_path, missing):
+    fitted, got = fit(write("1 3:2 600000:1\n0 7:1\n0\n", "a.svm"), parts=3, missing=missing)
+    coef = np.load(tmp_path / "model.npz")["coef"]
+    assert (version(tmp_path), coef.shape, np.count_nonzero(coef)) == (1, (1, 600_000), 3)
+    assert coef[:, [2, 6, 599_999]].tolist() == fitted.coef_.tolist()
+    model = Model.load(tmp_path)
+    assert (model.schema, model.coef.tolist()) == (got.schema, fitted.coef_.tolist())
+
+
 def test_the_measures_match_scikit_learn(fit, predict, write):
     frame = FRAME.assign(kind=FRAME.kind == "a", key=FRAME.key % 4)
     fitted, got = fit(data := write(frame.to_csv(index=False)), label="kind", weights="key")

@@ -26,6 +26,8 @@ from rsnag_worker.readers.table import (
     by_position_warnings,
 )
 
+_FEW_IN_USE = 1 / 8  # with more at one site, all sites together would save too little
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixTable(Table):
@@ -146,10 +148,13 @@ class MatrixTable(Table):
     def _used_columns(self, selection: Selection) -> Integers:
         """The columns in use, if they are wanted. The last always counts, so there is one."""
         width, follow_up = self.matrix.shape[1], selection.follow_up
-        asked = follow_up and (follow_up.indices or width > COMPACT_ABOVE + 1)
-        if not (self.is_file and sparse.issparse(self.matrix) and asked):
-            return np.zeros(0, np.intp)
-        return np.union1d(self.matrix.indices, [max(width, 1) - 1])
+        none = np.zeros(0, np.intp)
+        if not (follow_up and self.is_file and sparse.issparse(self.matrix)):
+            return none
+        if not (follow_up.indices or width > COMPACT_ABOVE):
+            return none
+        used = np.union1d(self.matrix.indices, [max(width, 1) - 1])
+        return used if follow_up.indices or len(used) < _FEW_IN_USE * width else none
 
     def _title(self, column: int) -> str:
         return f"column {column + 1}" if self.lowest_index is None else f"index {column}"
