@@ -27,6 +27,7 @@ th, td { padding: .25rem 1.2rem .25rem 0; text-align: left; vertical-align: top;
          border-bottom: 1px solid #e3e7ec; overflow-wrap: break-word; max-width: 40rem;
          unicode-bidi: plaintext; }
 th:last-child, td:last-child { padding-right: 0; }
+.scroll td:first-child { max-width: min(18rem, 40vw); }
 thead th { border-bottom-color: #1c2430; }
 .facts { margin: 1rem 0; } .facts th, .facts td { border: 0; padding-block: .1rem; }
 .facts th { color: #566070; font-weight: normal; width: 9.5rem; }

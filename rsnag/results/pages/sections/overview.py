@@ -85,6 +85,8 @@ def _penalty(report: Report) -> str:
     kind = "lasso (L1)" if l1 else "ridge (L2)"
     if l1 and l2:
         kind = f"elastic net (L1 ratio {l1 / (l1 + l2):.3g})"
+    if report["objective"] not in _MODELS and not l1:
+        return f"{kind}, l2 = {l2:.4g}"
     tried = report.get("cross_validation", {}).get("C", ())
     chosen = ", chosen by cross-validation" if len(tried) > 1 else ""
     return f"{kind}, C = {report['C']:.4g}{chosen}"
