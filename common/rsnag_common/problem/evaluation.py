@@ -1,22 +1,24 @@
 """Judging a model on rows that stay where they are: a summary from each site, then the measures.
 
-AUC and calibration need more than means, so a site sorts each class's margins into bins of about
-equal counts, and sends each bin's margin and weight.
+AUC and calibration need more than means, so a site sorts each class's margins into bins, and sends
+each bin's mean, deviation and weight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from rsnag_common.arrays import Vector
+from rsnag_common.arrays import Indices, Vector
 from rsnag_common.coding import floats
 from rsnag_common.errors import ProtocolError
 from rsnag_common.losses.base import Loss, Target
 from rsnag_common.messages import Evaluation, Payload
 
-BINS = 128
-_CALIBRATION_BINS = 10
+BINS = 64
+_TENTHS = np.log(np.arange(1, 10) / np.arange(9, 0, -1))
+"""The margins at which the probability is 0.1, 0.2 and so on."""
+_SPREAD = np.linspace(-1, 1, 6) / np.linspace(-1, 1, 6).std()
 _ROC_POINTS = 100
 _LARGEST = 1e30
 
@@ -38,11 +40,10 @@ def summarise(
     binned: tuple[Payload, ...] = ()
     notes: tuple[str, ...] = ()
     if loss.target is Target.TWO_CLASSES:
-        classes = [targets == 0, targets == 1]
-        if any(0 < rows.sum() < least_rows for rows in classes):
+        if any(0 < (targets == k).sum() < least_rows for k in (0, 1)):
             notes = ("it has too few scored rows in a class to add to AUC and calibration",)
         else:
-            binned = tuple(_binned(margins[k], weights[k], least_rows, bins) for k in classes)
+            binned = _packed(margins, targets, weights, least_rows, bins)
     return Evaluation(
         len(weights),
         float(weights.sum()),
@@ -60,7 +61,8 @@ def check(summary: Evaluation) -> Evaluation:
     if not (summary.weight >= 0 and len(summary.bins) in (0, 2)) or np.isnan(summary.loss):
         raise ProtocolError("an evaluation that is impossible")
     for payload in summary.bins:
-        _unbinned(payload)
+        if (_unbinned(payload)[1:] < 0).any() or not np.isfinite(payload.numbers).all():
+            raise ProtocolError("bins of scores that are impossible")
     return summary
 
 
@@ -83,61 +85,115 @@ def measures(loss: Loss, summaries: Sequence[Evaluation]) -> dict[str, Any]:
     binned = [summary.bins for summary in summaries if summary.bins]
     if not binned:
         return found | {"auc": None}
-    classes = [np.hstack([_unbinned(pair[k]) for pair in binned]) for k in (0, 1)]
-    margins, places = np.unique(np.append(classes[0][0], classes[1][0]), return_inverse=True)
-    negative, positive = (
-        np.bincount(at, weights, len(margins))
-        for at, (_, weights) in zip(np.split(places, [classes[0].shape[1]]), classes, strict=True)
-    )
-    chances = loss.predict(margins)[:, 1]
-    return found | _ranking(negative, positive) | _calibration(chances, negative, positive)
+    return found | _ranking(binned) | _calibration(loss, binned)
 
 
-def _binned(margins: Vector, weights: Vector, least_rows: int, bins: int) -> Payload:
-    """Equal margins stay together, and a bin of mostly one value keeps it, so ties stay ties."""
+def _packed(
+    margins: Vector, targets: Vector, weights: Vector, least_rows: int, bins: int
+) -> tuple[Payload, Payload]:
+    """The bins of each class. The second payload's number is these rows' exact AUC."""
     rounded = np.clip(margins, -_LARGEST, _LARGEST).astype(np.float32).astype(np.float64)
-    values, places, counts = np.unique(rounded, return_inverse=True, return_counts=True)
-    masses, ends = np.bincount(places, weights), np.cumsum(counts)
-    size = max(least_rows, -(-len(margins) // bins))
-    centres, totals, first = [], [], 0
+    classes = [np.array([rounded[targets == k], weights[targets == k]]) for k in (0, 1)]
+    negative, positive = (
+        floats.pack(_binned(each[0], each[1], least_rows, bins).ravel(), 32)
+        if each.size
+        else Payload()
+        for each in classes
+    )
+    if negative.count and positive.count:
+        positive.numbers = (_area(_rates(*classes)),)
+    return negative, positive
+
+
+def _binned(margins: Vector, weights: Vector, least_rows: int, bins: int) -> Vector:
+    """Each bin's mean, deviation and weight, in three rows.
+
+    A margin that many rows share has a bin to itself, so that ties stay ties. The others are cut
+    into runs of about equal weight, which end where a tenth of the probabilities does if they can.
+    """
+    values, places, counts = np.unique(margins, return_inverse=True, return_counts=True)
+    masses, size = np.bincount(places, weights), weights.sum() / bins
+    is_tie = (counts >= max(least_rows, 2)) & (2 * masses >= size)
+    ties = np.array([values[is_tie], np.zeros(is_tie.sum()), masses[is_tie]])
+    values, counts, masses = values[~is_tie], counts[~is_tie], masses[~is_tie]
+    if counts.sum() < least_rows:
+        np.add.at(ties[2], np.abs(values[:, None] - ties[0]).argmin(axis=1), masses)
+        return ties
+    runs = []
+    for run in _runs(values, counts, masses, least_rows, size):
+        offsets, shares = values[run] - values[run.start], masses[run] / masses[run].sum()
+        mean = shares @ offsets
+        deviation = np.sqrt(shares @ (offsets - mean) ** 2)
+        runs.append((values[run.start] + mean, deviation, masses[run].sum()))
+    return np.hstack([ties, np.transpose(runs)])
+
+
+def _runs(
+    values: Vector, counts: Indices, masses: Vector, least_rows: int, size: float
+) -> Iterator[slice]:
+    rows, mass = (np.append(0, np.cumsum(each)) for each in (counts, masses))
+    borders = np.append(np.searchsorted(values, _TENTHS), len(values))
+    first = 0
     while first < len(values):
-        last = int(np.searchsorted(ends, ends[first] - counts[first] + size))
-        if last >= len(values) or ends[-1] - ends[last] < least_rows:
-            last = len(values) - 1
-        run = slice(first, last + 1)
-        most = first + int(counts[run].argmax())
-        is_tie = counts[most] >= max(least_rows, 2) and 2 * counts[most] >= counts[run].sum()
-        centres.append(values[most] if is_tie else np.average(values[run], weights=masses[run]))
-        totals.append(masses[run].sum())
-        first = last + 1
-    return floats.pack(np.array([*centres, *totals]), 32)
+        shortest = int(np.searchsorted(rows, rows[first] + least_rows))
+        border = int(borders[np.searchsorted(borders, shortest)])
+        end = min(max(int(np.searchsorted(mass, mass[first] + size)), shortest), border)
+        for limit in (border, len(values)):
+            end = limit if rows[limit] - rows[end] < least_rows else end
+        yield slice(first, end)
+        first = end
 
 
 def _unbinned(payload: Payload) -> Vector:
-    return floats.unpack(payload, payload.count // 2 * 2, 32).reshape(2, -1)
+    return floats.unpack(payload, payload.count // 3 * 3, 32).reshape(3, -1)
 
 
-def _ranking(negative: Any, positive: Any) -> dict[str, Any]:
-    if not (negative.any() and positive.any()):
+def _spread_out(bins: Vector) -> Vector:
+    """Margins and weights, in two rows. At their means alone, the classes would overlap less."""
+    margins = bins[0][:, None] + bins[1][:, None] * _SPREAD
+    return np.array([margins.ravel(), np.repeat(bins[2] / len(_SPREAD), len(_SPREAD))])
+
+
+def _rates(negative: Vector, positive: Vector) -> Vector:
+    """The ROC curve of two classes' margins and weights: false and true positive rates."""
+    margins, places = np.unique(np.append(negative[0], positive[0]), return_inverse=True)
+    pairs = zip(np.split(places, [negative.shape[1]]), (negative[1], positive[1]), strict=True)
+    found = [np.append(0, np.bincount(at, each, len(margins))[::-1]) for at, each in pairs]
+    return np.array([np.cumsum(each) / each.sum() for each in found])
+
+
+def _area(rates: Vector) -> float:
+    return float(np.trapezoid(rates[1], rates[0]))
+
+
+def _ranking(binned: Sequence[tuple[Payload, ...]]) -> dict[str, Any]:
+    """Only pairs of rows from different summaries are judged by their bins."""
+    each = [[_spread_out(_unbinned(payload)) for payload in pair] for pair in binned]
+    negative, positive = (np.hstack([pair[k] for pair in each]) for k in (0, 1))
+    if not (negative[1].any() and positive[1].any()):
         return {"auc": None}
-    false, true = (
-        np.append(0, np.cumsum(each[::-1]) / each.sum()) for each in (negative, positive)
-    )
-    along = np.searchsorted(false + true, np.linspace(0, 2, _ROC_POINTS + 1))
-    shown = np.unique(np.minimum(along, len(false) - 1))
-    curve = {"false_positive_rate": false[shown], "true_positive_rate": true[shown]}
+    rates = _rates(negative, positive)
+    area = _area(rates)
+    for pair, own in zip(binned, each, strict=True):
+        share = own[0][1].sum() / negative[1].sum() * own[1][1].sum() / positive[1].sum()
+        if pair[1].numbers and share:
+            area += share * (pair[1].numbers[0] - _area(_rates(*own)))
+    along = np.searchsorted(rates.sum(axis=0), np.linspace(0, 2, _ROC_POINTS + 1))
+    false, true = rates[:, np.unique(np.minimum(along, rates.shape[1] - 1))].round(5).tolist()
     return {
-        "auc": float(np.trapezoid(true, false)),
-        "roc": {name: rates.round(5).tolist() for name, rates in curve.items()},
+        "auc": float(np.clip(area, 0, 1)),
+        "roc": {"false_positive_rate": false, "true_positive_rate": true},
     }
 
 
-def _calibration(chances: Vector, negative: Any, positive: Any) -> dict[str, Any]:
+def _calibration(loss: Loss, binned: Sequence[tuple[Payload, ...]]) -> dict[str, Any]:
     """For each tenth of the range of probabilities that holds any rows."""
-    tenths = np.minimum(chances * _CALIBRATION_BINS, _CALIBRATION_BINS - 1).astype(np.intp)
+    negative, positive = (np.hstack([_unbinned(pair[k]) for pair in binned]) for k in (0, 1))
+    margins, _, weights = np.hstack([negative, positive])
+    chances, tenths = loss.predict(margins)[:, 1], np.searchsorted(_TENTHS, margins, "right")
+    is_positive = np.arange(len(margins)) >= negative.shape[1]
     weight, predicted, observed = (
-        np.bincount(tenths, each)
-        for each in (negative + positive, (negative + positive) * chances, positive)
+        np.bincount(tenths, weights * each) for each in (1.0, chances, is_positive)
     )
     used = weight > 0
     return {
