@@ -9,27 +9,32 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.policy import Policy
-from rsnag_worker.readers import Table, read_table
-from rsnag_worker.sources import FileSource
+from rsnag_worker.readers import Census, Table, read_table
+from rsnag_worker.setup import filled_cells
+from rsnag_worker.sources import FileSource, allowed_part
 
 _STATISTICS = (
     "Statistics: the loss, gradients, and bounds on the curvature. If the job asks: which features "
-    "occur here, each feature's mean, variance and curvature, a factor of the Hessian, counts of "
-    "empty cells, and the measures and binned scores of held-out rows."
+    "occur here, each feature's mean, variance and curvature, a factor of the Hessian, each "
+    "column's sum and count of empty cells, and the measures and binned scores of the rows that "
+    "it scores."
+)
+_OTHER_CHOICES = (
+    "A job may take another column as its label, or a column of numbers as categories. The "
+    "different values of that column then leave too"
 )
 
 
 def render(file: FileSource, test: Path | None, policy: Policy) -> str:
     table = read_table(file.path, file.file_format)
-    table = table if policy.columns is None else table.restricted(policy.columns)
+    table = table if policy.columns is None else allowed_part(table, policy.columns)
     lines = [
         f"Nothing was sent. A job would learn this of {quote(file.name)}, with a hash of its data:"
     ]
     lines += _contents(table, file, policy)
-    lines.append(_STATISTICS)
     if test is not None:
-        read_table(test, file.file_format)
-        lines.append(f"Of {test}: the number of rows, the measures and the binned scores.")
+        rows = len(read_table(test, file.file_format).origin.numbers)
+        lines.append(f"Of {test}: its {counted(rows, 'row')}, their measures and binned scores.")
     if policy.is_enforced:
         limit = (
             "" if policy.max_categories is None else f", max_categories = {policy.max_categories}"
@@ -40,26 +45,52 @@ def render(file: FileSource, test: Path | None, policy: Policy) -> str:
         )
     else:
         lines.append("No policy is enforced without --stay or --policy. Errors may quote a cell.")
-    return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
+    wrapper = textwrap.TextWrapper(
+        100, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(map(wrapper.fill, lines))
 
 
 def _contents(table: Table, file: FileSource, policy: Policy) -> Iterator[str]:
-    selection = file.localise(Selection(missing="mean"))
+    selection, note = file.localise(Selection(missing="mean")), ""
     try:
+        census = table.census(selection)
+    except InputError:
+        if selection.label is not None:
+            raise
+        selection, census = _with_last_label(table, selection)
+        note = "  (taking the last column as the label: --label shows another choice)"
+    breaches = [
+        *policy.breaches(census),
+        *policy.thin_sums(filled_cells(table.describe(selection))),
+    ]
+    if policy.is_enforced and any(policy.too_few(census.rows, "")):
+        yield "  only that it has too few rows, so that every job is refused"
+    else:
+        yield from filter(None, [note])
+        yield from _names(census, policy)
+        yield _STATISTICS
+        if census.columns:
+            yield _OTHER_CHOICES + (", if the policy allows." if policy.is_enforced else ".")
+    for breach in breaches:
+        yield f"{'Refused' if policy.is_enforced else 'Concern'}: {breach.rule} ({breach.detail})."
+
+
+def _with_last_label(table: Table, selection: Selection) -> tuple[Selection, Census]:
+    """The last column that can be a label."""
+    for position in range(-1, -2 - len(selection.drop), -1):
+        guess = replace(selection, label=str(position))
         try:
-            census = table.census(selection)
+            return guess, table.census(guess)
         except InputError:
-            if selection.label is not None:
-                raise
-            census = table.census(replace(selection, label="-1"))
-            yield "  (taking the last column as the label: --label shows another choice)"
-    except InputError as error:
-        yield f"  A job that used every column would fail: {error}"
-        return
-    breaches = list(policy.breaches(census))
+            continue
+    return selection, table.census(replace(selection, label="-1"))
+
+
+def _names(census: Census, policy: Policy) -> Iterator[str]:
     yield f"  {counted(census.rows, 'row')}"
     if census.columns:
-        yield f"  the column names {listing(census.columns, most=200)}"
+        yield f"  the column names {listing(census.columns, most=len(census.columns))}"
     named = {f"the categories of {quote(c)}": (c, found) for c, found in census.categories.items()}
     for title, (column, counts) in (named | {"the classes": (None, census.classes)}).items():
         alone = replace(census, rows=0, categories={column or "": counts}, classes={})
@@ -67,5 +98,3 @@ def _contents(table: Table, file: FileSource, policy: Policy) -> Iterator[str]:
             yield f"  not {title}: a job that uses them is refused"
         elif counts:
             yield f"  {title}: {listing(counts, most=len(counts))}"
-    for breach in breaches:
-        yield f"{'Refused' if policy.is_enforced else 'Concern'}: {breach.rule} ({breach.detail})."

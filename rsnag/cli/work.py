@@ -84,7 +84,7 @@ def work(
         source = FactorySource(name or str(objective), str(objective))
     address = Address.parse(connect, "--connect")
     credentials = Secrets(**vars(secrets)).for_dialling(address)
-    disclosures = None if out is None else DisclosureLog(out, str(address))
+    disclosures = None if out is None else DisclosureLog(out, str(address), source.name)
     keep = None if out is None else SiteCopies(out).keep
     worker = Worker(
         source, SiteSettings(rules, disclosures, keep, source.has_changed if stay else None)

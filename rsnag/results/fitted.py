@@ -43,6 +43,7 @@ def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
         label=asked.label,
         drop=asked.drop or own.drop,
         missing=missing,
+        na=asked.na or own.na,
         index_base=asked.index_base,
     )
     return replace(model, schema=schema, selection=selection)

@@ -18,7 +18,7 @@ class SiteCopies:
     def keep(self, model: FittedModel) -> None:
         """In a new folder named after the time. A full disk here is no reason to fail the job."""
         stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
-        folders = (self._folder / f"{stamp}-{number}" for number in itertools.count(1))
+        folders = (self._folder / f"{stamp}-{number:03}" for number in itertools.count(1))
         try:
             folder = next(each for each in folders if not each.exists())
             folder.mkdir(parents=True)

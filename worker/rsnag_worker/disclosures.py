@@ -1,5 +1,6 @@
 """disclosures.jsonl: a line for each job, saying who asked and what left this site."""
 
+import hashlib
 import json
 import logging
 import os
@@ -29,11 +30,14 @@ _KINDS: dict[type, str] = {
 class DisclosureLog:
     """The open job's record is on disk before anything new leaves, so a crash loses only bytes."""
 
-    def __init__(self, folder: Path, coordinator: str) -> None:
-        self._path, self._open_path = folder / "disclosures.jsonl", folder / ".open-job.json"
-        self._coordinator = coordinator
+    def __init__(self, folder: Path, coordinator: str, site: str = "") -> None:
+        """Sites of different names may share a folder."""
+        tag = hashlib.sha256(site.encode(errors="replace")).hexdigest()[:8]
+        self._path, self._open_path = folder / "disclosures.jsonl", folder / f".open-job-{tag}"
+        self._parties = {"site": site, "coordinator": coordinator}
         self._asked: dict[str, Any] = {}
         self._record: dict[str, Any] | None = None
+        self._rounds_carry = ""
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._path.touch()
@@ -60,10 +64,13 @@ class DisclosureLog:
     def note(self, request: m.Down, reply: m.Up) -> None:
         """Call it before the reply is sent. Raises InputError if it cannot be recorded."""
         record = self._opened()
-        if isinstance(reply, m.Answer):  # Start has said what rounds carry
+        if isinstance(request, m.Start):
+            self._rounds_carry = METHODS[request.task.plan.method].sends
+        if isinstance(reply, m.Answer) and self._rounds_carry in record["statistics"]:
             return
         before = json.dumps(record)
-        record["statistics"] = list(dict.fromkeys([*record["statistics"], *_kinds(request, reply)]))
+        kinds = [self._rounds_carry] if isinstance(reply, m.Answer) else _kinds(request, reply)
+        record["statistics"] = list(dict.fromkeys([*record["statistics"], *kinds]))
         if isinstance(reply, m.Description) and (info := reply.info):
             named = [column.name for column in info.columns if column.name]
             record["columns"] = [*named, *filter(None, (info.label, info.weights, info.exposure))]
@@ -101,7 +108,7 @@ class DisclosureLog:
             self._record = {
                 "format_version": 1,
                 "started": _now(),
-                "coordinator": self._coordinator,
+                **self._parties,
                 **self._asked,
                 "outcome": "cut off",
                 "statistics": ["the site's name, and a hash of its data"],
@@ -126,9 +133,7 @@ def _kinds(request: m.Down, reply: m.Up) -> list[str]:
     match reply:
         case m.Description(info=info) if info is not None:
             kinds[_KINDS[m.ColumnSums]] = bool(info.sums)
-            kinds["counts of a doubtful column's cells, and hashes of its values"] = bool(
-                info.tallies
-            )
+            kinds["counts of a text column's cells, and hashes of its values"] = bool(info.tallies)
         case m.Description():
             kinds["the objective's first iterate"] = reply.start is not None
         case m.Totals():
@@ -137,11 +142,10 @@ def _kinds(request: m.Down, reply: m.Up) -> list[str]:
         case m.WorkerInit(parts) if isinstance(request, m.Prepare):
             kinds["which features it holds"] = any(part.values for part in parts[:1])
             kinds["each feature's curvature"] = len(parts) > 1
-        case m.Done() if isinstance(request, m.Start):
-            kinds[METHODS[request.task.plan.method].sends] = True
         case m.Evaluation():
+            kinds["the mean and variance of their labels"] = bool(reply.target_variance)
             kinds["mean loss and score of the rows scored"] = bool(reply.rows)
-            kinds["binned scores of each class"] = bool(reply.bins)
+            kinds["binned scores of each class, and their AUC"] = bool(reply.bins)
     return [kind for kind, is_sent in kinds.items() if kind and is_sent]
 
 

@@ -10,7 +10,7 @@ from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import ColumnSums, Define, Fold, Totals
-from rsnag_common.schema.columns import Schema
+from rsnag_common.schema.columns import Column, Schema
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.centring import far_columns
 from rsnag_worker.objectives.linear_curvature import LinearModel
@@ -44,7 +44,8 @@ class EncodedRows:
         order = rng.permutation(fold.seed, len(self.targets))
         if self.schema.classes:
             order = order[np.argsort(self.targets[order], kind="stable")]
-        return np.asarray(np.argsort(order) % fold.count == fold.index)
+        first = fold.seed % fold.count  # or every site's spare rows would go to the same folds
+        return np.asarray((np.argsort(order) + first) % fold.count == fold.index)
 
     def sums(self, rows: NDArray[np.bool_]) -> ColumnSums:
         """Of each column of numbers, over these rows."""
@@ -127,6 +128,12 @@ class EncodedRows:
         oracle = LinearModel(self.matrix, targets, self._shares, loss, outputs, offsets, curvature)
         oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
         return oracle
+
+    @property
+    def numeric_names(self) -> list[str]:
+        """Of the columns of numbers. One with no name goes by its position."""
+        columns = enumerate(self.schema.columns or [Column()] * self.schema.features, 1)
+        return [column.name or str(at) for at, column in columns if not column.categories]
 
     @property
     def _shares(self) -> Vector:

@@ -3,17 +3,24 @@
 import logging
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from rsnag_common import rng
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import ShardInfo
+from rsnag_common.schema.tally import SLOTS, Tally
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.readers import Census
 
 log = logging.getLogger("rsnag")
 
+JOB, TRAINING, HELD_OUT = "the job", "a fold's training set", "a held-out fold"
+
 _COUNTS = ("min_rows", "min_category_rows", "max_categories")
+_MORE_FOLDS = "use more folds or --cv sites"
+_WITHOUT = "go on without this site"
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,8 @@ class Breach:
     """The column and the rule, which the coordinator may learn."""
     detail: str
     """The values and counts, which stay here."""
+    cure: str
+    """What the analyst can do about it."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +64,12 @@ class Policy:
             if name in _COUNTS and not (type(value) is int and value >= 0):
                 raise InputError(f"{path}: {name} must be a whole number, not {value!r}.")
         if (columns := rules.get("columns")) is not None:
-            if not (isinstance(columns, list) and all(isinstance(name, str) for name in columns)):
-                raise InputError(f'{path}: columns must be a list of names, as in ["age", "sex"].')
+            is_list = isinstance(columns, list) and columns
+            if not (is_list and all(isinstance(name, str) for name in columns)):
+                raise InputError(
+                    f"{path}: columns must be a list of names that includes the label, as in "
+                    '["age", "sex", "outcome"].'
+                )
             rules["columns"] = tuple(columns)
         return cls(**rules)
 
@@ -64,32 +77,27 @@ class Policy:
     def least_bin(self) -> int:
         return max(self.min_category_rows, 1) if self.is_enforced else 1
 
-    def breaches(self, census: Census, rows: str = "the job") -> Iterator[Breach]:
+    def breaches(self, census: Census, rows: str = JOB) -> Iterator[Breach]:
         """`rows` says which of the site's rows the census is of."""
         yield from self.too_few(census.rows, rows)
         for column, counts in census.categories.items():
-            title = f"column {quote(column)}"
-            if self.max_categories is not None and len(counts) > self.max_categories:
-                rule = f"{title} has more categories than max_categories = {self.max_categories}"
-                yield Breach(rule, f"it has {len(counts):,}")
-            yield from self._thin(f"{title} has a category", counts, rows)
-        yield from self._thin("the label has a class", census.classes, rows)
+            title, cure = f"column {quote(column)}", "leave the column out with --drop"
+            yield from self._values(title, ("a category", "categories"), counts, rows, cure)
+        cure = "choose another --label, or for amounts pass --loss squared or poisson"
+        yield from self._values("the label", ("a class", "classes"), census.classes, rows, cure)
 
     def too_few(self, count: int, rows: str) -> Iterator[Breach]:
         if 0 < count < self.min_rows:
             rule = f"{rows} has fewer rows than min_rows = {self.min_rows}"
-            yield Breach(rule, f"it has {counted(count, 'row')}")
+            cure = {HELD_OUT: "use fewer folds", TRAINING: _MORE_FOLDS}.get(rows, _WITHOUT)
+            yield Breach(rule, f"it has {counted(count, 'row')}", cure)
 
-    def thin_sums(self, info: ShardInfo) -> Iterator[Breach]:
-        """The sum of a column that is all but empty would be a row's own value."""
-        for position, gaps in enumerate(info.gaps):
-            if 0 < info.rows - gaps < self.min_category_rows:
-                name = info.columns[position].name if info.columns else ""
-                rule = f"min_category_rows = {self.min_category_rows}"
-                title = f"column {quote(name) if name else position + 1}"
-                yield Breach(
-                    f"{title} has fewer filled cells than {rule}", f"it has {info.rows - gaps}"
-                )
+    def thin_sums(self, filled: Mapping[str, int], rows: str = JOB) -> Iterator[Breach]:
+        """Given each column's count of filled cells. The sum of one would be a row's own value."""
+        for column, count in filled.items():
+            if 0 < count < self.min_category_rows:
+                rule = f"column {quote(column)} has fewer filled cells{self._than(rows)}"
+                yield Breach(rule, f"it has {count}", "leave the column out with --drop")
 
     def apply(self, breaches: Iterable[Breach]) -> None:
         """Refuse the request, or warn of it."""
@@ -98,13 +106,23 @@ class Policy:
         details = [f"{breach.rule} ({breach.detail})" for breach in breaches]
         if self.is_enforced:
             start = "the site's policy refuses this job: "
-            rules = "; ".join(breach.rule for breach in breaches)
-            cure = (
-                ". Leave that column out with --drop, use fewer folds, or ask the site's operator."
-            )
-            raise InputError(start + "; ".join(details), redacted=start + rules + cure)
+            rules = "; ".join(breach.rule for breach in breaches[:_MOST_SHOWN])
+            if len(breaches) > _MOST_SHOWN:
+                rules += f"; and {len(breaches) - _MOST_SHOWN:,} more"
+            cures = "; ".join(dict.fromkeys(breach.cure for breach in breaches))
+            told = f"{start}{rules}. Ask the site's operator, or {cures}."
+            raise InputError(start + "; ".join(details), redacted=told)
         for breach, detail in zip(breaches, details, strict=True):
             self.warn(breach.rule, f"This job may disclose single rows: {detail}.")
+
+    def cleared(self, info: ShardInfo) -> ShardInfo:
+        """A description as it may leave. What is taken out goes to the site's log."""
+        if not self.is_enforced:
+            return info
+        for detail in info.details():
+            log.warning("%s", detail)
+        info = info.redacted()
+        return replace(info, tallies=tuple(map(_without_hashes, info.tallies)))
 
     def warn(self, topic: str, text: str) -> None:
         """Once for each topic, of what an enforced policy would have prevented."""
@@ -112,13 +130,34 @@ class Policy:
             self._warned.add(topic)
             log.warning("%s --stay or --policy would not allow it.", text)
 
-    def _thin(self, what: str, counts: Mapping[str, int], rows: str) -> Iterator[Breach]:
-        if thin := [name for name, count in counts.items() if 0 < count < self.min_category_rows]:
-            where = "" if rows == "the job" else f" in {rows}"
-            rule = (
-                f"{what} with fewer rows{where} than min_category_rows = {self.min_category_rows}"
-            )
-            yield Breach(rule, listing(thin))
+    def _values(
+        self, title: str, nouns: tuple[str, str], counts: Mapping[str, int], rows: str, cure: str
+    ) -> Iterator[Breach]:
+        held = [name for name, count in counts.items() if count]
+        if self.max_categories is not None and len(held) > self.max_categories:
+            rule = f"{title} has more {nouns[1]} than max_categories = {self.max_categories}"
+            yield Breach(rule, f"it has {len(held):,}", cure)
+        if thin := [name for name in held if counts[name] < self.min_category_rows]:
+            rule = f"{title} has {nouns[0]} with fewer rows{self._than(rows)}"
+            yield Breach(rule, listing(thin), cure if rows == JOB else f"{_MORE_FOLDS}, or {cure}")
+
+    def _than(self, rows: str) -> str:
+        where = "" if rows == JOB else f" in {rows}"
+        return f"{where} than min_category_rows = {self.min_category_rows}"
+
+
+def _without_hashes(tally: Tally) -> Tally:
+    """Mostly numbers are no categories, so no rule has counted their rows. Only the counts go."""
+    if tally.typed or 2 * tally.numbers < tally.filled:
+        return tally
+    lone, numbers = set(tally.lone_slots), set(tally.number_slots)
+    ranked = sorted(tally.slots, key=lambda slot: (slot in lone, slot in numbers))
+    spare = rng.permutation(tally.filled * SLOTS + len(ranked), SLOTS).tolist()
+    moved = dict(zip(ranked, spare, strict=False))
+    slots, lone_slots, number_slots = (
+        tuple(sorted(moved[slot] for slot in each)) for each in (ranked, lone, numbers)
+    )
+    return replace(tally, slots=slots, lone_slots=lone_slots, number_slots=number_slots)
 
 
 NO_POLICY = Policy(0, 0, is_enforced=False)

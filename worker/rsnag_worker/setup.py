@@ -1,7 +1,6 @@
 """A site's side of set-up: from a table or a user's objective to the oracle that methods use."""
 
 import hashlib
-import logging
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -17,13 +16,13 @@ from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses import LOSSES
 from rsnag_common.problem import evaluation
 from rsnag_common.problem.oracle import Oracle
-from rsnag_common.schema.columns import Schema, Selection
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_common.schema.normalise import name_key
+from rsnag_common.text import quote
 from rsnag_worker.encoded_rows import EncodedRows
 from rsnag_worker.objectives.custom import CustomOracle, Objective
-from rsnag_worker.policy import NO_POLICY, Policy
+from rsnag_worker.policy import HELD_OUT, JOB, NO_POLICY, TRAINING, Policy
 from rsnag_worker.readers import Table
-
-log = logging.getLogger("rsnag")
 
 _NO_TABLE = "a request about a table, but this site runs its own objective"
 
@@ -64,6 +63,8 @@ class Setup(ABC):
 class TableSetup(Setup):
     """Each step lets go of the last one's copy of the data, which bounds a worker's memory."""
 
+    stays = False
+
     def __init__(
         self,
         table: Table,
@@ -75,15 +76,17 @@ class TableSetup(Setup):
         self._localise = localise
 
     def describe(self, request: m.Describe) -> m.Description:
-        self._selection = selection = self._localise(request.selection)
-        if self.policy is not NO_POLICY:
-            self.policy.apply(self.policy.breaches(self._table.census(selection)))
+        policy, asked = self.policy, request.selection
+        self._selection = selection = self._localise(asked)
+        if policy is not NO_POLICY:
+            policy.apply(policy.breaches(self._table.census(selection)))
         info = self._table.describe(selection)
-        self.policy.apply(self.policy.thin_sums(info))
-        if self.policy.is_enforced:
-            for detail in info.details():
-                log.warning("%s", detail)
-            info = info.redacted()
+        if policy is not NO_POLICY:
+            policy.apply(policy.thin_sums(filled_cells(info)))
+        info = policy.cleared(info)
+        if self.stays and info.label and asked.label not in (None, selection.label):
+            note = f"--label {quote(asked.label)} at a site that lacks it, and has its own --label"
+            info = replace(info, ignored=(*info.ignored, f"{note} {quote(info.label)}"))
         return m.Description(info=info)
 
     def encode(self, request: m.Encode) -> m.Totals:
@@ -95,12 +98,16 @@ class TableSetup(Setup):
         del shard
         if request.for_folds:
             self._whole, self._rows = self._rows, replace(self._rows.filled())
-        self._check(self._rows, "the job")
+        self._check(self._rows, JOB)
         return self._rows.totals(request.want_moments)
 
     def impute(self, request: m.Impute) -> m.ColumnSums:
         self._training(request.fold)
-        return self._whole.sums(~self._whole.in_fold(request.fold))
+        sums = self._whole.sums(~self._whole.in_fold(request.fold))
+        if self.policy is not NO_POLICY:
+            filled = zip(self._whole.numeric_names, sums.counts.astype(int).tolist(), strict=True)
+            self.policy.apply(self.policy.thin_sums(dict(filled), TRAINING))
+        return sums
 
     def hold_out(self, request: m.HoldOut) -> m.Totals:
         self._rows = self._training(request.fold).filled(request.means)
@@ -123,7 +130,10 @@ class TableSetup(Setup):
         table, schema = self.test if on_test else self._table, model.schema
         if table is None or schema is None:
             return m.Evaluation()
-        query = table.query(schema, self._localise(model.selection))
+        asked = model.selection
+        if self.stays and asked.label is None and has_column(table, schema.label):
+            asked = replace(asked, label=schema.label)
+        query = table.query(schema, self._localise(asked))
         usable, targets = query.targets(schema)
         if not usable.any():
             text = "no row has a label that the model can be scored on. Check --label."
@@ -142,6 +152,9 @@ class TableSetup(Setup):
             "rows with empty cells were left out": not query.kept.all(),
             "rows with no label, or a class that the model lacks, were left out": not usable.all(),
             "categories that the model lacks were given no weight": query.unseen_categories,
+            "the rows lack the column of weights, and so count equally": (
+                schema.weights and query.weights is None
+            ),
         }
         summary = self._summarise(schema, margins, targets, weights)
         return replace(summary, notes=(*summary.notes, *filter(notes.get, notes)))
@@ -149,15 +162,14 @@ class TableSetup(Setup):
     def _training(self, fold: m.Fold) -> EncodedRows:
         whole, held_out = self._whole, self._whole.in_fold(fold)
         rows = replace(whole, weights=np.where(held_out, 0.0, whole.weights))
-        self._check(rows, "a fold's training set")
+        self._check(rows, TRAINING)
         count = int((whole.weights[held_out] > 0).sum())
-        self.policy.apply(self.policy.too_few(count, "a held-out fold"))
+        self.policy.apply(self.policy.too_few(count, HELD_OUT))
         return rows
 
     def _check(self, rows: EncodedRows, name: str) -> None:
         if self.policy is not NO_POLICY:
-            policy = replace(self.policy, max_categories=None)  # the others' are in the schema too
-            self.policy.apply(policy.breaches(rows.census(), name))
+            self.policy.apply(self.policy.breaches(rows.census(), name))
 
     def _summarise(
         self, schema: Schema, margins: Vector, targets: Vector, weights: Vector
@@ -166,7 +178,7 @@ class TableSetup(Setup):
         summary = evaluation.summarise(
             LOSSES[schema.loss], margins, targets, weights, policy.least_bin
         )
-        bins = sum(payload.count // 2 for payload in summary.bins)
+        bins = sum(payload.count // 3 for payload in summary.bins)
         if not policy.is_enforced and summary.rows < bins * policy.min_category_rows:
             policy.warn("bins", "This job sends bins of scores that hold only a row or two.")
         return summary
@@ -212,6 +224,18 @@ class ObjectiveSetup(Setup):
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         start = np.zeros(self._oracle.dimension) if request.start is None else request.start
         return self._oracle, self._oracle.curvature(start)
+
+
+def has_column(table: Table, name: str) -> bool:
+    return bool(name) and name_key(name) in map(name_key, getattr(table, "names", ()))
+
+
+def filled_cells(info: ShardInfo) -> dict[str, int]:
+    """Behind each column's sum that a description holds."""
+    names = [column.name for column in info.columns] or [""] * len(info.gaps)
+    counts = (info.rows - gaps for gaps in info.gaps)
+    found = enumerate(zip(names, counts, strict=False), 1)
+    return {name or str(position): count for position, (name, count) in found}
 
 
 def _is_count(value: object) -> bool:

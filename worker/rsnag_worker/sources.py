@@ -1,5 +1,6 @@
 """Where a worker's data or objective comes from. A source is small until it is opened."""
 
+import functools
 import importlib
 import logging
 import sys
@@ -9,9 +10,11 @@ from typing import Protocol
 
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
+from rsnag_common.schema.normalise import name_key
+from rsnag_common.text import listing
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
-from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup
+from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup, has_column
 
 log = logging.getLogger("rsnag")
 
@@ -115,21 +118,45 @@ class SiteFiles:
     def open(self) -> Setup:
         self._stamps = list(map(_stamp, self._paths))
         (table, identity), *test = map(self._read, self._paths, self._stamps)
-        setup = TableSetup(table, identity, self._data.localise)
-        setup.test = test[0][0] if test else None
+        if test and test[0][1] == identity:
+            text = "holds the same rows as the data. Give --test rows that are kept out of it"
+            raise InputError(f"{self._paths[1]} {text}.", redacted=f"the test file {text}.")
+        localise = functools.partial(self._combined, getattr(table, "names", ()))
+        setup = TableSetup(table, identity, localise if self._stays else self._data.localise)
+        setup.test, setup.stays = test[0][0] if test else None, self._stays
         return setup
+
+    def _combined(self, names: tuple[str, ...], asked: Selection) -> Selection:
+        """The site's own flags were given once, and must not undo what each job asks for."""
+        own, label = self._data, asked.label
+        if label is None or name_key(label) not in map(name_key, names):
+            label = own.label or label
+        return replace(asked, label=label, drop=tuple(dict.fromkeys((*own.drop, *asked.drop))))
 
     def _read(self, path: Path, stamp: object) -> tuple[Table, bytes]:
         if path in self._tables and self._tables[path][0] == stamp:
             return self._tables[path][1:]
         self._tables.pop(path, None)
         table = read_table(path, self._data.file_format)
-        table = table if self._columns is None else table.restricted(self._columns)
+        if self._columns is not None:
+            table = allowed_part(table, self._columns)
         identity = table.fingerprint
         if self._stays:
             log.info("Read %s.", path)
             self._tables[path] = stamp, table, identity
         return table, identity
+
+
+def allowed_part(table: Table, columns: tuple[str, ...]) -> Table:
+    """The table as a policy's list of columns lets a job see it."""
+    part, name = table.restricted(columns), table.origin.name
+    if not getattr(part, "names", ()):
+        text = "has none of the policy's columns. Correct the list"
+        raise InputError(f"{name} {text}.", redacted=f"the data {text}.")
+    lacking = [column for column in columns if not has_column(table, column)]
+    if lacking and any(getattr(table, "names", ())):
+        log.warning("The policy allows %s, which %s lacks.", listing(lacking), name)
+    return part
 
 
 def _stamp(path: Path) -> object:
