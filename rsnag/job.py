@@ -72,6 +72,8 @@ class Job:
             validation,
             None if start is None else stored_model(start),
         )
+        for value in validation.grid if validation else ():
+            ModelOptions(**{grid["grid_option"]: value})  # type: ignore[arg-type]
         job = cls(options, take(Placement), take(Destination))
         for name in left:
             close = "".join(

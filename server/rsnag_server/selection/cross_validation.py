@@ -66,7 +66,17 @@ def begin(cluster: Cluster, options: Options) -> Search:
     if not grid and not options.model.l1_ratio:
         values = np.geomspace(*_L2_GRID[:2], validation.path_length or _L2_GRID[2])
         grid = (1 / (values * weight) if is_l2 else values).tolist()
-    return Search(tables, weight, folds, grid, 0 if grid else NULL_FIT)
+    search = Search(tables, weight, folds, grid, 0 if grid else NULL_FIT)
+    if validation.cv == "sites" and options.model.selection.groups is not None:
+        search.warnings.append(
+            "With --cv sites each site is a fold, so a group with rows at two sites is in two."
+        )
+    return search
+
+
+def fold_tolerance(tol: float, parameters: int) -> float:
+    """The tolerance of every fit but the last, which has `tol`."""
+    return max(tol, min(_FOLD_SLACK * tol, _LOOSEST)) if parameters >= _WIDE else tol
 
 
 class CrossValidation:
@@ -237,9 +247,7 @@ class CrossValidation:
         stopping = self._options.stopping
         if self._search.is_refitting:
             return self._options
-        tol = stopping.tol
-        if state.task.problem.dimension >= _WIDE:
-            tol = max(tol, min(_FOLD_SLACK * tol, _LOOSEST))
+        tol = fold_tolerance(stopping.tol, state.task.problem.dimension)
         return replace(self._options, stopping=replace(stopping, tol=tol, target_loss=None))
 
     def _with_penalty(self, value: float) -> Options:
