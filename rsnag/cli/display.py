@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
@@ -19,6 +20,9 @@ log = logging.getLogger("rsnag")
 
 _LOG_SECONDS = 5.0
 _REDRAW_SECONDS = 0.2
+_ESTIMATE_AFTER = 2.0
+_SETBACK = 0.05
+"""A run that loses this share of its way, as on a change of method, is timed afresh."""
 
 
 class _Stderr(logging.Handler):
@@ -76,19 +80,53 @@ class Watcher:
             sys.exit(128 + self._signal)
 
 
-def _status(run: "Run") -> str:
+class TimeLeft:
+    """Extrapolates from when the run first showed progress, so waiting and set-up do not count."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None
+        self._last = 0.0
+
+    def seconds(self, now: float, fraction: float) -> float | None:
+        """None until there is enough to go by."""
+        set_back, self._last = fraction < self._last - _SETBACK, fraction
+        if self._first is None or set_back:
+            self._first = (now, fraction) if fraction > 0 else None
+            return None
+        elapsed, gained = now - self._first[0], fraction - self._first[1]
+        if elapsed < _ESTIMATE_AFTER or gained <= 0 or fraction >= 1:
+            return None
+        return elapsed * (1 - fraction) / gained
+
+
+def duration(seconds: float) -> str:
+    """Rounded as befits an estimate."""
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 0.95 else f"{seconds:.1g} s"
+
+
+def _status(run: "Run", time_left: TimeLeft) -> str:
     roster, progress = run.roster, run.progress
     if roster.connected < roster.size:
         return f"waiting for {roster.missing()}"
     if progress is None:
-        return "setting up"
-    return f"round {progress.round:,}  loss {progress.loss:.8g}  traffic {size(progress.bytes)}"
+        return run.stage or "setting up"
+    left = time_left.seconds(time.monotonic(), run.fraction_done)
+    parts = (
+        "" if left is None else f"about {duration(max(left, 1))} left",
+        run.stage,
+        f"round {progress.round:,}  loss {progress.loss:.8g}  traffic {size(progress.bytes)}",
+    )
+    return "  ".join(filter(None, parts))
 
 
 def _log_lines(run: "Run", done: threading.Event) -> None:
+    time_left = TimeLeft()
     while not done.wait(_LOG_SECONDS):
         if run.progress is not None:
-            log.info("%s", _status(run))
+            log.info("%s", _status(run, time_left))
 
 
 def _draw_bar(run: "Run", done: threading.Event) -> None:
@@ -100,6 +138,9 @@ def _draw_bar(run: "Run", done: threading.Event) -> None:
         *columns, console=Console(stderr=True), transient=True, auto_refresh=False
     ) as bar:
         task = bar.add_task("starting", total=1.0)
+        time_left = TimeLeft()
         while not done.wait(_REDRAW_SECONDS):
             done_share = min(run.fraction_done, 0.99)
-            bar.update(task, completed=done_share, description=_status(run), refresh=True)
+            bar.update(
+                task, completed=done_share, description=_status(run, time_left), refresh=True
+            )

@@ -10,8 +10,8 @@ from rsnag_common.coding import differences, floats, quantiser, support
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Payload
 from rsnag_common.methods.adaptive import subspace
-from rsnag_common.methods.adaptive.sampler import BlockSampler, sweep_and_pace
-from rsnag_common.problem.task import Problem
+from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing
+from rsnag_common.problem.task import Plan, Problem
 
 vectors = arrays(np.float64, st.integers(0, 300), elements=st.floats(-1e100, 1e100))
 narrow = st.sampled_from([4, 8])
@@ -89,8 +89,8 @@ def test_held_features_and_their_curvature_arrive(features, outputs):
 
 def sampler_for(diagonal, rank):
     shape = problem(len(diagonal))
-    pacing = sweep_and_pace(shape, diagonal, rank)
-    return BlockSampler(shape, np.arange(len(diagonal)), diagonal, *pacing)
+    pacing = Pacing.of(shape, diagonal, Plan("adaptive", "coordinate", rank, 4))
+    return BlockSampler(shape, np.arange(len(diagonal)), diagonal, pacing)
 
 
 def test_the_schedule_samples_by_the_root_of_curvature_and_misses_nothing():
@@ -107,7 +107,7 @@ def test_a_site_finds_its_part_of_each_block_from_its_own_features():
     rng = np.random.default_rng(0)
     diagonal, held = 2.0 ** rng.integers(-9, 9, 500), rng.random(500) < 0.3
     whole = sampler_for(diagonal, rank=50)
-    part = BlockSampler(problem(500), np.flatnonzero(held), diagonal[held], whole.sweep, whole.pace)
+    part = BlockSampler(problem(500), np.flatnonzero(held), diagonal[held], whole.pacing)
     for step in [*range(30), 5, 400, 4]:
         block = whole.block(3, step).features
         assert np.array_equal(part.block(3, step).features, block[held[block]])

@@ -7,7 +7,7 @@ from support import classification, fit, shards
 from rsnag import session
 from rsnag.bench import targets
 from rsnag.bench.results import Results, Settings
-from rsnag.cli import plan_table
+from rsnag.cli import display, plan_table
 from rsnag.job import Job
 from rsnag_common.errors import InputError
 from rsnag_common.problem.task import Problem, Site
@@ -38,6 +38,29 @@ def test_what_auto_takes(dimension, options, method):
     assert chosen.method == method
     assert "\n" not in reason
     assert ("time" in reason) == ("link" in options)
+
+
+def test_a_better_link_gets_a_higher_rank_and_finer_rounding():
+    links = "100kbit,2ms", "5mbit,20ms", "50mbit,100ms"
+    plans = [choose(100_000, method="adaptive", link=link)[0] for link in links]
+    assert plans[0].rank < plans[1].rank < plans[2].rank == 100_000
+    assert plans[0].step > plans[2].step
+
+
+def test_computing_counts_against_newton_on_a_fast_link():
+    def method(rows):
+        problem = Problem(300, 1, 0, 1e-3, 1e-3, 10.0, 100.0, 1.0, "logistic")
+        sites = [Site(rows, 0.25, 300, 10 * rows, revision=1)] * 4
+        return planner.choose(problem, sites, Job.of(link="1gbit,20ms").options)[0].method
+
+    assert method(500) == "newton" != method(500_000)
+
+
+def test_the_time_left_ignores_set_up_and_starts_over_with_the_run():
+    left = display.TimeLeft()
+    seen = [(0, 0.0), (100, 0.1), (101, 0.11), (110, 0.4), (111, 0.2), (121, 0.6)]
+    estimates = [left.seconds(*each) for each in seen]
+    assert estimates == [None, None, None, pytest.approx(20), None, pytest.approx(10)]
 
 
 def test_wishes_are_kept():
@@ -84,6 +107,9 @@ def test_the_plan_shows_the_true_constants_and_the_choice_that_a_fit_makes():
     report = fit(shards(X, y), **options).report
     assert f"Plan: {report['method']}, {report['bits']} bits; {report['reason']}." in text
     assert "seconds" in text
+    assert text.startswith("Use ") and "on this link" in text.partition("\n\n")[0].replace(
+        "\n", " "
+    )
 
 
 def test_the_targets_benchmark_writes_its_table(tmp_path):

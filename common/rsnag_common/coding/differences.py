@@ -78,6 +78,8 @@ def unpack_change(payload: Payload, last: Vector, bits: int) -> Vector:
     return payload.gain / _UNIT_GAIN * last + unpack(payload, len(last), bits)
 
 
-def expected_bits(bits: int) -> float:
+def expected_bits(bits: int, step: float | None = None) -> float:
     """What a value costs on average, entropy coding included."""
-    return bits - 0.7 if bits in quantiser.STEPS else bits
+    if bits not in quantiser.STEPS:
+        return bits
+    return bits - 0.7 + 0.85 * math.log2(quantiser.STEPS[bits] / (step or quantiser.STEPS[bits]))

@@ -13,6 +13,7 @@ Decoding uses only exactly rounded operations, so every machine sees the same va
 import math
 import struct
 import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,17 +37,20 @@ class Quantised:
         self._bits = bits
         self._exponent = _exponent(values, fraction or STEPS[bits])
         step = _step(self._exponent)
-        self._levels = np.rint(values / step).astype(np.int64)
-        self.values: Vector = self._levels.astype(np.float64) * step
+        levels = np.rint(values / step).astype(np.int32)  # at most √len/fraction in size
+        self.values: Vector = np.multiply(levels, step, dtype=np.float64)
+        self._folded = (levels << 1) ^ (levels >> 31)
 
     def encode(self, chosen: Indices | slice) -> bytes:
-        levels = self._levels[chosen]
-        folded, top = (levels << 1) ^ (levels >> 63), 2**self._bits - 1
-        symbols = np.minimum(folded, top).astype(np.uint8)
+        folded, top = self._folded[chosen], 2**self._bits - 1
+        large = np.flatnonzero(folded >= top)
+        symbols = np.zeros(len(folded) + len(folded) % (8 // self._bits), np.uint8)
+        symbols[: len(folded)] = folded
+        symbols[large] = top
         if self._bits == 4:
-            symbols = np.append(symbols, np.zeros(len(symbols) % 2, np.uint8))
-            symbols = symbols[::2] << 4 | symbols[1::2]
-        excesses = (folded[folded >= top] - top).astype("<u4").view(np.uint8).reshape(-1, 4)
+            pairs = symbols.view("<u2")
+            symbols = (pairs << 4 | pairs >> 8).astype(np.uint8)
+        excesses = (folded[large] - top).astype("<u4").view(np.uint8).reshape(-1, 4)
         parts = [symbols.tobytes(), excesses[:, 0].tobytes(), excesses[:, 1:].T.tobytes()]
         plain, deflated = b"".join(parts), deflate(*parts)
         shorter = len(deflated) < len(plain)
@@ -61,16 +65,28 @@ def decode(data: bytes, count: int, bits: int) -> Vector:
     exponent, deflated = divmod(_HEADER.unpack_from(data)[0], 2)
     body = data[_HEADER.size :]
     octets = inflate(body, size + 4 * count) if deflated else np.frombuffer(body, np.uint8)
-    symbols, excesses = octets[:size], octets[size:]
-    if bits == 4:
-        symbols = np.column_stack([symbols >> 4, symbols & 15]).ravel()[:count]
-    folded = symbols.astype(np.int64)
-    large = np.flatnonzero(folded == top)
-    if len(folded) != count or len(excesses) != 4 * len(large) or exponent not in _EXPONENTS:
+    levels, excesses = _LEVELS[bits].take(octets[:size], axis=0).ravel()[:count], octets[size:]
+    large = np.flatnonzero(levels == _unfold(top))
+    if len(levels) != count or len(excesses) != 4 * len(large) or exponent not in _EXPONENTS:
         raise ProtocolError(f"a quantised message that does not hold {count} values")
-    folded[large] += excesses.reshape(4, -1).T.copy().view("<u4").ravel()
+    if len(large):
+        excess = excesses.reshape(4, -1).T.copy().view("<u4").ravel()
+        levels[large] = _unfold(top + excess.astype(np.int64))
     with np.errstate(over="ignore"):
-        return ((folded >> 1) ^ -(folded & 1)) * _step(exponent)
+        levels *= _step(exponent)
+    return levels
+
+
+def _unfold(symbols: Any) -> Any:
+    return (symbols >> 1) ^ -(symbols & 1)
+
+
+_OCTETS = np.arange(256)
+_LEVELS: dict[int, Vector] = {
+    4: _unfold(np.column_stack([_OCTETS >> 4, _OCTETS & 15])).astype(np.float64),
+    8: _unfold(_OCTETS).astype(np.float64),
+}
+"""What each byte of symbols stands for."""
 
 
 def deflate(*parts: bytes) -> bytes:
@@ -93,12 +109,15 @@ def inflate(data: bytes, limit: int) -> NDArray[np.uint8]:
 
 
 def _exponent(values: Vector, fraction: float) -> int:
-    largest = float(np.abs(values).max(initial=0.0))
-    if not largest:
-        return 0
-    relative = values / largest  # whose squares can neither overflow nor all vanish
-    spread = fraction * math.sqrt(relative @ relative / len(values))
-    exponent = round(4 * (math.log2(largest) + math.log2(spread)))
+    with np.errstate(over="ignore"):
+        unit, squares = 1.0, float(values @ values)
+    if not 1e-200 < squares < 1e200:
+        if not (unit := float(np.abs(values).max(initial=0.0))):
+            return 0
+        relative = values / unit  # whose squares can neither overflow nor all vanish
+        squares = float(relative @ relative)
+    spread = fraction * math.sqrt(squares / len(values))
+    exponent = round(4 * (math.log2(unit) + math.log2(spread)))
     return min(max(exponent, _EXPONENTS[0]), _EXPONENTS[-1])
 
 

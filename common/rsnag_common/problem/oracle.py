@@ -119,8 +119,12 @@ class LinearOracle(Oracle):
         """𝕃_i·vector."""
 
     @abstractmethod
-    def reweight(self, weights: Vector) -> None:
-        """Give the rows other weights. Lifted points stay valid."""
+    def transposed(self, derivatives: Vector) -> Vector:
+        """The gradient that these derivatives in the margins would give."""
+
+    @abstractmethod
+    def curvatures(self, point: Vector, indices: Indices) -> Vector:
+        """These entries of the Hessian's diagonal."""
 
     @abstractmethod
     def features(self, indices: Indices) -> Features: ...

@@ -1,4 +1,4 @@
-"""Chooses the method, sketch, rank and bits from the set-up statistics."""
+"""Chooses the method, sketch, rank, bits and rounding step from the set-up statistics."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,13 @@ from rsnag_common.methods import METHODS, conditioning, newton
 from rsnag_common.methods.base import Forecast, PlanConstraints
 from rsnag_common.problem.task import Plan, Problem, Site
 from rsnag_server.options import Options, check_method
+from rsnag_server.planning import computing
 from rsnag_server.planning.link import Link
 
 ROUND_OVERHEAD_BYTES = 215
 """What a gRPC round costs each worker beyond its values: envelopes, HTTP/2, TCP and IP."""
+_OTHER_ROUND_TRIPS = 6
+"""Those of set-up, and the last audit."""
 _AFFORDABLE_OPERATIONS = 2e11
 """Of one site's Newton round, some ten seconds, that the planner may spend unasked."""
 _EXTREME = 1e10
@@ -27,6 +30,7 @@ class Estimate:
     rounds: float
     bytes: float
     seconds: float | None
+    """On the link, with the computing; None if no link was given."""
 
     @property
     def cost(self) -> float:
@@ -40,7 +44,7 @@ def estimates(problem: Problem, sites: Sequence[Site], options: Options) -> list
     for name, _ in candidates:
         check_method(name, problem.loss, bool(problem.l1))
     found = [
-        _price(forecast, options.link)
+        _price(forecast, problem, sites, options.link)
         for name, constraints in candidates
         for forecast in METHODS[name].forecast(problem, sites, constraints)
     ]
@@ -59,18 +63,22 @@ def choose(problem: Problem, sites: Sequence[Site], options: Options) -> tuple[P
     rival = next((other for other in others if other.plan.method != best.plan.method), None)
     if rival is None:
         return best.plan, f"the least estimated {measure} that the options allow"
-    cause = (
-        "blocks of coordinates save more than their extra rounds cost"
-        if best.plan.sketch
-        else "a few rounds of Newton's method cost less than many of gradients"
-        if best.plan.method == "newton"
-        else "whole gradients cost less than the extra rounds of a sketch"
-    )
+    cause = _cause(best.plan, problem, sites)
     share = f"{best.cost / rival.cost:.0%} of {rival.plan.method}'s"
     return (
         best.plan,
         f"with {problem.dimension:,} parameters, {cause} (estimated {measure}: {share})",
     )
+
+
+def _cause(plan: Plan, problem: Problem, sites: Sequence[Site]) -> str:
+    if plan.method == "newton":
+        return "a few rounds of Newton's method cost less than many of gradients"
+    if not plan.sketch:
+        return "whole gradients cost less than the extra rounds of a sketch"
+    if plan.rank >= min(problem.dimension, sum(site.held for site in sites)):
+        return "whole gradients, scaled by each feature's curvature, need few rounds"
+    return "blocks of coordinates save more than their extra rounds cost"
 
 
 def _candidates(
@@ -121,9 +129,13 @@ def rounds_before_newton(
     constraints = replace(
         options.constraints, rank=plan.rank if plan.sketch else None, bits=plan.bits
     )
+    forecasts = list(METHODS[plan.method].forecast(problem, sites, constraints))
     own, whole = (
-        _price(next(iter(METHODS[name].forecast(problem, sites, each))), options.link)
-        for name, each in ((plan.method, constraints), ("newton", options.constraints))
+        _price(forecast, problem, sites, options.link)
+        for forecast in (
+            next((each for each in forecasts if each.plan == plan), forecasts[0]),
+            *METHODS["newton"].forecast(problem, sites, options.constraints),
+        )
     )
     return max(whole.cost / own.cost, 1.5) * own.rounds
 
@@ -135,9 +147,14 @@ def _needs_newton(problem: Problem) -> bool:
     return bool(problem.loss) and problem.dimension <= small
 
 
-def _price(forecast: Forecast, link: Link | None) -> Estimate:
+def _price(
+    forecast: Forecast, problem: Problem, sites: Sequence[Site], link: Link | None
+) -> Estimate:
     size = forecast.setup_bytes + forecast.rounds * (
         forecast.bytes_per_round + ROUND_OVERHEAD_BYTES
     )
-    seconds = None if link is None else link.seconds(size, forecast.rounds)
+    seconds = None
+    if link is not None:
+        seconds = link.seconds(size, forecast.rounds + _OTHER_ROUND_TRIPS)
+        seconds += forecast.rounds * computing.round_seconds(problem, sites, forecast.plan)
     return Estimate(forecast.plan, forecast.rounds, size, seconds)

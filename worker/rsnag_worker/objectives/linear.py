@@ -23,6 +23,8 @@ from rsnag_worker.objectives import design
 from rsnag_worker.objectives.evaluation import LinearEvaluation
 
 _NORM_TOLERANCE = 1e-4
+_LARGE, _LARGE_NORM_TOLERANCE = 10**6, 1e-2
+"""From this many nonzeros, two more digits of L are not worth their passes over the data."""
 _BATCH_COLUMNS = 64
 _BATCH_ENTRIES = 2**21
 
@@ -41,6 +43,7 @@ class LinearObjective(LinearOracle):
         """`curvature` stands in for the bound of a loss that has none."""
         self.matrix = matrix
         self.targets = loss.recode(targets)
+        self.weights = weights
         self.offsets = offsets
         self.function = loss
         self._curvature = curvature or loss.curvature_bound
@@ -49,13 +52,8 @@ class LinearObjective(LinearOracle):
         self.lifted_size = self.dimension + len(targets) * outputs
         self._transposed = matrix.T
         self._sparse = bool(sp.issparse(matrix))
+        self._row_weights = weights if outputs == 1 else weights[:, None]
         self._prepared: dict[int, View] = {}
-        self.reweight(weights)
-
-    def reweight(self, weights: Vector) -> None:
-        self.weights = weights
-        self._row_weights = weights if self.outputs == 1 else weights[:, None]
-        self._mean_squares: Vector | None = None
 
     def lift(self, x: Vector) -> Vector:
         if not x.any():
@@ -85,8 +83,6 @@ class LinearObjective(LinearOracle):
         return _ColumnsView(self, indices, scale)
 
     def diagonal(self) -> Vector:
-        if self._mean_squares is None:
-            self._mean_squares = design.mean_squares(self.matrix, self.weights)
         return np.repeat(self._curvature * self._mean_squares, self.outputs)
 
     def multiply(self, vector: Vector) -> Vector:
@@ -127,14 +123,21 @@ class LinearObjective(LinearOracle):
 
     def curvature(self) -> Curvature:
         diagonal = self.diagonal()
-        norm = operator_norm(self.multiply, self.dimension, _NORM_TOLERANCE)
+        nonzeros = design.nonzeros(self.matrix)
+        tolerance = _NORM_TOLERANCE if nonzeros < _LARGE else _LARGE_NORM_TOLERANCE
+
+        def multiply_one_output(vector: Vector) -> Vector:
+            margins = self.matrix @ vector
+            return np.asarray(self._curvature * (self._transposed @ (self.weights * margins)))
+
+        norm = operator_norm(multiply_one_output, self.matrix.shape[1], tolerance)
         return Curvature(
-            norm=norm * (1 + _NORM_TOLERANCE),
+            norm=norm * (1 + tolerance),
             trace=float(diagonal.sum()),
             max_diagonal=float(diagonal.max()),
             mu=0.0,
             held=int(self.held().sum()),
-            nonzeros=design.nonzeros(self.matrix),
+            nonzeros=nonzeros,
         )
 
     def by_output(self, flat: Vector) -> Vector:
@@ -150,6 +153,10 @@ class LinearObjective(LinearOracle):
     def _with_offsets(self, image: Vector) -> Vector:
         margins = self.by_output(image)
         return margins if self.offsets is None else margins + self.offsets
+
+    @functools.cached_property
+    def _mean_squares(self) -> Vector:
+        return design.mean_squares(self.matrix, self.weights)
 
     @functools.cached_property
     def _multiply_many(self) -> Callable[[Vector], Vector]:

@@ -12,7 +12,7 @@ from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
 from rsnag_common.methods.adaptive.safeguard import Safeguard
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, sweep_and_pace
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing, sweep
 from rsnag_common.methods.base import (
     CoordinatorHalf,
     Fallback,
@@ -37,8 +37,9 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._held = support.read_held(worker_inits, self.problem)
         diagonal = support.read_diagonal(worker_inits, self.shares, self.problem)
         diagonal = diagonal[:: self.problem.outputs].copy()
-        pacing = sweep_and_pace(self.problem, diagonal, self.plan.rank)
-        sampler = BlockSampler(self.problem, np.arange(len(diagonal)), diagonal, *pacing)
+        pacing = Pacing.of(self.problem, diagonal, self.plan)
+        self._sweep = sweep(self.problem, diagonal, self.plan.rank)
+        sampler = BlockSampler(self.problem, np.arange(len(diagonal)), diagonal, pacing)
         start = first_iterate(task) * np.any(self._held, axis=0)
         self._replica = Replica(self.problem, sampler, start)
         self._sent = np.zeros((len(sites), self.problem.dimension))
@@ -55,7 +56,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         sampler = self._replica.sampler
         diagonal = np.repeat(sampler.diagonal, self.problem.outputs)
         packed = support.pack_diagonal(diagonal, self._held[site], self.problem)
-        return packed, Payload(numbers=(sampler.sweep, sampler.pace))
+        return packed, sampler.pacing.pack()
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         numbers, replica = tuple(self._numbers.tolist()), self._replica
@@ -120,12 +121,11 @@ class AdaptiveCoordinator(CoordinatorHalf):
             self._queue(Command.STAY)
 
     def retarget_parts(self, problem: Problem) -> Parts:
-        pacing = sweep_and_pace(problem, self._replica.sampler.diagonal, self.plan.rank)
-        return (Payload(numbers=pacing),)
+        return (Pacing.of(problem, self._replica.sampler.diagonal, self.plan).pack(),)
 
     def retarget(self, problem: Problem) -> None:
         super().retarget(problem)
-        self._replica.retarget(problem, *self.retarget_parts(problem)[0].numbers)
+        self._replica.retarget(problem, Pacing.unpack(self.retarget_parts(problem)))
         self._safeguard = Safeguard()
         self._queue(Command.FOLLOW_PATH)
 
@@ -167,18 +167,18 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self.needs_loss = command != Command.AIM
 
     def _choose_aim(self, gradient: Vector, extras: Vector) -> StepResult:
-        replica, sampler = self._replica, self._replica.sampler
+        replica = self._replica
         extras[0] = max(extras[0], _LEAST_CURVATURE)
         try:
             self._queue(Command.AIM, extras, gradient / replica.scales(replica.block, extras[0]))
         except floats.Overflow:
             return self.overflow()
-        if not len(gradient) and sampler.sweep > 1:
+        if not len(gradient) and self._sweep > 1:
             return StepResult()  # an empty block says nothing of the gradient
         norm2 = float(replica.block.periods @ gradient**2 + extras[1:] @ extras[1:])
         # Slow blocks still send less than L-BFGS, unless flat directions are what slows them.
         patient = not conditioning.flatness(self.problem, self._sites)
-        if self._safeguard.is_slow(norm2, sampler.sweep, patient):
+        if self._safeguard.is_slow(norm2, self._sweep, patient):
             return self._fall_back("made too little progress")
         return StepResult(norm2)
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
 from rsnag_common.problem.task import Problem
 
 
@@ -32,7 +32,7 @@ _MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
 """The rows that a step both reads and writes."""
 _MOST_GROWTH = 1e4
 _SUMS = (0.5, 2, 8)
-"""How many sweeps each sum of past gradients remembers."""
+"""How long each sum of past gradients remembers, in the sampler's horizons."""
 _INTERCEPT = _FIRST_SUM + len(_SUMS)
 _CURVATURE_MARGIN = 2.0
 """Rows that still have curvature tend to be those with large entries, so the mean is too low."""
@@ -117,29 +117,30 @@ class Replica:
     def scales(self, block: Block, curvature: float) -> Vector:
         """√curvature for a block. Gradients travel divided by it, so that equal rounding
         errors do equal harm."""
-        data = min(1.0, _CURVATURE_MARGIN * curvature) * block.diagonal
-        scales = np.sqrt(data + self._problem.penalty.curvature)
-        return np.repeat(scales, outputs) if (outputs := self._problem.outputs) > 1 else scales
+        data = min(1.0, _CURVATURE_MARGIN * curvature) * self.sampler.curvatures
+        return np.sqrt(data + self._problem.penalty.curvature).take(block.octaves)
 
     def aim(self, scaled: Vector, intercept: Vector, curvature: float) -> None:
         """Work in a block's gradient, and the intercept's."""
         self.curvature, block = curvature, self.block
         scales = self.scales(block, curvature)
-        newton, unbiased = both = np.array([scaled / scales, scaled * scales * block.periods])
-        self.directions[_BLOCK] = 0.0
-        self.directions[_BLOCK][block.places] = newton
-        for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
-            self.directions[row] *= self._retention(sweeps)
-            np.add.at(self.directions[row], block.places, unbiased)
+        both = np.array([scaled / scales, scaled * scales * block.periods])
+        width = self.directions.shape[1]
+        firsts = range(0, width, _CHUNK)
+        cuts = np.searchsorted(block.places, [*firsts, width])
+        for first, run in zip(firsts, map(slice, cuts, cuts[1:]), strict=True):
+            rows, places = self.directions[:, first : first + _CHUNK], block.places[run] - first
+            newton, unbiased = np.zeros((2, rows.shape[1]))
+            newton[places], unbiased[places] = both[:, run]
+            self._work_in(rows, newton, unbiased)
         if len(intercept):
             self.directions[_INTERCEPT, -len(intercept) :] = intercept
         if self._shard is None:
             return
-        self.images[_BLOCK], unbiased = self._shard.block_images(block, both)
-        unbiased = np.ascontiguousarray(unbiased)
-        for row, sweeps in enumerate(_SUMS, _FIRST_SUM):
-            self.images[row] *= self._retention(sweeps)
-            self.images[row] += unbiased
+        images = self._shard.block_images(block, both)
+        for first in range(0, self.images.shape[1], _CHUNK):
+            run = slice(first, first + _CHUNK)
+            self._work_in(self.images[:, run], images[0, run], np.ascontiguousarray(images[1, run]))
         if len(intercept):
             self.images[_INTERCEPT] = self._shard.intercept_image(intercept)
 
@@ -159,9 +160,9 @@ class Replica:
         self._rows[_MOVING] -= fraction * self._rows[_LAST_STEP]
         self._refresh(_MOVING)
 
-    def retarget(self, problem: Problem, sweep: float, pace: float) -> None:
+    def retarget(self, problem: Problem, pacing: Pacing) -> None:
         old, self._problem = self.sampler, problem
-        self.sampler = BlockSampler(problem, old.features, old.diagonal, sweep, pace)
+        self.sampler = BlockSampler(problem, old.features, old.diagonal, pacing)
 
     def follow_path(self) -> None:
         """Take x as a solution, and the steps between the last solutions as the directions."""
@@ -185,6 +186,12 @@ class Replica:
         self._solutions = state.get("solutions", state["directions"][:0])[:, self._kept].copy()
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
         self._key = int(state["key"][0])
+
+    def _work_in(self, rows: Vector, newton: Vector, unbiased: Vector) -> None:
+        rows[_BLOCK] = newton
+        for row, horizons in enumerate(_SUMS, _FIRST_SUM):
+            rows[row] *= self._retention(horizons)
+            rows[row] += unbiased
 
     def _moves(self, coefficients: Vector) -> Iterator[tuple[Vector, Vector]]:
         """Each run of columns, with its part of Σ coefficient·direction."""
@@ -212,6 +219,6 @@ class Replica:
                 self.images[row] = self._shard.image(self.spread(self.directions[row]))
         self._growth = 1.0
 
-    def _retention(self, sweeps: float) -> float:
-        memory = sweeps * self.sampler.sweep
+    def _retention(self, horizons: float) -> float:
+        memory = horizons * self.sampler.pacing.horizon
         return memory / (memory + 1)

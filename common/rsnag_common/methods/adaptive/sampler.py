@@ -6,6 +6,7 @@ blocks, and a site needs to know nothing of the features that it does not hold.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +14,57 @@ from numpy.typing import NDArray
 
 from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.problem.task import Problem
+from rsnag_common.coding import differences
+from rsnag_common.errors import ProtocolError
+from rsnag_common.messages import Payload
+from rsnag_common.problem.task import Plan, Problem
 
-_LONGEST_PERIOD = 2
+_LONGEST_PERIOD = 1.15
 """In sweeps. Even a flat coordinate has to be set."""
+
+
+@dataclass(frozen=True)
+class Pacing:
+    """How a feature's curvature sets its period."""
+
+    horizon: float
+    """Half the longest period, in steps."""
+    pace: float
+
+    @classmethod
+    def of(cls, problem: Problem, diagonal: Vector, plan: Plan) -> "Pacing":
+        """The one whose blocks have about the plan's rank, from every feature's entry of diag 𝕃."""
+        steps = horizon = sweep(problem, diagonal, plan.rank)
+        if plan.step is not None:  # else periods reach two sweeps, as older checkpoints need
+            horizon = math.ceil(_LONGEST_PERIOD * steps) / 2
+            steps *= 1.01  # or features of one curvature might just miss the period that was meant
+        levels, counts = np.unique(diagonal[_sampled(diagonal, problem)], return_counts=True)
+        curvatures, low, high = levels + problem.penalty.curvature, -600.0, 600.0
+        for _ in range(40):
+            middle = (low + high) / 2
+            size = (counts / cls(horizon, 2**middle).periods(curvatures)).sum()
+            low, high = (middle, high) if size >= counts.sum() / steps else (low, middle)
+        return cls(horizon, 2**low)
+
+    @classmethod
+    def unpack(cls, parts: Sequence[Payload]) -> "Pacing":
+        if len(parts) == 1:
+            horizon, pace = differences.numbers(parts[0], 2).tolist()
+            if 1 <= horizon < 2**31 and pace > 0:
+                return cls(horizon, pace)
+        raise ProtocolError("an impossible pace for its blocks")
+
+    def pack(self) -> Payload:
+        return Payload(numbers=(self.horizon, self.pace))
+
+    @property
+    def longest(self) -> int:
+        return math.floor(2 * self.horizon)
+
+    def periods(self, curvatures: Vector) -> Vector:
+        """Inversely proportional to √curvature, as suits an accelerated coordinate method."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.clip(np.rint(self.pace / np.sqrt(curvatures)), 1, self.longest)
 
 
 @dataclass(frozen=True)
@@ -26,10 +74,9 @@ class Block:
     features: Indices
     places: Indices
     """Of its coordinates, among those that this end keeps."""
+    octaves: Indices
+    """Of each coordinate's curvature: a place in the sampler's tables."""
     periods: Vector
-    """For each coordinate."""
-    diagonal: Vector
-    """For each feature."""
 
 
 @dataclass
@@ -45,30 +92,37 @@ class _Cohort:
 
 class BlockSampler:
     def __init__(
-        self, problem: Problem, features: Indices, diagonal: Vector, sweep: float, pace: float
+        self, problem: Problem, features: Indices, diagonal: Vector, pacing: Pacing
     ) -> None:
         """`features` are those that this end keeps. `diagonal` has diag 𝕃 for each, without the
-        penalty, or 0 if no site holds it.
-
-        A `sweep` is the number of steps that together sample as many features as there are.
-        """
+        penalty and as a power of two, or 0 if no site holds it."""
         self.features = features
         self.diagonal = diagonal
-        self.sweep = sweep
-        self.pace = pace
+        self.pacing = pacing
         self._outputs = problem.outputs
-        self._periods = _periods(diagonal + problem.penalty.curvature, sweep, pace)
+        self._keeps_all = len(features) * problem.outputs == problem.dimension
         sampled = _sampled(diagonal, problem)
-        periods = self._periods[sampled].astype(np.min_scalar_type(_longest(sweep)))
+        exponents = np.frexp(diagonal[sampled])[1] - 1
+        least = exponents.min(initial=0)
+        self._octaves = np.zeros(len(features), np.int16)
+        self._octaves[sampled] = exponents - least
+        self.curvatures = np.ldexp(1.0, np.arange(least, exponents.max(initial=0) + 1))
+        """The entry of diag 𝕃 for each octave."""
+        self._periods = pacing.periods(self.curvatures + problem.penalty.curvature)
+        clock = np.min_scalar_type(pacing.longest)
+        periods = self._periods.astype(clock)[self._octaves[sampled]]
         order = np.argsort(periods, kind="stable")
         cuts = np.flatnonzero(np.diff(periods[order])) + 1
         self._cohorts = [
-            _Cohort(int(self._periods[members[0]]), members, features[members].astype(np.uint64))
-            for members in np.split(sampled[order], cuts)
-            if len(members)
+            _Cohort(int(period), members, features[members].astype(np.uint64))
+            for period, members in zip(
+                np.unique(periods), np.split(sampled[order], cuts), strict=False
+            )
         ]
-        self._turns = np.full(len(features), -1)
-        """The step at which each feature comes up in its present cycle."""
+        self._turns = np.zeros(len(features), clock)
+        """The step at which each feature comes up in its present cycle, in a type that wraps."""
+        self._is_sampled = np.zeros(len(features), bool)
+        self._is_sampled[sampled] = True
         self._last: tuple[tuple[int, int], Block] | None = None
 
     def block(self, key: int, step: int) -> Block:
@@ -82,39 +136,24 @@ class BlockSampler:
             if cohort.drawn != (key, cycle := step // period):
                 words = rng.scramble(cohort.names ^ np.uint64(cycle << 32 ^ key))
                 offsets = words - words // period * period  # NumPy's % is several times slower
-                self._turns[cohort.members] = offsets.view(np.int64) + cycle * period
+                turns = (offsets + cycle * period).astype(self._turns.dtype)
+                self._turns[cohort.members] = turns
                 cohort.drawn = key, cycle
-        due = np.flatnonzero(self._turns == step)
-        places, periods = due, self._periods[due]
+        now = np.array(step).astype(self._turns.dtype)
+        due = np.flatnonzero((self._turns == now) & self._is_sampled)
+        places, octaves = due, self._octaves.take(due).astype(np.intp)
         if (outputs := self._outputs) > 1:
             places = np.ravel(due[:, None] * outputs + np.arange(outputs))
-            periods = np.repeat(periods, outputs)
-        return Block(self.features[due], places, periods, self.diagonal[due])
+            octaves = np.repeat(octaves, outputs)
+        features = due if self._keeps_all else self.features.take(due)
+        return Block(features, places, octaves, self._periods.take(octaves))
 
 
-def sweep_and_pace(problem: Problem, diagonal: Vector, rank: int) -> tuple[float, float]:
-    """Those that give blocks of about `rank` coordinates, from every feature's entry of diag 𝕃."""
-    sampled = diagonal[_sampled(diagonal, problem)]
-    sweep = max(1.0, len(sampled) * problem.outputs / rank)
-    levels, counts = np.unique(sampled, return_counts=True)
-    low, high = -600.0, 600.0
-    for _ in range(40):
-        middle = (low + high) / 2
-        size = (counts / _periods(levels + problem.penalty.curvature, sweep, 2**middle)).sum()
-        low, high = (middle, high) if size >= len(sampled) / sweep else (low, middle)
-    return sweep, 2**low
+def sweep(problem: Problem, diagonal: Vector, rank: int) -> float:
+    """The number of steps that together sample as many features as there are."""
+    return max(1.0, len(_sampled(diagonal, problem)) * problem.outputs / rank)
 
 
 def _sampled(diagonal: Vector, problem: Problem) -> Indices:
     """The held features other than the intercept, which is part of every step."""
     return np.flatnonzero(diagonal[: len(diagonal) - bool(problem.intercepts)])
-
-
-def _longest(sweep: float) -> int:
-    return math.floor(_LONGEST_PERIOD * sweep)
-
-
-def _periods(curvature: Vector, sweep: float, pace: float) -> Vector:
-    """Inversely proportional to √curvature, which is best for an accelerated coordinate method."""
-    with np.errstate(over="ignore", divide="ignore"):
-        return np.clip(np.rint(pace / np.sqrt(curvature)), 1, _longest(sweep))

@@ -19,14 +19,14 @@ def pack_model(derivatives: Vector, hessian: Vector) -> Payload:
         raise floats.Overflow
     lengths, unit = _normalise(hessian)
     factor = np.linalg.cholesky(unit) * lengths[:, None]
-    payload = floats.pack(factor[np.tril_indices(len(derivatives))], 32)
+    payload = floats.pack(factor[np.tri(len(derivatives), dtype=bool)], 32)
     payload.numbers = tuple(derivatives.tolist())
     return payload
 
 
 def unpack_model(payload: Payload, size: int) -> tuple[Vector, Vector]:
     factor = np.zeros((size, size))
-    factor[np.tril_indices(size)] = floats.unpack(payload, size * (size + 1) // 2, 32)
+    factor[np.tri(size, dtype=bool)] = floats.unpack(payload, size * (size + 1) // 2, 32)
     return differences.numbers(payload, size), factor @ factor.T
 
 

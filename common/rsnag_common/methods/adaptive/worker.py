@@ -4,11 +4,10 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.coding import differences, floats, support
-from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
 from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, Oracle
 from rsnag_common.problem.task import Problem, Task
@@ -23,8 +22,8 @@ class AdaptiveWorker(WorkerHalf):
         self._held = held = support.of_site(oracle)
         features = np.flatnonzero(held[:: problem.outputs])
         diagonal = support.unpack_diagonal(coordinator_init[0], held, problem)
-        sweep, pace = _sweep_and_pace(coordinator_init[1:])
-        sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], sweep, pace)
+        pacing = Pacing.unpack(coordinator_init[1:])
+        sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], pacing)
         self._shard = _Shard(self.oracle, problem)
         self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
         self._sent = np.zeros(len(self._replica.x))
@@ -78,7 +77,7 @@ class AdaptiveWorker(WorkerHalf):
 
     def retarget(self, problem: Problem, parts: Parts) -> None:
         super().retarget(problem, parts)
-        self._replica.retarget(problem, *_sweep_and_pace(parts))
+        self._replica.retarget(problem, Pacing.unpack(parts))
         self._evaluation = None
 
     def state(self) -> State:
@@ -118,11 +117,3 @@ class _Shard:
 
     def intercept_image(self, intercept: Vector) -> Vector:
         return np.asarray(self.intercept.images(intercept[None])[0])
-
-
-def _sweep_and_pace(parts: Parts) -> tuple[float, float]:
-    if len(parts) == 1:
-        sweep, pace = differences.numbers(parts[0], 2).tolist()
-        if 1 <= sweep < 2**32 and pace > 0:
-            return sweep, pace
-    raise ProtocolError("an impossible pace for its blocks")
