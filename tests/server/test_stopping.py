@@ -167,3 +167,15 @@ def test_numpy_scalars_work_as_options():
     plain = rsnag.Ridge(seed=1, rank=3, tol=1e-4, workers=2).fit(X, y)
     options = {"seed": np.int64(1), "rank": np.uint8(3), "workers": np.int32(2)}
     assert np.array_equal(rsnag.Ridge(tol=np.float64(1e-4), **options).fit(X, y).coef_, plain.coef_)
+
+
+@pytest.mark.parametrize("method", ["auto", "newton", "lbfgs", "adaptive"])
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_the_units_of_the_target_do_not_matter(method, scale):
+    X, y = regression(features=4)
+    outcome = fit(shards(X, scale * y), method=method, tol=1e-10)
+    if outcome.report["status"] == "converged":
+        assert model(outcome).coef[0] / scale == pytest.approx(Ridge().fit(X, y).coef_, rel=1e-4)
+    else:
+        assert method in ("lbfgs", "adaptive")
+        assert "above the optimum" in outcome.report["warnings"][0]

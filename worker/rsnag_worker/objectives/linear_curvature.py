@@ -69,7 +69,9 @@ class LinearModel(LinearObjective, SecondOrder):
     def _roots(self, margins: Vector, targets: Vector) -> tuple[Vector, Vector]:
         """Each row's B and z such that in the margins its Hessian is BᵀB, its gradient Bᵀz."""
         derivatives = self.function.derivatives(margins, targets).reshape(len(margins), -1)
-        floor = np.maximum(_LEAST_CURVATURE * np.abs(derivatives), 1e-300)
+        # A residual has the target's units, and so says nothing of how small a curvature is.
+        share = 0.0 if self.function.is_residual else _LEAST_CURVATURE
+        floor = np.maximum(share * np.abs(derivatives), 1e-300)
         if self.outputs == 1:
             roots = np.sqrt(np.maximum(self.function.curvatures(margins, targets)[:, None], floor))
             return roots[:, :, None], derivatives / roots
