@@ -107,3 +107,22 @@ def test_the_releases_secrets_and_a_sites_own_flags_still_work(
     finish([coordinator, *workers])
     assert list(report_in(tmp_path / "out")["communication"]["by_worker"]) == ["w1", "w2"]
     assert_same_optimum(tmp_path / "out", released_run(name))
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        *("--l1-ratio 1", "--loss poisson", "--method newton", "--standard-errors", "--C 0.1,1"),
+        *("--weights age", "--unpenalised age", "--categorical age", "--na none"),
+    ],
+)
+def test_a_job_that_the_release_would_misread_names_the_release_it_needs(
+    flags, release, today, data, tmp_path
+):
+    options = ["--workers", 1, "--join-timeout", 60, *flags.split(), "--out", tmp_path]
+    coordinator, address = today.serve(*options)
+    worker = release.work(address, *JOBS["missing-drop"].sites[0], folder=data)
+    assert worker.finish() == 2
+    assert "needs release 0.2.0" in worker.log
+    coordinator.process.kill()
+    assert not (tmp_path / "model.npz").exists()
