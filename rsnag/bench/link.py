@@ -1,4 +1,4 @@
-"""`rsnag bench link`: the time to one target loss over a grid of simulated links."""
+"""`rsnag bench link`: the time to one target loss over a grid of links."""
 
 import itertools
 import math
@@ -7,34 +7,32 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from statistics import geometric_mean
+from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from rsnag.bench import datasets
+from rsnag.bench import datasets, laps
 from rsnag.bench.datasets import Reading
+from rsnag.bench.laps import Lap
 from rsnag.bench.progress import tracked
-from rsnag.bench.race import Course, Entrant, standard
+from rsnag.bench.race import Course, standard
 from rsnag.bench.results import Results, Row, Settings, machine
 from rsnag.results.pages import plots
 from rsnag_common.errors import InputError
+from rsnag_common.problem.task import Plan
 from rsnag_server.planning import planner
 from rsnag_server.planning.link import Link
 from rsnag_server.run import Run
 from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
 
-_ENTRANTS = (
-    standard("adaptive"),
-    standard("lbfgs", 4),
-    standard("lbfgs", 32),
-    standard("rs-nag", 32),
-)
-_COLOURS = plots.BLUE, plots.GREEN, plots.ORANGE, plots.PURPLE
-_USUAL_SETS = ("rt_polarity",)
-_LEAD = 1.5
-"""A run is stopped once it has taken this many times the best time on its link."""
+_COLOURS = {"adaptive": plots.BLUE, "lbfgs": plots.GREEN, "newton": plots.ORANGE}
+_USUAL_SETS = "rt_polarity", "flights", "a9a"
+_MAX_ROUNDS = 5000
+_NEWTON_DIMENSION = 1000
+"""Above it a single round of Newton's method sends megabytes, and is not worth the wait."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Grid:
     rates: Sequence[str]
     delays: Sequence[str]
     budget: float
-    """The seconds that a run may take."""
+    """The seconds that a run on a simulated link may take."""
 
     @classmethod
     def of(
@@ -65,13 +63,23 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Lap:
-    label: str
+class Heat:
+    """The plans for one link. Their times are worked out from their laps."""
+
+    link: str
+    auto: Plan
+    seconds: dict[Plan, float]
     estimate: float
-    seconds: float
-    reached: bool
-    rounds: int
-    socket_bytes: int | None
+    simulated: float | None
+    """What `auto` took on the simulated link; None if that was over the budget."""
+
+    def best(self, method: str | None = None) -> Plan:
+        plans = [plan for plan in self.seconds if method in (None, plan.method)]
+        return min(plans, key=self.seconds.__getitem__)
+
+    def over(self, slower: Plan, quicker: Plan) -> float | None:
+        ratio = self.seconds[slower] / self.seconds[quicker]
+        return ratio if 0 < ratio < math.inf else None
 
 
 class _Stopwatch:
@@ -113,107 +121,114 @@ class _Stopwatch:
 def run(settings: Settings, results: Results, reading: Reading, grid: Grid) -> None:
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
     results.say(
-        f"Measured on {machine()}. Every worker's gRPC stream goes through a proxy that imposes "
-        "the rate, in each direction, and the round trip. The time runs from when all workers have "
-        "connected, so it includes set-up and computing; the planner's estimate is of the link "
-        f"alone. A run is stopped after {grid.budget:g} s, or at {_LEAD} times the best so far "
-        "on its link."
+        f"Measured on {machine()}. Each plan runs once in process. Its time on a link is worked "
+        "out from that run: its round trips, the busiest site's bytes with an allowance for "
+        "headers, and the CPU time of the coordinator and the slowest site, set-up included. As a "
+        "check, auto also runs over gRPC through a proxy that imposes the link, for up to "
+        f"{grid.budget:g} s. There the workers share this machine's cores."
     )
     for data in sets:
         course = Course.of(data, reading.workers or (2 if settings.quick else 4))
-        setup = course.set_up()
-        entrants = _ENTRANTS[: 2 if settings.quick else None]
-        for entrant in entrants:  # so that no timed run pays for a first import
-            replace(course, max_rounds=3).run(entrant, backend="inprocess")
-        heats = {
-            link: _heat(course, setup, entrants, link, grid.budget)
+        course = replace(course, max_rounds=_MAX_ROUNDS)
+        setup, measured = course.set_up(), dict[Plan, Lap]()
+        laps.measure(replace(course, max_rounds=3))  # so that no timed run pays for a first import
+        heats = [
+            _heat(course, setup, link, grid.budget, measured, settings.quick)
             for link in tracked(data.name, grid.links, len(grid.links))
-        }
+        ]
         results.heading(data.name)
         results.say(course.description)
-        results.table(f"link-{data.name}", [_row(*heat) for heat in heats.items()])
-        rows = [{"link": link, **vars(lap)} for link, laps in heats.items() for lap in laps]
+        results.table(f"link-{data.name}", _rows(heats))
+        rows = [{"plan": _label(plan), **vars(lap)} for plan, lap in measured.items()]
         results.record(f"link-{data.name}-runs", rows)
-        caption = f"{data.name}: the quickest method on each link, measured and as planned."
-        results.figure(f"link-{data.name}", _figure(grid, list(heats.values())), caption)
+        caption = f"{data.name}: what auto takes on each link, and the best L-BFGS there."
+        results.figure(f"link-{data.name}", _figure(grid, heats), caption)
+
+
+def _fixed_choices(course: Course, setup: ProblemSetup, quick: bool) -> Iterator[dict[str, Any]]:
+    for sweep in (1, 10) if quick else (1, 2, 3, 6, 10):
+        yield {"method": "adaptive", "rank": math.ceil(setup.problem.dimension / sweep)}
+    for bits in (4,) if quick else (4, 8, 32):
+        yield {"method": "lbfgs", "bits": bits}
+    small = setup.problem.dimension <= _NEWTON_DIMENSION
+    if small and planner.may_take_newton(setup.problem, setup.sites, course.job().options):
+        yield {"method": "newton"}
 
 
 def _heat(
-    course: Course, setup: ProblemSetup, entrants: Sequence[Entrant], link: str, budget: float
-) -> list[Lap]:
-    """The favourite goes first, so that the others can be stopped early."""
-    estimates, laps = {}, {}
-    for entrant in entrants:
-        options = course.job(**entrant.options, link=link).options
-        estimates[entrant.label] = planner.estimates(setup.problem, setup.sites, options)[0].cost
-    for entrant in sorted(entrants, key=lambda entrant: estimates[entrant.label]):
-        laps[entrant.label] = lap = _lap(course, entrant, link, estimates[entrant.label], budget)
-        budget = min(budget, _LEAD * lap.seconds) if lap.reached else budget
-    return [laps[entrant.label] for entrant in entrants]
+    course: Course,
+    setup: ProblemSetup,
+    link: str,
+    budget: float,
+    measured: dict[Plan, Lap],
+    quick: bool,
+) -> Heat:
+    """Adds the laps of any plan that is not yet `measured`."""
+    estimates = []
+    for choice in ({}, *_fixed_choices(course, setup, quick)):
+        options = course.job(**choice, link=link).options
+        estimates.append(best := planner.estimates(setup.problem, setup.sites, options)[0])
+        if best.plan not in measured:
+            measured[best.plan] = laps.measure(course, **choice, link=link)
+    seconds = {
+        plan: measured[plan].seconds(link) if measured[plan].reached else math.inf
+        for plan in (estimate.plan for estimate in estimates)
+    }
+    auto = estimates[0]
+    simulated = _simulate(course, link, budget) if seconds[auto.plan] < budget else None
+    return Heat(link, auto.plan, seconds, auto.cost, simulated)
 
 
-def _lap(course: Course, entrant: Entrant, link: str, estimate: float, limit: float) -> Lap:
+def _simulate(course: Course, link: str, limit: float) -> float | None:
     watch = _Stopwatch(limit)
     try:
-        outcome = course.run(entrant, watch.note, watch, link=link, simulate_link=True)
+        outcome = course.run(standard("auto"), watch.note, watch, link=link, simulate_link=True)
     except KeyboardInterrupt:  # which is also how a run ends that is stopped during set-up
         if not watch.has_expired:
             raise
-        return Lap(entrant.label, estimate, limit, False, 0, None)
-    report, reached = outcome.report, course.reached(outcome)
-    sent = report["link"]["socket_bytes_up"] + report["link"]["socket_bytes_down"]
-    seconds = watch.seconds if reached else limit
-    return Lap(entrant.label, estimate, seconds, reached, report["rounds"], sent)
+        return None
+    return watch.seconds if course.reached(outcome) else None
 
 
-def _winner(laps: Sequence[Lap]) -> Lap | None:
-    return min((lap for lap in laps if lap.reached), key=lambda lap: lap.seconds, default=None)
+def _label(plan: Plan) -> str:
+    if plan.sketch:
+        return f"{plan.method}, rank {plan.rank:,}, step {plan.step}"
+    return plan.method if plan.method == "newton" else str(plan)
 
 
-def _favourite(laps: Sequence[Lap]) -> Lap:
-    return min(laps, key=lambda lap: lap.estimate)
+def _rows(heats: Sequence[Heat]) -> list[Row]:
+    rows: list[Row] = [
+        {
+            "link": heat.link,
+            "auto takes": _label(heat.auto),
+            "s, planned": heat.estimate,
+            "s, worked out": heat.seconds[heat.auto],
+            "s, simulated": heat.simulated,
+            "quickest": _label(heat.best()),
+            "auto ÷ quickest": heat.over(heat.auto, heat.best()),
+            "best lbfgs ÷ auto": heat.over(heat.best("lbfgs"), heat.auto),
+        }
+        for heat in heats
+    ]
+    ratios = {name: [row[name] for row in rows] for name in rows[0] if "÷" in name}
+    means = {name: geometric_mean(each) for name, each in ratios.items() if None not in each}
+    return [*rows, dict.fromkeys(rows[0]) | {"link": "geometric mean"} | means]
 
 
-def _row(link: str, laps: Sequence[Lap]) -> Row:
-    winner = _winner(laps)
-    times = {
-        f"{lap.label}: s (planned)": f"{'> ' * (not lap.reached)}{lap.seconds:.1f} "
-        f"({lap.estimate:,.{1 if lap.estimate < 100 else 0}f})"
-        for lap in laps
-    }
-    return {
-        "link": link,
-        **times,
-        "quickest": winner.label if winner else "none in time",
-        "planner's choice": _favourite(laps).label,
-    }
-
-
-def _figure(grid: Grid, heats: Sequence[Sequence[Lap]]) -> Figure:
+def _figure(grid: Grid, heats: Sequence[Heat]) -> Figure:
     rates, delays = len(grid.rates), len(grid.delays)
-    figure, (measured, planned) = plots.panels(1, 2, (3.4 * delays + 2, 0.9 * rates + 1.1))
+    figure, (axes,) = plots.panels(1, 1, (2.7 * delays + 1.2, 0.9 * rates + 0.9))
     places = itertools.product(range(rates), range(delays))
-    for place, laps in zip(places, heats, strict=True):
-        winner, favourite = _winner(laps), _favourite(laps)
-        if winner is None:
-            _cell(measured, place, plots.GREY, f"none in {grid.budget:g} s")
-        else:
-            text = f"{winner.label}\n{winner.seconds:.1f} s"
-            _cell(measured, place, _COLOURS[laps.index(winner)], text)
-        text = f"{favourite.label}\n{favourite.estimate:.1f} s"
-        _cell(planned, place, _COLOURS[laps.index(favourite)], text)
-    for axes, title in ((measured, "Measured"), (planned, "Planned, for the link alone")):
-        axes.set(
-            title=title, xlabel="round trip", xlim=(-0.5, delays - 0.5), ylim=(-0.5, rates - 0.5)
-        )
-        axes.set_xticks(range(delays), grid.delays)
-        axes.set_yticks(range(rates), grid.rates)
-        axes.grid(False)
-    measured.set_ylabel("rate")
+    for (row, column), heat in zip(places, heats, strict=True):
+        plan, colour = heat.auto, _COLOURS[heat.auto.method]
+        name = f"{plan.method}, rank {plan.rank:,}" if plan.sketch else _label(plan)
+        times = f"{heat.seconds[plan]:.1f} s; L-BFGS {heat.seconds[heat.best('lbfgs')]:.1f} s"
+        corner = column - 0.49, row - 0.48
+        axes.add_patch(Rectangle(corner, 0.98, 0.96, facecolor=colour, alpha=0.35))
+        axes.text(column, row, f"{name}\n{times}", ha="center", va="center")
+    axes.set(xlabel="round trip", ylabel="rate")
+    axes.set(xlim=(-0.5, delays - 0.5), ylim=(-0.5, rates - 0.5))
+    axes.set_xticks(range(delays), grid.delays)
+    axes.set_yticks(range(rates), grid.rates)
+    axes.grid(False)
     return figure
-
-
-def _cell(axes: Axes, place: tuple[int, int], colour: str, text: str) -> None:
-    row, column = place
-    axes.add_patch(Rectangle((column - 0.49, row - 0.48), 0.98, 0.96, facecolor=colour, alpha=0.35))
-    axes.text(column, row, text, ha="center", va="center")

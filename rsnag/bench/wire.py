@@ -25,12 +25,14 @@ _ENTRANTS = (
     standard("lbfgs", 4),
     standard("lbfgs", 8),
     _YARDSTICK,
-    *(standard(method, 32) for method in ("rs-nag", "rs-gd", "nag", "gd")),
 )
+_PAPERS = tuple(standard(method, 32) for method in ("rs-nag", "rs-gd", "nag", "gd"))
+_FULL_RANK = "adaptive, full rank"
 _BYTE_BUDGET = 30
 """In multiples of what the yardstick needs."""
 _STYLES = {
     "adaptive": (plots.BLUE, "-"),
+    _FULL_RANK: (plots.BLUE, ":"),
     "lbfgs, 4 bits": (plots.SKY, "-"),
     "lbfgs, 8 bits": (plots.SKY, "--"),
     "lbfgs, 32 bits": (plots.INK, "-"),
@@ -64,7 +66,14 @@ class Finish:
         return self.sockets if self.sockets[-1] else [point.bytes for point in self.history]
 
 
-def run(settings: Settings, results: Results, reading: Reading, max_rounds: int | None) -> None:
+def run(
+    settings: Settings,
+    results: Results,
+    reading: Reading,
+    max_rounds: int | None,
+    rivals: bool = True,
+) -> None:
+    """`rivals` are the paper's methods and the tuned baselines, which take most of the time."""
     quick, parallel = settings.quick, not settings.quick
     workers = reading.workers or (2 if quick else 4)
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
@@ -78,18 +87,23 @@ def run(settings: Settings, results: Results, reading: Reading, max_rounds: int 
         "bytes come from the run's meter. Socket bytes are the kernel's count for the run's gRPC "
         "connections on loopback, with TCP/IP headers, up to the last loss seen."
     )
-    results.say(tuning.METHOD)
-    pairs = [(course, kind) for course in courses for kind in tuning.BASELINES]
-    tasks = [functools.partial(tuning.search, *pair, quick) for pair in pairs]
-    searches = iter(gather("Tuning the baselines", tasks, parallel))
+    baselines = tuning.BASELINES if rivals else ()
+    tasks = [
+        functools.partial(tuning.search, c, kind, quick) for c in courses for kind in baselines
+    ]
+    if rivals:
+        results.say(tuning.METHOD)
+    searches = iter(gather("Tuning the baselines", tasks, parallel) if rivals else ())
     for index, course in enumerate(courses):
-        found = [next(searches) for _ in tuning.BASELINES]
-        entrants = [*_ENTRANTS, *(trials[0].entrant for trials in found)]
+        found = [next(searches) for _ in baselines]
+        whole = {"method": "adaptive", "rank": course.set_up().problem.dimension}
+        entrants = [*_ENTRANTS, Entrant(_FULL_RANK, whole), *(_PAPERS if rivals else ())]
+        entrants += [trials[0].entrant for trials in found]
         races = [functools.partial(_race, course, entrant) for entrant in entrants]
         finishes = gather(course.data.name, races, parallel)
         _show(results, course, finishes, [trial for trials in found for trial in trials])
         if not index:
-            solid = [finish for finish in finishes if _STYLES[finish.label][1] == "-"]
+            solid = [finish for finish in finishes if _STYLES[finish.label][1] != "--"]
             results.figure("headline", _figure(course, solid), "The same, with fewer curves.")
 
 
@@ -120,13 +134,17 @@ def _show(
     results.heading(name)
     results.say(
         f"{course.description} A run may take {course.max_rounds:,} rounds and "
-        f"{size(course.max_bytes)} of messages, {_BYTE_BUDGET} times 32-bit L-BFGS's. The "
-        f"baselines had {len(trials)} trials."
+        f"{size(course.max_bytes)} of messages, {_BYTE_BUDGET} times 32-bit L-BFGS's."
+        + (f" The baselines had {len(trials)} trials." if trials else "")
     )
     yardstick = next(finish for finish in finishes if finish.label == _YARDSTICK.label)
     finishes.sort(key=lambda finish: (not finish.reached, finish.sent[-1]))
     results.table(f"wire-{name}", [_row(course, finish, yardstick) for finish in finishes])
-    results.record(f"wire-{name}-search", [trial.row() for trial in trials])
+    if saving := _saving(finishes):
+        results.say("Where the saving comes from. Each row adds one thing to the row above.")
+        results.table(f"wire-{name}-saving", saving)
+    if trials:
+        results.record(f"wire-{name}-search", [trial.row() for trial in trials])
     results.record(
         f"wire-{name}-curves",
         [
@@ -137,6 +155,29 @@ def _show(
     )
     caption = f"{name}: the least gap so far. A dot marks the target, and a cross the budget's end."
     results.figure(f"wire-{name}", _figure(course, finishes), caption)
+
+
+def _saving(finishes: Sequence[Finish]) -> list[Row]:
+    """Nothing unless each stage reached the target. `finishes` has the cheapest first."""
+    stages = {
+        "plain L-BFGS, on the features that a site holds": [_YARDSTICK.label],
+        "quantised differences": ["lbfgs, 4 bits", "lbfgs, 8 bits"],
+        "the preconditioner and the subspace step": [_FULL_RANK],
+        "the shared-seed sketch": ["adaptive"],
+    }
+    best = [next(each for each in finishes if each.label in labels) for labels in stages.values()]
+    if not all(finish.reached for finish in best):
+        return []
+    return [
+        {
+            "with": stage,
+            "method": finish.label,
+            "rounds": finish.history[-1].round,
+            "bytes": finish.sent[-1],
+            "times fewer than above": None if above is None else above.sent[-1] / finish.sent[-1],
+        }
+        for stage, finish, above in zip(stages, best, [None, *best[:-1]], strict=True)
+    ]
 
 
 def _row(course: Course, finish: Finish, yardstick: Finish) -> Row:

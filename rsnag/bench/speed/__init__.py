@@ -8,7 +8,7 @@ from collections.abc import Callable
 from rsnag.bench import datasets, kernel
 from rsnag.bench.progress import tracked
 from rsnag.bench.results import Results, Settings, machine
-from rsnag.bench.speed import rounds, sizes, transports
+from rsnag.bench.speed import fits, rounds, sizes, transports
 from rsnag.bench.speed.timing import Finding, duration
 from rsnag_server.options import check_choice
 
@@ -23,8 +23,7 @@ def _help(settings: Settings, results: Results) -> list[Finding]:
 MEASURES: dict[str, Callable[[Settings, Results], list[Finding]]] = {
     "coordinate": rounds.coordinate,
     "haar": rounds.haar,
-    "grpc": transports.grpc_round,
-    "ray": transports.ray_round,
+    "fit": fits.fit,
     "sockets": transports.socket_bytes,
     "growth": sizes.growth,
     "memory": sizes.memory,

@@ -63,7 +63,7 @@ def small_sources(workers: int) -> Sequence[Source]:
 def per_round(
     sources: Sequence[Source],
     rounds: int,
-    clocks: Sequence[Callable[[], float]] = (time.perf_counter,),
+    clocks: Sequence[Callable[[], float]] = (time.process_time,),
     **options: Any,
 ) -> list[float]:
     """How far each clock advances in a round of a real fit, its monitoring included."""
@@ -78,12 +78,12 @@ def per_round(
 
 
 def per_call(step: Callable[[], object], calls: int) -> float:
-    """The seconds that a call takes."""
-    each, marks = max(calls // _WINDOWS, 1), [(0, time.perf_counter())]
+    """The CPU seconds that a call takes."""
+    each, marks = max(calls // _WINDOWS, 1), [(0, time.process_time())]
     for _ in range(_WINDOWS):
         for _ in range(each):
             step()
-        marks.append((marks[-1][0] + each, time.perf_counter()))
+        marks.append((marks[-1][0] + each, time.process_time()))
     return _typical(marks)
 
 

@@ -65,6 +65,10 @@ def test_wire_on_a_users_own_file(bench, tmp_path):
     methods = {"adaptive", "lbfgs", "rs-nag", "rs-gd", "nag", "gd", "topk", "diana"}
     assert {label.partition(",")[0] for label in rows} == methods
     assert rows["lbfgs, 32 bits"]["target"] == "reached"
+    saving = table("wire-my $ites$-saving")
+    assert [row["method"] for row in saving[2:]] == ["adaptive, full rank", "adaptive"]
+    factors = np.prod([float(row["times fewer than above"]) for row in saving[1:]])
+    assert factors == pytest.approx(1 / float(rows["adaptive"]["against lbfgs, 32 bits"]))
     missed = rows["rs-gd, 32 bits"]
     assert missed["target"].startswith("missed") and not missed["against lbfgs, 32 bits"]
     nag = rows["nag, 32 bits"]
@@ -77,12 +81,14 @@ def test_wire_on_a_users_own_file(bench, tmp_path):
 def test_link(bench):
     printed, table = bench("link", "--rate", "200kbit", "--delay", "30ms", "--budget", 100)
     assert "synthetic" in printed
-    finished = [lap for lap in table("link-synthetic-runs") if lap["reached"] == "True"]
-    for lap in finished:  # the link alone imposes this much, on any machine
-        assert float(lap["seconds"]) > 0.03 * int(lap["rounds"])
-        assert int(lap["socket_bytes"]) > 0 and float(lap["estimate"]) > 0
-    (row,) = table("link-synthetic")
-    assert row["quickest"] == min(finished, key=lambda lap: float(lap["seconds"]))["label"]
+    row, mean = table("link-synthetic")
+    lap = next(lap for lap in table("link-synthetic-runs") if lap["plan"] == row["auto takes"])
+    assert int(lap["round_trips"]) > int(lap["rounds"]) and float(lap["computing"]) > 0
+    on_the_link = 0.03 * int(lap["round_trips"]) + int(lap["bytes"]) / 25_000
+    assert float(row["s, worked out"]) == pytest.approx(on_the_link + float(lap["computing"]))
+    # The link alone imposes about this much, on any machine. The proxy charges no headers.
+    assert float(row["s, simulated"]) > 0.5 * on_the_link
+    assert float(mean["auto ÷ quickest"]) == pytest.approx(float(row["auto ÷ quickest"]))
 
 
 @pytest.mark.skipif(not kernel.AVAILABLE, reason="needs Linux's counters")
@@ -98,7 +104,7 @@ def test_speed(bench):
     assert float(by_word["socket"]["result"]) > 2 * 40
     assert float(by_word["worker's"]["result"]) > 0.3
     assert by_word["a"]["measured"].startswith("converged")
-    assert "projection," in by_word and "Ray" in by_word
+    assert "projection," in by_word and "lbfgs" in by_word["CPU"]["against"]
 
 
 @pytest.mark.parametrize(

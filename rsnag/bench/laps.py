@@ -1,0 +1,59 @@
+"""One fit in process, measured so that its time on any link can be worked out."""
+
+import functools
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from rsnag import session
+from rsnag.bench.race import Course
+from rsnag_server.planning.link import Link
+from rsnag_server.planning.planner import ROUND_OVERHEAD_BYTES
+from rsnag_server.transports.inprocess import InProcessTransport
+from rsnag_worker.worker import Worker
+
+
+@dataclass(frozen=True)
+class Lap:
+    reached: bool
+    rounds: int
+    round_trips: int
+    """Those of set-up and audits too."""
+    bytes: int
+    """At the busiest site, both ways, with an allowance for headers."""
+    computing: float
+    """The CPU seconds of the coordinator and of the slowest site."""
+
+    def seconds(self, link: str) -> float:
+        return Link.parse(link).seconds(self.bytes, self.round_trips) + self.computing
+
+
+class _TimedTransport(InProcessTransport):
+    def __init__(self, course: Course) -> None:
+        sources = course.data.sources(course.workers)
+        super().__init__({source.name: functools.partial(Worker, source) for source in sources})
+        self.seconds: defaultdict[int, float] = defaultdict(float)
+        self.replies: Counter[int] = Counter()
+
+    def send(self, connection: int, data: bytes) -> None:
+        began, waiting = time.process_time(), len(self._events)
+        super().send(connection, data)
+        self.seconds[connection] += time.process_time() - began
+        self.replies[connection] += len(self._events) - waiting
+
+
+def measure(course: Course, **options: Any) -> Lap:
+    job, transport = course.job(backend="inprocess", **options), _TimedTransport(course)
+    began = time.process_time()
+    outcome = session.coordinate(job, course.workers, lambda: transport)
+    coordinator = time.process_time() - began - sum(transport.seconds.values())
+    sites, trips = outcome.report["communication"]["by_worker"], max(transport.replies.values())
+    sent = max(site["bytes_up"] + site["bytes_down"] for site in sites.values())
+    return Lap(
+        course.reached(outcome),
+        outcome.report["rounds"],
+        trips,
+        sent + trips * ROUND_OVERHEAD_BYTES,
+        coordinator + max(transport.seconds.values()),
+    )

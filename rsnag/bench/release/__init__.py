@@ -1,0 +1,127 @@
+"""`rsnag bench release`: a default fit's bytes and CPU time, against another release's."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from rsnag.backends.local_files import DEFAULT_WORKERS
+from rsnag.bench import datasets
+from rsnag.bench.datasets import Dataset, Reading
+from rsnag.bench.progress import tracked
+from rsnag.bench.race import GAP, Course
+from rsnag.bench.results import Results, Row, Settings, machine
+from rsnag_common.errors import InputError, RunError, printable
+
+_USUAL_SETS = "duke", "dorothea", "rt_polarity", "news20_bin", "flights", "imdb"
+_SOURCE_FOLDERS = ".", "common", "proto", "worker", "server"
+_TIMED_ROUNDS = 4, 44
+
+
+@dataclass(frozen=True)
+class _Release:
+    folder: Path | None
+    """None for this one."""
+
+    def fit(self, stored: Path, data: Dataset, **options: Any) -> dict[str, Any]:
+        """In a process of its own, with one thread."""
+        settings = json.dumps({"loss": data.loss, "C": data.C, **options})
+        command = [sys.executable, "-P", Path(__file__).with_name("probe.py"), stored, settings]
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        if self.folder is not None:
+            paths = (str(self.folder / name) for name in _SOURCE_FOLDERS)
+            environment |= {"PYTHONPATH": os.pathsep.join(paths), "PYTHONDONTWRITEBYTECODE": "1"}
+        done = subprocess.run(
+            list(map(str, command)), env=environment, capture_output=True, text=True
+        )
+        if done.returncode:
+            cause = printable(done.stderr.strip().rpartition("\n")[2], 500)
+            raise RunError(f"{self.folder or 'This release'} could not fit {data.name}: {cause}")
+        found: dict[str, Any] = json.loads(done.stdout)
+        if self.folder is not None and not Path(found["home"]).is_relative_to(self.folder):
+            raise RunError(f"Python took rsnag from {found['home']}, and not from --against.")
+        return found
+
+
+def run(settings: Settings, results: Results, reading: Reading, against: Path) -> None:
+    if not (against / "rsnag" / "__init__.py").is_file():
+        raise InputError(
+            f"--against {against} holds no rsnag/__init__.py. Name the top folder of another "
+            "release's source, such as one made by `git worktree add`."
+        )
+    releases, workers = (_Release(against.resolve()), _Release(None)), reading.workers
+    workers = workers or DEFAULT_WORKERS
+    sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
+    results.say(
+        f"Default fits with {workers} workers in one process, on {machine()}. Bytes are the "
+        f"meter's, over all phases and both directions, to within {GAP:g} of the optimum. Softmax "
+        "is timed by the round instead: the CPU time between a fit of {} rounds and one of "
+        "{}.".format(*_TIMED_ROUNDS)
+    )
+    fits: list[Row] = []
+    rounds: list[Row] = []
+    for data in tracked("Fitting", sets, len(sets)):
+        with _stored(data) as stored:
+            if data.loss == "softmax":
+                then, now = (_round_seconds(each, stored, data, workers) for each in releases)
+                rounds.append({"data": data.name, **_compared("CPU s a round", then, now)})
+            else:
+                fits.append(_fit_row(releases, stored, Course.of(data, workers)))
+    if len(fits) > 1:
+        ratios = (name for name in fits[0] if name.endswith("ratio"))
+        means = {name: geometric_mean(row[name] for row in fits) for name in ratios}
+        fits.append(dict.fromkeys(fits[0]) | {"data": "geometric mean"} | means)
+    for name, rows in ("release-fits", fits), ("release-rounds", rounds):
+        if rows:
+            results.table(name, rows)
+
+
+def _fit_row(releases: tuple[_Release, _Release], stored: Path, course: Course) -> Row:
+    data, goal = course.data, {"tol": GAP, "target_loss": (1 + GAP) * course.optimum}
+    fits = [each.fit(stored, data, workers=course.workers, **goal) for each in releases]
+    reports = [fit["report"] for fit in fits]
+    if any(course.gap(report["loss"]) > GAP for report in reports):
+        raise RunError(f"A fit of {data.name} ended short of its target.")
+    traffic = [report["communication"] for report in reports]
+    return {
+        "data": data.name,
+        "rounds then": reports[0]["rounds"],
+        "rounds now": reports[1]["rounds"],
+        **_compared("bytes", *(each["bytes_up"] + each["bytes_down"] for each in traffic)),
+        **_compared("CPU s", *(fit["seconds"] for fit in fits)),
+    }
+
+
+def _round_seconds(release: _Release, stored: Path, data: Dataset, workers: int) -> float:
+    short, long = (
+        release.fit(stored, data, workers=workers, max_rounds=count, tol=0)
+        for count in _TIMED_ROUNDS
+    )
+    played = long["report"]["rounds"] - short["report"]["rounds"]
+    return float(long["seconds"] - short["seconds"]) / max(int(played), 1)
+
+
+def _compared(measure: str, then: float, now: float) -> Row:
+    return {f"{measure} then": then, f"{measure} now": now, f"{measure}, ratio": now / then}
+
+
+@contextmanager
+def _stored(data: Dataset) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        np.save(folder / "y.npy", data.targets)
+        if sp.issparse(data.matrix):
+            sp.save_npz(folder / "X.npz", data.matrix, compressed=False)
+        else:
+            np.save(folder / "X.npy", data.matrix)
+        yield folder

@@ -1,0 +1,32 @@
+"""One fit by whichever release of rsnag this interpreter imports, through the public names alone.
+
+Run as a script, with a folder that holds X.npz and y.npy, and the fit's options as JSON.
+"""
+
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import rsnag
+
+
+def measure(folder: Path, loss: str, C: float, **options: Any) -> dict[str, Any]:
+    stored, y = folder / "X.npz", np.load(folder / "y.npy")
+    X = sp.load_npz(stored) if stored.exists() else np.load(folder / "X.npy")
+    kind, strength = (rsnag.Ridge, 1 / C) if loss == "squared" else (rsnag.LogisticRegression, C)
+    warnings.simplefilter("ignore")  # a budget that runs out is in the report
+    # So that the timed fit pays for no first import.
+    kind(workers=2, max_rounds=4, method="adaptive").fit(np.eye(4), np.arange(4) % 2)
+    began = time.process_time()
+    report = kind(strength, **options).fit(X, y).report_
+    return {"report": report, "seconds": time.process_time() - began, "home": rsnag.__file__}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(Path(sys.argv[1]), **json.loads(sys.argv[2])), default=str))
