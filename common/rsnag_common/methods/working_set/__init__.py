@@ -45,4 +45,12 @@ def _forecast(
     yield Forecast(plan, rounds, (2 * support * _BITS + 4 * dimension / rounds) / 8)
 
 
-WORKING_SET = Method(WorkingSetCoordinator, WorkingSetWorker, _forecast, revision=1, takes_l1=True)
+WORKING_SET = Method(
+    WorkingSetCoordinator,
+    WorkingSetWorker,
+    _forecast,
+    revision=1,
+    takes_l1=True,
+    sends="loss, rounded gradients, the presence and curvature of features in the working set, "
+    "and the Hessian of the unpenalised ones",
+)

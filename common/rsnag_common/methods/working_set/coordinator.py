@@ -20,7 +20,7 @@ from rsnag_common.methods.working_set import certificate, memory, screening, ste
 from rsnag_common.methods.working_set.bits import Reader
 from rsnag_common.methods.working_set.descent import Descent, Standing
 from rsnag_common.methods.working_set.memory import Memory, Report
-from rsnag_common.methods.working_set.orders import Command, Iterate, Orders
+from rsnag_common.methods.working_set.orders import Command, Iterate, Orders, union
 from rsnag_common.penalties.elastic_net import ElasticNet
 from rsnag_common.problem.task import Problem, Site, Task
 
@@ -44,6 +44,8 @@ _MAX_OVERFLOWS = 30
 class _Cycle:
     is_astray: bool = False
     """Whether the sites stand at a point that was not accepted."""
+    is_out_of_step: bool = False
+    """Whether their memories hold answers that were never read."""
     moves: int = 0
     goal: float = 0.0
     """The violation at which it ends."""
@@ -115,6 +117,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         command = self._orders.command
         if Command.FORGET in command:
             self._memories = [Memory(self.problem.dimension) for _ in self._memories]
+            self._cycle.is_out_of_step = False
         if Command.SETS in command:
             self._descent.carry(self._iterate.working, self._next.working)
         self._stand_at(self._next)
@@ -148,7 +151,8 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         cycle = self._cycle
         cycle.overflows, cycle.resolution = cycle.overflows + 1, 0.0
         self._descent.reject(1e4)
-        self._order(replace(_OPENING, command=_OPENING.command | Command.FORGET))
+        cycle.is_out_of_step = True
+        self._order(_OPENING)
         return StepResult(stalled=cycle.overflows > _MAX_OVERFLOWS)
 
     def finalise(self) -> None:
@@ -176,8 +180,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
             self._aim(screen, screen.cutoff())
             self._admit(screen, screen.doubtful(0.0))
         else:
-            forget = self._orders.command & Command.FORGET
-            self._order(replace(_OPENING, command=_OPENING.command | forget))
+            self._order(_OPENING)
 
     def site_state(self, site: int) -> State:
         known = self._memories[site]
@@ -217,6 +220,8 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         """Whatever they are, they start from the last point accepted."""
         if self._cycle.is_astray:
             orders = replace(orders, command=orders.command | Command.BACK)
+        if self._cycle.is_out_of_step:
+            orders = replace(orders, command=orders.command | Command.FORGET)
         self._orders, self._next = orders, self._iterate.after(orders)
 
     def _pooled_gradient(self, indices: Indices | slice = slice(None)) -> Vector:
@@ -317,7 +322,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         self._aim(screen, _DECAY * cutoff)
         cycle.is_capped = cutoff > screen.threshold
         doubtful = screen.doubtful(1.0 if is_check else _CAUTION)
-        watched = np.union1d(self._iterate.watched, doubtful)
+        watched = union(self._iterate.watched, doubtful)
         if not cycle.is_capped and len(watched) > len(self._iterate.watched) + screening.FEW // 4:
             command = Command.SETS | Command.WATCH | (orders.command & Command.DUAL)
             step = steps.exponent(2 * cycle.scan_error / self._reporting / _WATCH_GAIN)
@@ -346,6 +351,8 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
             cycle.bound = min(cycle.bound, bound)
         if not len(doubtful):
             cycle.failed_gap = self._standing().gap()
+        elif cycle.is_exhausted and len(screen.doubtful(0.0)):
+            self._descent.take_heart()
 
     def _aim(self, screen: screening.Screen, cutoff: float) -> None:
         """Prepare for a next scan in which it takes this size to join."""

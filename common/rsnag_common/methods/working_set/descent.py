@@ -18,7 +18,7 @@ _PATIENCE = 20, 150
 _LOST_AFTER = 8
 """Rejections in a row that are blamed on the remembered steps."""
 _MOVE_WASTE = 0.03
-_GRADIENT_WASTE = 0.01
+_GRADIENT_WASTE = 0.03
 """The shares of a move's gain that rounding the move, and the next gradient, may cost."""
 _THRIFTY_ABOVE = 300
 """With fewer free coordinates a round is largely envelopes, so more digits are nearly free."""

@@ -4,6 +4,7 @@ Gradients here are the site's share of the pooled one. Each entry is reported as
 steps from a prediction, so it is then known to half a step, and costs little while it stays put.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ UNKNOWN, ABSENT, WEIGHTLESS, PRESENT = range(4)
 
 _UNIT_GAIN = 32
 _LARGEST_GAIN = 1 << 12
+_WORTH_FITTING = 120
+"""Gains are not fitted to a change of fewer bits than about this."""
 _ROUGH_LEVELS = 3
 _OPENING_LEVELS = 2.0**10
 _SCALE_GRAIN = 2
@@ -86,7 +89,8 @@ class Memory:
         """A site may round more coarsely than it was asked to, and then says so."""
         units, basis = steps.power(group.scales), self._basis(group)
         gains = _best_gains(basis / units, values / units, float(steps.power(group.step)))
-        change = (values - _predicted(basis, gains)) / units
+        prediction = _predicted(basis, gains)
+        change = (values - prediction) / units
         most = steps.MOST_LEVELS
         if Command.ROUGH in command:
             most = _OPENING_LEVELS if group.name == "working" else _ROUGH_LEVELS
@@ -97,7 +101,7 @@ class Memory:
         for gain in gains[1:]:
             out.integer(gain, 4)
         out.integers(levels)
-        _note(report, group, step, _predicted(basis, gains), levels)
+        _note(report, group, step, prediction, levels)
 
     def read_gradient(self, source: Reader, report: Report, group: Group) -> None:
         basis, step = self._basis(group), group.step + source.natural()
@@ -186,6 +190,8 @@ def _best_gains(basis: Vector, values: Vector, step: float) -> list[int]:
     plain = [_UNIT_GAIN, *[0] * (len(basis) - 1)]
     with np.errstate(all="ignore"):
         change = values - basis[0]
+        if len(change) * math.log2(1 + float(np.abs(change).max()) / step) < _WORTH_FITTING:
+            return plain
         sizes = np.abs(basis).max(axis=1)
         rows = basis / np.where(sizes > 0, sizes, 1.0)[:, None]
         products, gram = rows @ change, rows @ rows.T + 1e-9 * np.eye(len(rows))

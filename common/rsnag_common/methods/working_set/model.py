@@ -10,14 +10,15 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.methods.working_set.orders import Mask, carried
 from rsnag_common.penalties.elastic_net import ElasticNet
 
-_MEMORY = 10, 60
+_MEMORY = 10, 100
 """The range of steps that are remembered."""
-_MEMORY_ENTRIES = 100_000
+_MEMORY_ENTRIES = 200_000
 _SPOILT = 0.2
+"""The share of a step's curvature that may leave with the coordinates that are dropped."""
 _RECENT = 3
-_GA = 0.5
 _PASSES = 8
 _SETTLED = 0.01
+"""The search for the minimum ends with a pass that adds only this share to its gain."""
 _HALVINGS = 30
 
 
@@ -41,17 +42,8 @@ class Model:
         """γ is fitted on the `free` coordinates, and `damping` multiplies the whole Hessian."""
         self._roots = np.sqrt(diagonal * damping)
         steps, changes = pairs[:, 0] * np.sqrt(diagonal), pairs[:, 1] / np.sqrt(diagonal)
-        gamma = 1.0
-        if len(pairs):
-            n = _RECENT
-            high = np.maximum(np.square(changes[-n:]) @ free, 1e-300)
-            low = 1 / np.square(steps[-n:]).sum(axis=1)
-            a = _GA
-            gamma = float(
-                np.exp(np.mean(a * np.log(np.maximum(high, low)) + (1 - a) * np.log(low)))
-            )
-        self._gamma = gamma
-        self._rows = _low_rank(steps, changes, gamma)
+        self._gamma = _usual_curvature(steps[-_RECENT:], changes[-_RECENT:] * free)
+        self._rows = _low_rank(steps, changes, self._gamma)
         self._signs = np.repeat([1.0, -1.0], len(self._rows) // 2)
 
     def times(self, move: Vector) -> Vector:
@@ -124,6 +116,15 @@ class Model:
         solution = np.zeros(len(free))
         solution[free] = scaled / roots
         return solution
+
+
+def _usual_curvature(steps: Vector, changes: Vector) -> float:
+    """γ: midway between the two estimates of Barzilai and Borwein. Either alone costs rounds."""
+    if not len(steps):
+        return 1.0
+    low = 1 / np.square(steps).sum(axis=1)
+    high = np.maximum(np.square(changes).sum(axis=1), low)
+    return float(np.exp(np.mean(np.log(low) + np.log(high)) / 2))
 
 
 def _low_rank(steps: Vector, changes: Vector, gamma: float) -> Vector:

@@ -184,6 +184,12 @@ def _levels_to_zero(x: Vector, step: Vector) -> Vector:
     return np.asarray(-np.sign(x) * np.ceil(np.abs(x) / step))
 
 
+def union(first: Indices, second: Indices) -> Indices:
+    """Of two sets, ascending. NumPy's own hashes every entry, which takes many times as long."""
+    merged = np.sort(np.concatenate([first, second]), kind="stable")
+    return np.asarray(merged[np.diff(merged, prepend=-1) > 0])
+
+
 def carried(values: NDArray[Any], old: Indices, new: Indices) -> NDArray[Any]:
     """Values on one set of coordinates (the last axis) as values on another, zero where new."""
     result = np.zeros((*values.shape[:-1], len(new)), values.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.methods import base
-from rsnag_common.methods.working_set.orders import Iterate
+from rsnag_common.methods.working_set.orders import Iterate, union
 from rsnag_common.penalties.elastic_net import ElasticNet
 from rsnag_common.problem.task import Task
 
@@ -16,7 +16,7 @@ FEW = 32
 
 _GROWTH = 1.0
 """How many may join at once, for each that is not zero."""
-_STAY = 0.85
+_STAY = 0.9
 _STAY_WATCHED = 0.3
 """The shares of the threshold that keep a zero in the working set, and on the watch list."""
 _CRITICAL_PRECISION = 1.04
@@ -90,5 +90,5 @@ class Screen:
             working = working[is_needed | (self.sizes[working] > _STAY * self.threshold)]
             watched = watched[self.sizes[watched] > _STAY_WATCHED * self.threshold]
         ranked = candidates[np.argsort(-self.sizes[candidates], kind="stable")]
-        working = np.union1d(working, ranked[: self.room])
-        return np.union1d(watched, working), working
+        working = union(working, ranked[: self.room])
+        return union(watched, working), working
