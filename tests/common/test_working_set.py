@@ -1,5 +1,6 @@
 """The lasso and the elastic net, against scikit-learn and a dense solver on the pooled rows."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,15 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import ElasticNet, LogisticRegression
-from support import classification, fit, model, regression, shards
+from support import classification, fit, model, regression, shards, write_libsvm
 
 import rsnag
+from rsnag.bench import lasso as benchmark
+from rsnag.bench.datasets import Reading
+from rsnag.bench.results import Results, Settings
 from rsnag_common import messages as m
 from rsnag_common.errors import ProtocolError
 from rsnag_common.losses import LOSSES
-from rsnag_common.methods import METHODS
 from rsnag_common.methods.working_set import WORKING_SET, bits
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 from rsnag_proto import wire
@@ -28,11 +31,6 @@ from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 
 WIDE = classification(60, 300, density=0.15)
-
-
-@pytest.fixture(autouse=True)
-def registered(monkeypatch):
-    monkeypatch.setitem(METHODS, "working-set", WORKING_SET)
 
 
 def lasso(X, y, cuts=3, **options):
@@ -416,3 +414,13 @@ def test_bits_come_near_the_entropy(spread):
     out = bits.Writer()
     out.integers(values)
     assert 8 * len(out.finish()) < 1.15 * -(counts @ np.log2(counts / len(values)))
+
+
+def test_the_benchmark_finds_scikit_learns_optimum_and_a_baseline_that_reaches_it(tmp_path):
+    X, y = regression(30, 200)
+    file = write_libsvm(tmp_path / "small.svm", X, y)
+    benchmark.run(Settings(file), Results("lasso", tmp_path), Reading(C=0.02, workers=2))
+    (row,) = csv.DictReader((tmp_path / "lasso.csv").read_text().splitlines())
+    assert float(row["optimum"]) == pytest.approx(elastic_net(X, y, 0.02)[1], rel=1e-8)
+    assert float(row["kB to reach"]) < float(row["kB to prove"]) < float(row["path, kB"])
+    assert 5 < int(row["its gradients"]) < 500
