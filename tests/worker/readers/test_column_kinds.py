@@ -197,12 +197,14 @@ def test_na_replaces_the_usual_marks(pool, write):
     assert got.X.tolist() == [[0, 1, 1], [1, 0, 3], [0, 0, 3], [0, 1, 3], [1, 0, 5]]
     with pytest.raises(InputError, match="'NaN' is not a number"):
         pool(write("x,label\n1,0\nNaN,1\n2,1\n"), na=("",))
+    with pytest.raises(InputError, match="--na cannot apply"):
+        pool(write("1 1:-999\n0 1:2\n", "a.svm"), na=("-999",))
 
 
 def test_the_missing_codes_of_stata_are_empty_among_numbers_alone(pool, write):
     path = write("x,ext,label\n.a,.c,0\n1,.py,1\n.Z,.py,1\n3,.rs,0\n")
     assert pool(path, parts=4, missing="mean", drop=("ext",)).X.ravel().tolist() == [2, 1, 2, 3]
-    assert pool(path, drop=("x",)).schema.columns[0].categories == (".c", ".py", ".rs")
+    assert pool(path, parts=4, drop=("x",)).schema.columns[0].categories == (".c", ".py", ".rs")
 
 
 @pytest.mark.parametrize(

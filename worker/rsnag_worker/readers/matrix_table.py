@@ -10,7 +10,7 @@ from scipy import sparse
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema.columns import COMPACT_ABOVE, Schema, Selection, ShardInfo
 from rsnag_common.schema.faults import refuse
-from rsnag_common.schema.normalise import is_number, plain
+from rsnag_common.schema.normalise import fold, is_number, plain
 from rsnag_common.text import listing, quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 from rsnag_worker.readers.errors import CHANGED, file_error
@@ -60,12 +60,7 @@ class MatrixTable(Table):
                 f" has no columns with names, so --{option} cannot name {quote(name)}. "
                 "Save the data as CSV or Parquet",
             )
-        if any(is_number(plain(mark)) for mark in selection.na):
-            raise file_error(
-                self.origin.name,
-                " has no columns with names, so --na cannot name a number in it. Save empty "
-                "cells as NaN",
-            )
+        self._check_marks(selection)
         kept, empty, faults = self._gaps().with_unfilled(labels).survey(selection.missing)
         labels = labels.take(kept)
         faults += label_faults(labels, self.origin.take(kept), selection.loss, "")
@@ -123,6 +118,7 @@ class MatrixTable(Table):
         return Shard(matrix, targets, *self._row_values(kept), groups)
 
     def query(self, schema: Schema, selection: Selection) -> Query:
+        self._check_marks(selection)
         kept = self._gaps().kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
@@ -144,6 +140,12 @@ class MatrixTable(Table):
     def _row_values(self, kept: Mask) -> tuple[Floats | None, Floats | None]:
         weights, exposures = (v if v is None else v[kept] for v in (self.weights, self.exposures))
         return weights, exposures
+
+    def _check_marks(self, selection: Selection) -> None:
+        words = set(map(fold, self.labels.words if self.labels else ()))
+        if any(is_number(plain(mark)) or fold(mark) in words for mark in selection.na):
+            rule = " is not a table, so --na cannot apply to it. Save its empty cells as NaN"
+            raise file_error(self.origin.name, rule)
 
     def _used_columns(self, selection: Selection) -> Integers:
         """The columns in use, if they are wanted. The last always counts, so there is one."""

@@ -152,7 +152,9 @@ class Reading:
     def _plain(self, column: int) -> Cells:
         """A column that is no feature. Its numbers go by their value, and a blank is empty."""
         stored = self._stored(column)
-        cells = stored.cells(text=stored.is_mostly_text(if_no_numbers=True))
+        cells = stored.cells(
+            text=stored.is_mostly_text(if_no_numbers=stored.text.kind > Kind.UNTYPED)
+        )
         assert cells.codes is not None
         blank = cells.marked([not word for word in cells.words])
         return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))

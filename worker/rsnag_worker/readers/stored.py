@@ -73,7 +73,7 @@ class Stored:
     def is_mostly_text(self, *, if_no_numbers: bool = False) -> bool:
         cells = self.cells()
         numbers = int((~np.isnan(cells.numbers)).sum())
-        if if_no_numbers and self.text.kind and np.isnan(cells.as_numbers()).all():
+        if if_no_numbers and np.isnan(cells.as_numbers()).all():
             return True
         return bool(cells.not_numbers().any() and cells.is_word.sum() > numbers)
 
