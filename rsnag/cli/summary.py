@@ -42,7 +42,9 @@ def show(report: Report, folder: Path) -> None:
     if search := report.get("cross_validation"):
         folds = "leaving out each site" if search["cv"] == "sites" else f"{search['cv']} folds"
         values = counted(len(search["C"]), "value")
-        rows["penalty"] = f"C = {search['best_C']:.4g}, the best of {values} by {folds}"
+        option = "l2" if "best_l2" in search else "C"
+        how = f"the best of {values}" if len(search["C"]) > 1 else "scored"
+        rows["penalty"] = f"{option} = {search[f'best_{option}']:.4g}, {how} by {folds}"
     rows["traffic"] = (
         f"{size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down, "
         f"{total(traffic, 'scalars'):,} scalars"

@@ -43,6 +43,8 @@ class Pipeline:
                 C=C, l1_ratio=l1_ratio, solver=solver, max_iter=10**5, random_state=0
             )
         self.model.set_params(tol=1e-9).fit(self.encode(X), y, w)
+        if loss == "logistic" and not self.model.coef_.any():  # SAGA then stops at once
+            self.model.intercept_[:] = np.log(y.mean() / (1 - y.mean()))
 
     def encode(self, X):
         return self.scaler.transform(self.filler.transform(X))

@@ -168,12 +168,14 @@ def test_too_many_categories_or_classes(tmp_path):
         ({"dose": [NUMBER, 1, 2, 3] + [""] * 76}, [0, 2, 2, 2] + [0, 1, 2, 2] * 19, "'dose' has f"),
     ],
 )
-def test_every_fold_is_checked(tmp_path, cells, folds, rule):
+def test_every_fold_is_checked_before_any_is_fitted(tmp_path, cells, folds, rule):
     site = Site(tmp_path, "north", table(**cells) | {"fold": folds})
     options = {"label": "outcome", "missing": "mean", "standardize": True}
     assert run([site], drop="fold", **options).report["status"] == "converged"
+    site.frames.clear()
     with pytest.raises(rsnag.InputError, match=rule):
         run([site], groups="fold", cv=3, **options)
+    assert not site.messages(m.ColumnSums | m.Answer)
     assert_kept(site, NUMBER)
 
 

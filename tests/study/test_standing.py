@@ -3,6 +3,8 @@
 import gc
 import logging
 import sys
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,10 @@ from study.clinics import Site, all_but, disclosures, evaluate, just, patients, 
 from support import classification, fit, model, shards
 
 import rsnag
+from rsnag_common import messages as m
+from rsnag_proto import wire
 from rsnag_worker import sources
+from rsnag_worker.worker import SiteSettings, Worker
 
 JOBS = [
     {"label": "outcome", "drop": all_but("outcome"), "standardize": True},
@@ -110,3 +115,18 @@ def test_a_start_that_does_not_fit_the_job_is_refused(tmp_path):
     X, y = classification(40, 3)
     with pytest.raises(rsnag.InputError, match="shares no column"):
         fit(shards(X, np.where(y, "ill", "well")), start_from=start)
+
+
+def test_a_factory_that_failed_once_is_tried_again(monkeypatch):
+    bowl = SimpleNamespace(dimension=1, value_and_gradient=lambda x: (x @ x, 2 * x))
+    make = mock.Mock(side_effect=[bowl, OSError("the database is down"), bowl])
+    monkeypatch.setitem(sys.modules, "flaky", SimpleNamespace(make=make))
+    monkeypatch.setattr(sources, "_RETRY_SECONDS", 0)
+    source = sources.FactorySource("north", "flaky:make")
+    worker = Worker(source, SiteSettings(has_changed=source.has_changed))
+    worker.handle(wire.encode_down(0, m.Stop("finished")))
+    assert [type(wire.decode_up(worker.hello())[1]) for _ in range(3)] == [
+        m.Failure,
+        m.Hello,
+        m.Hello,
+    ]

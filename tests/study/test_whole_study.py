@@ -140,7 +140,8 @@ def test_a_whole_study(study, tmp_path):
         workers[2] = start(2)
         sites.options = {"drop": all_but("outcome", "fold"), "groups": "fold"}
         tuned = rsnag.LogisticRegressionCV(Cs=GRID, cv=3, scoring="neg_log_loss")
-        assert_same(tuned.fit(sites, "outcome"), expected)
+        with pytest.warns(UserWarning, match="at the end of the values tried"):
+            assert_same(tuned.fit(sites, "outcome"), expected)
 
     # A week later: south has new rows and a new ward, and the shell has the address again.
     more = patients(30, 7)

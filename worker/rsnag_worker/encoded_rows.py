@@ -47,6 +47,10 @@ class EncodedRows:
         first = fold.seed % fold.count  # or every site's spare rows would go to the same folds
         return np.asarray((np.argsort(order) + first) % fold.count == fold.index)
 
+    def without(self, rows: NDArray[np.bool_]) -> "EncodedRows":
+        """These rows stay in the matrix, to be scored, but weigh nothing."""
+        return replace(self, weights=np.where(rows, 0.0, self.weights))
+
     def sums(self, rows: NDArray[np.bool_]) -> ColumnSums:
         """Of each column of numbers, over these rows."""
         known = self.matrix[:, self._numeric].copy()

@@ -21,7 +21,7 @@ from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import quote
 from rsnag_worker.encoded_rows import EncodedRows
 from rsnag_worker.objectives.custom import CustomOracle, Objective
-from rsnag_worker.policy import HELD_OUT, JOB, NO_POLICY, TRAINING, Policy
+from rsnag_worker.policy import HELD_OUT, NO_POLICY, TRAINING, Policy
 from rsnag_worker.readers import Table
 
 _NO_TABLE = "a request about a table, but this site runs its own objective"
@@ -98,19 +98,18 @@ class TableSetup(Setup):
         del shard
         if request.for_folds:
             self._whole, self._rows = self._rows, replace(self._rows.filled())
-        self._check(self._rows, JOB)
+        self._allowed: set[m.Fold] = set()
+        if self.policy is not NO_POLICY:
+            self.policy.apply(self.policy.breaches(self._rows.census()))
         return self._rows.totals(request.want_moments)
 
     def impute(self, request: m.Impute) -> m.ColumnSums:
-        self._training(request.fold)
-        sums = self._whole.sums(~self._whole.in_fold(request.fold))
-        if self.policy is not NO_POLICY:
-            filled = zip(self._whole.numeric_names, sums.counts.astype(int).tolist(), strict=True)
-            self.policy.apply(self.policy.thin_sums(dict(filled), TRAINING))
-        return sums
+        self._check_folds(request.fold)
+        return self._whole.sums(~self._whole.in_fold(request.fold))
 
     def hold_out(self, request: m.HoldOut) -> m.Totals:
-        self._rows = self._training(request.fold).filled(request.means)
+        self._check_folds(request.fold)
+        self._rows = self._whole.without(self._whole.in_fold(request.fold)).filled(request.means)
         self._held_out = self._whole.weights - self._rows.weights
         return self._rows.totals(request.want_moments)
 
@@ -159,17 +158,23 @@ class TableSetup(Setup):
         summary = self._summarise(schema, margins, targets, weights)
         return replace(summary, notes=(*summary.notes, *filter(notes.get, notes)))
 
-    def _training(self, fold: m.Fold) -> EncodedRows:
-        whole, held_out = self._whole, self._whole.in_fold(fold)
-        rows = replace(whole, weights=np.where(held_out, 0.0, whole.weights))
-        self._check(rows, TRAINING)
-        count = int((whole.weights[held_out] > 0).sum())
-        self.policy.apply(self.policy.too_few(count, HELD_OUT))
-        return rows
-
-    def _check(self, rows: EncodedRows, name: str) -> None:
-        if self.policy is not NO_POLICY:
-            self.policy.apply(self.policy.breaches(rows.census(), name))
+    def _check_folds(self, asked: m.Fold) -> None:
+        """Every fold of this split at once, so that a refusal comes before any is fitted."""
+        policy, whole = self.policy, self._whole
+        if policy is NO_POLICY or asked in self._allowed:
+            return
+        others = range(asked.count) if asked.count > 1 else ()
+        folds = dict.fromkeys([asked, *(replace(asked, index=index) for index in others)])
+        for fold in folds:
+            held_out = whole.in_fold(fold)
+            breaches = [*policy.breaches(whole.without(held_out).census(), TRAINING)]
+            breaches += policy.too_few(int((whole.weights[held_out] > 0).sum()), HELD_OUT)
+            if whole.schema.means:
+                counts = whole.sums(~held_out).counts.astype(int).tolist()
+                filled = dict(zip(whole.numeric_names, counts, strict=True))
+                breaches += policy.thin_sums(filled, TRAINING)
+            policy.apply(breaches)
+        self._allowed = set(folds)
 
     def _summarise(
         self, schema: Schema, margins: Vector, targets: Vector, weights: Vector

@@ -3,7 +3,9 @@
 import functools
 import importlib
 import logging
+import math
 import sys
+import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
@@ -17,6 +19,8 @@ from rsnag_worker.readers import FileFormat, Table, read_table
 from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup, has_column
 
 log = logging.getLogger("rsnag")
+
+_RETRY_SECONDS = 30.0
 
 
 class Source(Protocol):
@@ -68,18 +72,25 @@ class ObjectiveSource:
         return ObjectiveSetup(self.objective, self.name)
 
 
-@dataclass(frozen=True)
+@dataclass
 class FactorySource:
     """The objective that `package.module:factory` returns, imported from this site's own code."""
 
     name: str
     factory: str
+    _retry_at: float = field(default=math.inf, init=False)
 
     def has_changed(self) -> bool:
-        """The factory is called afresh for each job, whatever this says."""
-        return False
+        """Whether a factory that failed is due another try. Each job calls it anew anyway."""
+        return time.monotonic() >= self._retry_at
 
     def open(self) -> Setup:
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
+        setup = ObjectiveSetup(self._made(), self.name)
+        self._retry_at = math.inf
+        return setup
+
+    def _made(self) -> Objective:
         module_name, _, attribute = self.factory.partition(":")
         if not (module_name and attribute):
             raise InputError(
@@ -88,13 +99,13 @@ class FactorySource:
         if (here := str(Path.cwd())) not in sys.path:
             sys.path.append(here)
         try:
-            objective = getattr(importlib.import_module(module_name), attribute)()
+            objective: Objective = getattr(importlib.import_module(module_name), attribute)()
         except Exception as error:
             raise InputError(
                 f"--objective {self.factory}: {type(error).__name__}: {error}. The module must be "
                 "installed or in the current folder, and the factory must take no arguments."
             ) from error
-        return ObjectiveSetup(objective, self.name)
+        return objective
 
 
 class SiteFiles:

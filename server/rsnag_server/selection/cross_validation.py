@@ -252,6 +252,8 @@ class CrossValidation:
 
     def _with_penalty(self, value: float) -> Options:
         given: dict[str, Any] = {self._validation.grid_option: value}
+        if self._search.stage == NULL_FIT:  # so large an L2 part would swamp the gradient's scale
+            given["l1_ratio"] = 1.0
         return replace(self._options, model=replace(self._options.model, **given))
 
     def _problem(self, setup: phases.ProblemSetup, value: float) -> Problem:
