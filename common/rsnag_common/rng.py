@@ -64,10 +64,15 @@ def permutation(seed: int, count: int) -> Indices:
     return _frozen(seed).permutation(count)
 
 
+def member(seed: int, size: int) -> int:
+    """A uniformly chosen member of range(size)."""
+    return word(seed, 1) % size
+
+
 def subset(seed: int, size: int, count: int) -> Indices:
     """`count` distinct members of range(size), uniformly chosen, ascending; O(count log count)."""
     if count == 1:
-        return np.array([word(seed, 1) % size])
+        return np.array([member(seed, size)])
     if 4 * count > size:
         return np.sort(permutation(seed, size)[:count])
     draws = count

@@ -11,9 +11,9 @@ from support import classification, fit, model, regression, shards
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Dataset
 from rsnag_common.losses import LOSSES
-from rsnag_common.methods.adaptive import ADAPTIVE, safeguard, subspace
+from rsnag_common.methods.adaptive import ADAPTIVE, replica, safeguard, shard, subspace
 from rsnag_common.problem.task import Plan, Problem, Site, Task
-from rsnag_worker.objectives import design
+from rsnag_worker.objectives import design, evaluation
 from rsnag_worker.objectives.linear import LinearObjective
 
 WIDE = {"rows": 80, "features": 1200, "density": 0.03}
@@ -65,6 +65,19 @@ def test_every_width_is_packed_both_ways_and_as_accurate(method, bits):
     rounds = report["communication"]["by_phase"]["rounds"]
     for way in ("up", "down"):
         assert 0.7 * bits < 8 * rounds[f"bytes_{way}"] / rounds[f"scalars_{way}"] < bits + 1.5
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+def test_the_runs_and_kept_columns_of_large_problems_change_no_result(monkeypatch, loss):
+    data = made(loss, rows=80, features=200, density=0.2)
+    sources = replace(data, matrix=data.matrix * np.geomspace(0.1, 10, 200)).sources(2)
+    options = {"method": "adaptive", "rank": 60, "bits": 64, "tol": 0, "max_rounds": 16}
+    whole = fit(sources, **options)
+    monkeypatch.setattr(shard, "_WORTH_KEEPING", 0)
+    monkeypatch.setattr(replica, "_CHUNK", 7)
+    monkeypatch.setattr(evaluation, "_TERMS_CHUNK", 11)
+    monkeypatch.setattr(evaluation, "_HESSIAN_CHUNK", 13)
+    np.testing.assert_allclose(fit(sources, **options).x, whole.x, atol=1e-5)
 
 
 @pytest.mark.parametrize("C", [0.01, 1000])

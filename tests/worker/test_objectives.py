@@ -84,3 +84,37 @@ def test_lanczos_finds_the_norm(spectrum):
     spectrum = np.asarray(spectrum, float)
     found = operator_norm(lambda v: spectrum * v, len(spectrum), 1e-8)
     assert found == pytest.approx(np.abs(spectrum).max(), rel=1e-10)
+
+
+@pytest.mark.parametrize("weights", [np.full(30, 1 / 30), np.linspace(0, 1, 30)])
+def test_mean_squares_with_empty_columns(monkeypatch, weights):
+    monkeypatch.setattr(design, "_CHUNK_ENTRIES", 5)
+    X = classification(30, 40, density=0.05)[0].toarray() * (np.arange(40) % 13 > 3)
+    for layout in (np.asfortranarray, sp.csc_array):
+        assert design.mean_squares(layout(X), weights) == pytest.approx(weights @ X**2)
+
+
+@everywhere
+def test_the_expansion_matches_differences_of_the_gradient(loss, density):
+    f, rng = objective(loss, density), np.random.default_rng(0)
+    x, directions = rng.normal(size=f.dimension) / 3, rng.normal(size=(3, f.dimension))
+    gradient, hessian = f.expansion(f.lift(x), np.array([f.lift(each) for each in directions]))
+
+    def along(steps):
+        return directions @ f.gradient(f.lift(x + steps @ directions))
+
+    assert gradient == pytest.approx(along(np.zeros(3)))
+    assert hessian == pytest.approx(approx_fprime(np.zeros(3), along), rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [1.0, 50.0, 1e4])
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_losss_terms_are_its_value_and_derivatives(name, size):
+    f = objective(name, 1.0)
+    margins, loss = f.margins(f.lift(size * np.linspace(-1, 1, f.dimension))), f.function
+    with np.errstate(over="ignore"):
+        parts = [
+            part(margins, f.targets) for part in (loss.values, loss.derivatives, loss.curvatures)
+        ]
+        for together, alone in zip(loss.terms(margins, f.targets), parts, strict=True):
+            np.testing.assert_allclose(together, alone, rtol=1e-12)

@@ -1,6 +1,6 @@
 """A shard's matrix, laid out by column so that a few columns can be had without a full pass."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -53,11 +53,17 @@ def nonzeros(matrix: Matrix) -> int:
 
 def mean_squares(matrix: Matrix, weights: Vector) -> Vector:
     """Σ_i weight_i·a_ij² for each column j."""
-    sums = []
-    for _, block in _blocks(matrix):
-        squares = _with_data(block, block.data**2) if sp.issparse(block) else block * block
-        sums.append(weights @ squares)
-    return np.concatenate(sums)
+    if not sp.issparse(matrix):
+        return np.concatenate([weights @ matrix[:, run] ** 2 for run in _runs(matrix)])
+    sums, is_even = np.zeros(matrix.shape[1]), bool((weights == weights[:1]).all())
+    for run in _runs(matrix):
+        starts = matrix.indptr[run.start : run.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        terms = matrix.data[entries] ** 2
+        terms *= weights[:1].sum() if is_even else weights.take(matrix.indices[entries])
+        filled = np.flatnonzero(np.diff(starts))
+        sums[run][filled] = np.add.reduceat(terms, starts[filled] - starts[0])
+    return sums
 
 
 def moments(matrix: Matrix, weights: Vector) -> tuple[Vector, Vector]:
@@ -67,8 +73,8 @@ def moments(matrix: Matrix, weights: Vector) -> tuple[Vector, Vector]:
     """
     means = np.asarray(weights @ matrix)
     variances = []
-    for columns, block in _blocks(matrix):
-        centre = means[columns]
+    for run in _runs(matrix):
+        block, centre = matrix[:, run], means[run]
         if sp.issparse(block):
             counts = np.diff(block.indptr)
             stored = weights @ _with_data(block, (block.data - np.repeat(centre, counts)) ** 2)
@@ -122,19 +128,11 @@ def batch_multiplier(matrix: Matrix) -> Callable[[Vector], Vector]:
     return lambda rows: rows[:, full] @ dense.T + (rest @ rows[:, ~full].T).T
 
 
-def _blocks(matrix: Matrix) -> Iterator[tuple[slice, Matrix]]:
+def _runs(matrix: Matrix) -> list[slice]:
     """Runs of columns small enough that temporaries of their size cost little memory."""
     columns = matrix.shape[1]
     width = max(1, _CHUNK_ENTRIES * columns // max(matrix.size, 1))
-    for first in range(0, columns, width):
-        run = slice(first, first + width)
-        if not sp.issparse(matrix):
-            yield run, matrix[:, run]
-            continue
-        starts = matrix.indptr[first : first + width + 1]  # SciPy's slicing would test each entry
-        entries = slice(starts[0], starts[-1])
-        layout = matrix.data[entries], matrix.indices[entries], starts - starts[0]
-        yield run, sp.csc_array(layout, shape=(matrix.shape[0], len(starts) - 1))
+    return [slice(first, first + width) for first in range(0, columns, width)]
 
 
 def _with_data(matrix: Matrix, data: Vector) -> Matrix:

@@ -5,6 +5,7 @@ curvature × AᵀWA, once for each output.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -68,6 +69,9 @@ class LinearObjective(LinearOracle):
 
     def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
         if kind is Coordinate:
+            if rank == 1 and self._sparse and self.outputs == 1:
+                column = rng.member(seed, self.dimension)
+                return _SparseColumnView(self, column, math.sqrt(self.dimension))
             sketch = Coordinate(self.dimension, rank, seed)
             return self.columns(sketch.indices, sketch.scale)
         batch = min(_BATCH_COLUMNS, _BATCH_ENTRIES // self.lifted_size) // rank
@@ -222,7 +226,7 @@ class _SparseColumnView:
 
     def __init__(self, objective: LinearObjective, index: int, scale: float) -> None:
         matrix = objective.matrix
-        run = slice(matrix.indptr[index], matrix.indptr[index + 1])
+        run = slice(*matrix.indptr[index : index + 2].tolist())
         self._objective = objective
         self._index = index
         self._scale = scale
@@ -231,13 +235,15 @@ class _SparseColumnView:
 
     def project(self, point: Vector) -> Vector:
         objective, rows = self._objective, self._rows
-        derivatives = objective.function.derivatives(
-            objective.margins(point)[rows], objective.targets[rows]
-        )
-        return np.array([self._scale * self._entries.dot(objective.weights[rows] * derivatives)])
+        margins = point[objective.dimension :][rows]
+        if objective.offsets is not None:
+            margins += objective.offsets[rows]
+        derivatives = objective.function.derivatives(margins, objective.targets[rows])
+        derivatives *= objective.weights[rows]
+        return np.array([self._scale * float(self._entries.dot(derivatives))])
 
     def lift(self, values: Vector) -> Vector:
         lifted = np.zeros(self._objective.lifted_size)
         lifted[self._index] = step = self._scale * float(values[0])
-        lifted[self._objective.dimension + self._rows] = step * self._entries
+        lifted[self._objective.dimension :][self._rows] = step * self._entries
         return lifted

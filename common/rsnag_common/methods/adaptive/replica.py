@@ -7,12 +7,12 @@ rates of forgetting, and the coefficients are measured instead.
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Protocol
 
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector
 from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
+from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.problem.task import Problem
 
 
@@ -42,18 +42,6 @@ _CHUNK = 2**15
 
 def direction_count(problem: Problem) -> int:
     return _INTERCEPT + bool(problem.intercepts)
-
-
-class Shard(Protocol):
-    """How a site turns changes of x into changes of its rows' margins."""
-
-    def image(self, vector: Vector) -> Vector:
-        """Of a vector with all d coordinates."""
-
-    def block_images(self, block: Block, vectors: Vector) -> Vector:
-        """Of several vectors (rows) with a block's coordinates."""
-
-    def intercept_image(self, intercept: Vector) -> Vector: ...
 
 
 class Replica:

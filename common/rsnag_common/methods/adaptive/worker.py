@@ -7,9 +7,10 @@ from rsnag_common.coding import differences, floats, support
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
+from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing
+from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
-from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, Oracle
+from rsnag_common.problem.oracle import Evaluation, LinearOracle, Oracle
 from rsnag_common.problem.task import Problem, Task
 
 
@@ -24,7 +25,7 @@ class AdaptiveWorker(WorkerHalf):
         diagonal = support.unpack_diagonal(coordinator_init[0], held, problem)
         pacing = Pacing.unpack(coordinator_init[1:])
         sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], pacing)
-        self._shard = _Shard(self.oracle, problem)
+        self._shard = Shard(self.oracle, problem)
         self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
         self._sent = np.zeros(len(self._replica.x))
         self._evaluation: Evaluation | None = None
@@ -62,8 +63,8 @@ class AdaptiveWorker(WorkerHalf):
         if self._aimed:
             return subspace.pack_model(*evaluation.expansion(replica.images))
         block = replica.draw(seed)
-        gradient = self._shard.features(block).project(evaluation.residuals)
-        intercept = self._shard.intercept.project(evaluation.residuals)
+        gradient = self._shard.block_gradient(block, evaluation.residuals)
+        intercept = self._shard.intercept_gradient(evaluation.residuals)
         extras = np.append(evaluation.mean_curvature, intercept)
         if not np.isfinite(extras).all():
             raise floats.Overflow
@@ -92,28 +93,3 @@ class AdaptiveWorker(WorkerHalf):
         if self._evaluation is None:
             self._evaluation = self.oracle.evaluate(self._replica.image)
         return self._evaluation
-
-
-class _Shard:
-    """The site's matrix as the replica needs it. A block's columns are picked out only once."""
-
-    def __init__(self, oracle: LinearOracle, problem: Problem) -> None:
-        self._oracle = oracle
-        self._last: tuple[Block, Features] | None = None
-        first = (problem.dimension - problem.intercepts) // problem.outputs
-        self.intercept = oracle.features(np.arange(first, problem.dimension // problem.outputs))
-
-    def features(self, block: Block) -> Features:
-        if self._last is None or self._last[0] is not block:
-            self._last = None  # so that two are never in memory at once
-            self._last = block, self._oracle.features(block.features)
-        return self._last[1]
-
-    def image(self, vector: Vector) -> Vector:
-        return self._oracle.lift(vector)[len(vector) :]
-
-    def block_images(self, block: Block, vectors: Vector) -> Vector:
-        return self.features(block).images(vectors)
-
-    def intercept_image(self, intercept: Vector) -> Vector:
-        return np.asarray(self.intercept.images(intercept[None])[0])

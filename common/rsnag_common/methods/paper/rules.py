@@ -23,8 +23,12 @@ class Constants:
 
 
 class Rule(ABC):
-    x: Vector
     y: Vector
+    """It may be overwritten by later steps."""
+
+    @property
+    @abstractmethod
+    def x(self) -> Vector: ...
 
     @abstractmethod
     def step(self, g: Vector) -> None: ...
@@ -41,17 +45,21 @@ class Descent(Rule):
     """x ← x − ηg."""
 
     def __init__(self, start: Vector, rate: float) -> None:
-        self.x = self.y = start
+        self.y = start
         self._rate = rate
 
+    @property
+    def x(self) -> Vector:
+        return self.y
+
     def step(self, g: Vector) -> None:
-        self.x = self.y = self.x - self._rate * g
+        self.y = self.y - self._rate * g
 
     def state(self, dimension: int) -> State:
         return {"x": self.x[:dimension]}
 
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
-        self.x = self.y = lift(state["x"])
+        self.y = lift(state["x"])
 
 
 class StronglyConvexNesterov(Rule):
@@ -60,33 +68,44 @@ class StronglyConvexNesterov(Rule):
     y = (x + θz)/(1 + θ);   x ← y − g/Lℓ;   z ← (1 − θ)z + θy − θg/μ.
     """
 
+    _x: Vector | None
     _rows: Vector
-    """x, z and y, and room for g."""
+    """z and y, and room for g."""
+    _last: Vector
+    """The same of the step before."""
 
     def __init__(self, start: Vector, constants: Constants) -> None:
-        rate = 1 / (constants.smoothness * constants.ell)
-        theta = min(1.0, math.sqrt(constants.mu * rate / constants.omega))
+        self._rate = 1 / (constants.smoothness * constants.ell)
+        theta = min(1.0, math.sqrt(constants.mu * self._rate / constants.omega))
         self._blend = np.array([1, theta]) / (1 + theta)
-        # The new x, z and y from the old z, y and g: one product is far quicker than ten passes.
-        x_and_z = np.array([[0, 1, -rate], [1 - theta, theta, -theta / constants.mu]])
-        self._update = np.vstack([x_and_z, self._blend @ x_and_z])
+        # The new z and y from the old z, y and g: one product is far quicker than ten passes.
+        x_and_z = np.array([[0, 1, -self._rate], [1 - theta, theta, -theta / constants.mu]])
+        self._update = np.vstack([x_and_z[1], self._blend @ x_and_z])
         self._move_to(start, start)
 
+    @property
+    def x(self) -> Vector:
+        """Few rounds need it, so it is worked out on demand, from the last y and g."""
+        if self._x is None:
+            self._x = self._last[1] - self._rate * self._last[2]
+        return self._x
+
     def step(self, g: Vector) -> None:
-        old, self._rows = self._rows, np.empty_like(self._rows)
-        old[3] = g
-        self._update.dot(old[1:], out=self._rows[:3])
-        self.x, self.y = self._rows[0], self._rows[2]
+        self._last, self._rows = self._rows, self._last
+        self._last[2] = g
+        self._update.dot(self._last, out=self._rows[:2])
+        self._x, self.y = None, self._rows[1]
 
     def state(self, dimension: int) -> State:
-        return {"x": self.x[:dimension], "z": self._rows[1, :dimension]}
+        return {"x": self.x[:dimension], "z": self._rows[0, :dimension].copy()}
 
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None:
         self._move_to(lift(state["x"]), lift(state["z"]))
 
     def _move_to(self, x: Vector, z: Vector) -> None:
-        self.x, self.y = x, self._blend @ [x, z]
-        self._rows = np.array([x, z, self.y, np.zeros_like(x)])
+        self._x, self.y = x, self._blend @ [x, z]
+        self._rows = np.array([z, self.y, np.zeros_like(x)])
+        self._last = np.empty_like(self._rows)
 
 
 class ConvexNesterov(Rule):
@@ -100,6 +119,10 @@ class ConvexNesterov(Rule):
         self._omega = constants.omega
         self._move_to(start, start, 0.0)
 
+    @property
+    def x(self) -> Vector:
+        return self._x
+
     def step(self, g: Vector) -> None:
         self._move_to(self.y - self._rate * g, self._z - self._a * g, self._total + self._a)
 
@@ -111,6 +134,6 @@ class ConvexNesterov(Rule):
 
     def _move_to(self, x: Vector, z: Vector, total: float) -> None:
         m = self._rate / 2
-        self.x, self._z, self._total = x, z, total
+        self._x, self._z, self._total = x, z, total
         self._a = m * (1 + math.sqrt(1 + 2 * self._omega * total / m)) / self._omega
         self.y = x + self._a / (total + self._a) * (z - x)

@@ -1,0 +1,72 @@
+"""A site's matrix as the adaptive method reads it: a block of columns at a time."""
+
+import numpy as np
+
+from rsnag_common.arrays import Indices, Vector
+from rsnag_common.methods.adaptive.sampler import Block
+from rsnag_common.problem.oracle import Features, LinearOracle
+from rsnag_common.problem.task import Problem
+
+_WORTH_KEEPING = 2**14
+"""Below this many rows and coordinates, two sets of columns cost more calls than they save."""
+
+
+class Shard:
+    """Picking columns out costs as much as a product with them. So the fullest, which are in
+    every block, are picked out once and for all, and the others once for each block."""
+
+    def __init__(self, oracle: LinearOracle, problem: Problem) -> None:
+        self._oracle = oracle
+        self._outputs = problem.outputs
+        self._keeps = len(oracle.targets) + problem.dimension >= _WORTH_KEEPING
+        self._steady: tuple[Indices, Features] | None = None
+        self._block: Block | None = None
+        self._parts: list[tuple[Indices | slice, Features]] = []
+        """The block's columns, each set with the places of its coordinates in the block."""
+        first = (problem.dimension - problem.intercepts) // problem.outputs
+        self._intercept = oracle.features(np.arange(first, problem.dimension // problem.outputs))
+
+    def image(self, vector: Vector) -> Vector:
+        """What a vector with all d coordinates does to the margins."""
+        return self._oracle.lift(vector)[len(vector) :]
+
+    def block_gradient(self, block: Block, residuals: Vector) -> Vector:
+        gradient = np.empty(len(block.places))
+        for places, columns in self._parts_of(block):
+            gradient[places] = columns.project(residuals)
+        return gradient
+
+    def block_images(self, block: Block, vectors: Vector) -> Vector:
+        """Of several vectors (rows) with a block's coordinates."""
+        total, *others = (part.images(vectors[:, places]) for places, part in self._parts_of(block))
+        for images in others:
+            total += images
+        return total
+
+    def intercept_gradient(self, residuals: Vector) -> Vector:
+        return self._intercept.project(residuals)
+
+    def intercept_image(self, intercept: Vector) -> Vector:
+        return np.asarray(self._intercept.images(intercept[None])[0])
+
+    def _parts_of(self, block: Block) -> list[tuple[Indices | slice, Features]]:
+        if block is self._block:
+            return self._parts
+        self._block, self._parts = block, []  # so that two blocks are never in memory at once
+        steady = block.periods == 1
+        if steady.all():
+            self._parts = [(slice(None), self._steady_columns(block.features))]
+        elif self._keeps and steady.any():
+            chosen = steady[:: self._outputs]
+            self._parts = [
+                (np.flatnonzero(steady), self._steady_columns(block.features[chosen])),
+                (np.flatnonzero(~steady), self._oracle.features(block.features[~chosen])),
+            ]
+        else:
+            self._parts = [(slice(None), self._oracle.features(block.features))]
+        return self._parts
+
+    def _steady_columns(self, features: Indices) -> Features:
+        if self._steady is None or not np.array_equal(self._steady[0], features):
+            self._steady = features, self._oracle.features(features)
+        return self._steady[1]
