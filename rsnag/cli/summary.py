@@ -57,7 +57,7 @@ def show(report: Report, folder: Path) -> None:
         )
     rows["results"] = str(folder)
     rounds = report["rounds"] + (search["rounds"] if search else 0)
-    print(f"{headline} after {rounds:,} rounds and {report['seconds']:.1f} s.")
+    print(f"{headline} after {counted(rounds, 'round')} and {report['seconds']:.1f} s.")
     for name, text in rows.items():
         print(f"  {name:<9} {text}", flush=True)
     if "evaluation" in report:
@@ -112,7 +112,8 @@ def _show_coefficients(report: Report, folder: Path) -> None:
 
 def _method(report: Report) -> str:
     sketch = f", {report['sketch']} sketch of rank {report['rank']:,}" if report["sketch"] else ""
-    return f"{report['method']}{sketch}, {report['bits']} bits"
+    bits = "" if report["method"] == "working-set" else f", {report['bits']} bits"  # its own vary
+    return f"{report['method']}{sketch}{bits}"
 
 
 def _fallback(change: Report) -> str:

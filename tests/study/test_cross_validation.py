@@ -9,7 +9,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.preprocessing import StandardScaler
 from study.clinics import NAMES, all_but, features, just, patients, pooled, write
-from support import classification, fit, model, regression
+from support import classification, fit, model, regression, shards
 
 import rsnag
 from rsnag.backends.local_files import file_sources
@@ -168,6 +168,19 @@ def test_an_automatic_l1_path(loss, l1_ratio):
     assert search["nonzeros"][0] in (1, 2)
     assert search["path"]["1"] == pytest.approx([coef[0] for coef in path], abs=1e-3)
     assert model(outcome).coef[0] == pytest.approx(path[best], abs=1e-4)
+
+
+def test_an_automatic_path_ends_early_only_on_the_word_of_a_large_random_fold():
+    rng = np.random.default_rng(0)
+    X, y = sp.random_array((1000, 300), density=0.02, rng=rng), rng.normal(size=1000)
+    sources = shards(X.tocsr(), y)
+    short, whole = (
+        fit(sources, C="auto", cv=cv, tol=1e-3).report["cross_validation"]["C"]
+        for cv in (2, "sites")
+    )
+    assert whole == pytest.approx(np.logspace(-4, 4, 10))
+    assert 3 < len(short) < 10
+    assert short == whole[: len(short)]
 
 
 @pytest.fixture

@@ -135,3 +135,9 @@ def test_a_test_file_that_is_the_data_is_refused(tmp_path):
     table = just(patients(20), "outcome")
     with pytest.raises(rsnag.InputError, match="same rows as the data"):
         Site(tmp_path, "north", table, table).worker.raise_failure()
+
+
+def test_a_constant_label_has_no_r2():
+    loss, ones = LOSSES["squared"], [np.ones(rows) for rows in (7, 13, 29)]
+    summaries = [evaluation.summarise(loss, 0.1 * each, 0.1 * each, each) for each in ones]
+    assert evaluation.measures(loss, summaries)["r2"] is None

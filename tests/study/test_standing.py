@@ -9,12 +9,14 @@ from unittest import mock
 import numpy as np
 import pytest
 from study.clinics import Site, all_but, disclosures, evaluate, just, patients, run, write
-from support import classification, fit, model, shards
+from support import classification, fit, free_address, model, shards
 
 import rsnag
 from rsnag_common import messages as m
 from rsnag_proto import wire
+from rsnag_proto.channel import Address, Credentials
 from rsnag_worker import sources
+from rsnag_worker.transports import dialler
 from rsnag_worker.worker import SiteSettings, Worker
 
 JOBS = [
@@ -130,3 +132,13 @@ def test_a_factory_that_failed_once_is_tried_again(monkeypatch):
         m.Hello,
         m.Hello,
     ]
+
+
+def test_a_site_that_has_waited_long_still_calls_every_second(monkeypatch):
+    """So it joins within two seconds of a coordinator, on a machine that is not overloaded."""
+    pauses = []
+    monkeypatch.setattr(dialler.time, "sleep", pauses.append)
+    caller = dialler.Dialler(Address.parse(free_address(), "--connect"), Credentials(), 60)
+    for _ in range(100):
+        caller.pause()
+    assert 0.5 < max(pauses) <= 1

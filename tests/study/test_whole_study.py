@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -180,12 +179,11 @@ def read_open_jobs(folder):
         return []
 
 
-def test_sites_with_their_own_objectives_and_an_absent_coordinator(study, tmp_path, monkeypatch):
+def test_sites_with_their_own_objectives(study, tmp_path, monkeypatch):
     (tmp_path / "bowl.py").write_text(BOWL)
     monkeypatch.chdir(tmp_path)
     worker = study.work("north", "--objective", "bowl:Bowl", "--out", "north")
     wait_for(lambda: "Waiting for a coordinator" in worker.log)
-    time.sleep(2)  # until it pauses for as long as it ever will
     with study.sites(["north"]) as sites:
         for l2 in (1.0, 3.0):
             found = rsnag.minimize(sites, l2=l2, tol=1e-12).x

@@ -21,6 +21,7 @@ _TENTHS = np.log(np.arange(1, 10) / np.arange(9, 0, -1))
 _SPREAD = np.linspace(-1, 1, 6) / np.linspace(-1, 1, 6).std()
 _ROC_POINTS = 100
 _LARGEST = 1e30
+_ROUND_OFF = 1e-13
 
 
 def summarise(
@@ -78,7 +79,8 @@ def measures(loss: Loss, summaries: Sequence[Evaluation]) -> dict[str, Any]:
     found: dict[str, Any] = {"rows": sum(summary.rows for summary in summaries), "loss": mean_loss}
     if not loss.is_classifier:
         variance += float(shares @ (table[:, 2] - mean) ** 2)
-        return found | {"rmse": score**0.5, "r2": 1 - score / variance if variance else None}
+        varies = variance > (_ROUND_OFF * mean) ** 2
+        return found | {"rmse": score**0.5, "r2": 1 - score / variance if varies else None}
     found["accuracy"] = score
     if loss.target is not Target.TWO_CLASSES:
         return found

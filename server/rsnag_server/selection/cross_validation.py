@@ -40,6 +40,7 @@ _L1_LENGTH = 20
 _KEEPS_NOTHING = 1e100
 _PAST_THE_BEST = 1.1
 """An automatic path ends once the first fold's loss has twice been this many times its least."""
+_FAIR_SAMPLE = 500
 _FOLD_SLACK, _LOOSEST = 100, 1e-4
 _WIDE = 1000
 """From this many parameters the folds are fitted less exactly. That moves their losses far less
@@ -193,20 +194,26 @@ class CrossValidation:
             self._trace(state, ending)
         else:
             search.scores[-1].append(evaluation.ask(self._cluster, m.Evaluate("fold")))
-            if (
-                len(search.scores) == 1
-                and not self._validation.grid
-                and not self._validation.path_length
-            ):
-                losses = search.curve("loss")
-                if len(losses) > 2 and min(losses[-2:]) > _PAST_THE_BEST * min(losses):
-                    del search.grid[len(losses) :]
+            if self._is_past_the_best():
+                del search.grid[search.step + 1 :]
         if ending.status != "converged":
             search.warnings.append(
                 f"A fit at {self._validation.grid_option} = {self._path()[search.step]:.3g} "
                 f"stopped short of its tolerance ({ending.reason}), so that point of the curve "
                 "is less exact."
             )
+
+    def _is_past_the_best(self) -> bool:
+        """Only a large random fold can judge for the others."""
+        search, validation = self._search, self._validation
+        if len(search.scores) > 1 or validation.grid or validation.path_length:
+            return False
+        if validation.cv == "sites" or self._options.model.selection.groups is not None:
+            return False
+        if sum(each.rows for each in search.scores[0][0]) < _FAIR_SAMPLE:
+            return False
+        losses = search.curve("loss")
+        return len(losses) > 2 and bool(min(losses[-2:]) > _PAST_THE_BEST * min(losses))
 
     def _conclude(self, state: RunState, ending: Ending) -> None:
         search = self._search
@@ -223,7 +230,9 @@ class CrossValidation:
         """From just below the penalty that keeps nothing, down by a factor that suits the shape."""
         half: Any = state.half
         search, validation = self._search, self._validation
-        top = 0.94 * half.critical_l1() / self._options.model.l1_ratio or 1.0
+        top = 0.94 * half.critical_l1() / self._options.model.l1_ratio
+        if not 0 < top < _KEEPS_NOTHING**0.5:  # no feature has any gradient
+            top = 1.0
         ratio = validation.path_ratio or (1e-2 if state.setup.rows < state.setup.features else 1e-3)
         strengths = np.geomspace(top, top * ratio, validation.path_length or _L1_LENGTH)
         grid = strengths if validation.grid_option == "l2" else 1 / (strengths * search.weight)
