@@ -11,7 +11,7 @@ from rsnag_common.text import counted, listing, quote
 from rsnag_worker.policy import Policy
 from rsnag_worker.readers import Census, Table, read_table
 from rsnag_worker.setup import filled_cells
-from rsnag_worker.sources import FileSource, allowed_part
+from rsnag_worker.sources import FileSource, allowed_part, within
 
 _STATISTICS = (
     "Statistics: the loss, gradients, and bounds on the curvature. If the job asks: which features "
@@ -27,7 +27,8 @@ _OTHER_CHOICES = (
 
 def render(file: FileSource, test: Path | None, policy: Policy) -> str:
     table = read_table(file.path, file.file_format)
-    table = table if policy.columns is None else allowed_part(table, policy.columns)
+    if policy.columns is not None:
+        file, table = within(file, policy.columns), allowed_part(table, policy.columns)
     lines = [
         f"Nothing was sent. A job would learn this of {quote(file.name)}, with a hash of its data:"
     ]

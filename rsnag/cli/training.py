@@ -186,6 +186,8 @@ def _evaluate(
     from rsnag import session
     from rsnag.cli import summary
 
+    if job.options.validation is not None or job.options.start_from is not None:
+        log.warning("--evaluate trains nothing, so folds, penalties and --start-from are ignored.")
     folder = job.destination.folder
     assert folder is not None
     if (folder / "model.npz").exists():  # whose report must stay

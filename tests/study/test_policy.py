@@ -148,6 +148,18 @@ def test_columns_off_the_list_do_not_exist_for_a_job(tmp_path, options):
     assert_kept(site, SECRET, NUMBER, "serum")
 
 
+@pytest.mark.parametrize("stays", [True, False])
+def test_a_sites_own_flags_do_not_name_a_column_off_the_list(tmp_path, stays):
+    rows, rules = table() | {SECRET: range(80)}, {"policy": Policy(columns=VISIBLE), "stays": stays}
+    site = Site(tmp_path, "north", rows, drop=(SECRET, "dose"), **rules)
+    assert run([site], label="outcome").report["features"] == 4
+    assert_kept(site, SECRET, "dose")
+    with pytest.raises(rsnag.InputError, match="is not among the policy's columns"):
+        Site(tmp_path, "north", rows, label=SECRET, **rules)
+    with pytest.raises(rsnag.InputError, match="--drop 2 is a position"):
+        Site(tmp_path, "north", rows, drop=("2",), **rules)
+
+
 def test_too_many_categories_or_classes(tmp_path):
     site = Site(tmp_path, "north", table(), policy=Policy(max_categories=2))
     with pytest.raises(rsnag.InputError, match="'ward' has more categories than max_categories"):

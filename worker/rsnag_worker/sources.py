@@ -13,7 +13,7 @@ from typing import Protocol
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_common.schema.normalise import name_key
-from rsnag_common.text import listing
+from rsnag_common.text import listing, quote
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
 from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup, has_column
@@ -116,7 +116,7 @@ class SiteFiles:
     ) -> None:
         """A site that `stays` keeps its tables, and parses a file again only if it changes."""
         self.name = data.name
-        self._data = data
+        self._data = data if columns is None else within(data, columns)
         self._paths = [data.path] if test is None else [data.path, test]
         self._columns = columns
         self._stays = stays
@@ -156,6 +156,20 @@ class SiteFiles:
             log.info("Read %s.", path)
             self._tables[path] = stamp, table, identity
         return table, identity
+
+
+def within(data: FileSource, columns: tuple[str, ...]) -> FileSource:
+    """With only the flags that concern these columns. A job would be told of any other name."""
+    allowed = set(map(name_key, columns))
+    for flag, name in [("--label", data.label), *(("--drop", each) for each in data.drop)]:
+        if name is not None and name.lstrip("+-").isdecimal():
+            raise InputError(
+                f"{flag} {name} is a position, and the policy's list of columns changes the "
+                "positions. Name the column, or leave the choice to the list and the job."
+            )
+    if data.label is not None and name_key(data.label) not in allowed:
+        raise InputError(f"--label {quote(data.label)} is not among the policy's columns. Add it.")
+    return replace(data, drop=tuple(name for name in data.drop if name_key(name) in allowed))
 
 
 def allowed_part(table: Table, columns: tuple[str, ...]) -> Table:
