@@ -38,9 +38,11 @@ class Window:
         self._round_trip = math.inf
         self._parts: deque[tuple[int, int, float]] = deque()
 
-    @property
-    def part_size(self) -> int:
-        return min(max(self.size // 4, self.least // 2), _LARGEST_PART)
+    def next_part(self, remaining: int) -> int:
+        """How much of a message to send now: all if it fits, else one share, or nothing yet."""
+        room, share = self.size - self.in_flight, max(self.size // 4, self.least // 2)
+        size = min(remaining if remaining <= room else share, _LARGEST_PART)
+        return size if size <= room else 0
 
     def sent(self, size: int, now: float) -> None:
         self.in_flight += size
@@ -144,8 +146,7 @@ class Framing:
             backlog.popleft()
             return rest
         assert window is not None
-        part = rest[: window.part_size]
-        if window.in_flight + len(part) > window.size:
+        if not (part := rest[: window.next_part(len(rest))]):
             return None
         window.sent(len(part), time.monotonic())
         if len(part) == len(rest):

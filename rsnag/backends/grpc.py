@@ -38,6 +38,7 @@ class LocalCluster(GrpcTransport):
     def __init__(self, sources: Sequence[Source], placement: Placement, options: Options) -> None:
         self._credentials = Credentials(token=secrets.token_urlsafe(32))
         link = options.link if placement.simulate_link else None
+        self.accepts_parts = link is not None  # on bare loopback they would only cost time
         super().__init__(Address("127.0.0.1", 0), self._credentials, options.timing.silence)
         self._proxy = None if link is None else LinkProxy(self.address, link)
         self._sources = {source.name: source for source in sources}

@@ -38,6 +38,7 @@ _COMPLAINT_SECONDS = 10.0
 
 class GrpcTransport(Transport):
     owns_workers = False
+    accepts_parts = True
 
     def __init__(self, address: Address, credentials: Credentials, silence: float) -> None:
         """Listen at `address`. A worker that is mute for about `silence` seconds is lost."""
@@ -110,7 +111,7 @@ class GrpcTransport(Transport):
         if self._closing:  # a standing worker calls again as soon as it is dismissed
             return
         self._certificates[connection] = _fingerprint(context)
-        if offer := dict(context.invocation_metadata()).get(PARTS_HEADER):
+        if offer := self.accepts_parts and dict(context.invocation_metadata()).get(PARTS_HEADER):
             stream.use_parts(self._silence, offer)
         threading.Thread(
             target=self._read, args=(connection, stream, requests, greeted), daemon=True

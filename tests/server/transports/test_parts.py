@@ -46,6 +46,19 @@ def test_short_messages_and_peers_without_parts_get_the_bare_bytes(size, offer):
     assert carry([message], offer) == ([message], [], [message])
 
 
+def test_a_message_that_a_fast_link_has_carried_before_goes_in_one_part():
+    window, now, counts = Window(30), 0.0, []
+    for _ in range(4):
+        remaining, parts = 100_000, 0
+        while remaining or window.in_flight:
+            while size := window.next_part(remaining):
+                window.sent(size, now)
+                remaining, parts = remaining - size, parts + 1
+            window.acknowledged(now := now + 0.001)
+        counts.append(parts)
+    assert counts[0] > 4 and counts[-1] == 1
+
+
 def test_a_sender_whose_peer_is_gone_ends_and_what_arrived_is_counted():
     near, far = Framing(), Framing()
     for end in near, far:
@@ -66,7 +79,7 @@ def test_the_window_fills_a_link_and_keeps_its_queue_short(bits_per_second, roun
     now = free = longest_wait = 0.0
     sent = 0
     while sent < 120 * rate:
-        while window.in_flight + (size := window.part_size) <= window.size:
+        while size := window.next_part(10**12):
             window.sent(size, now)
             sent, free = sent + size, max(free, now) + size / rate
             longest_wait = max(longest_wait, free - now)
