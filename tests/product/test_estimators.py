@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.datasets import load_iris, load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -33,14 +34,30 @@ def assert_same(ours, theirs, atol=1e-5):
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=atol)
 
 
-@parametrize_with_checks([rsnag.LogisticRegression(), rsnag.Ridge()])
+# Few workers, folds and values, to be quick.
+ESTIMATORS = [
+    rsnag.LogisticRegression(),
+    rsnag.Ridge(),
+    rsnag.PoissonRegressor(workers=2),
+    rsnag.Lasso(workers=1),
+    rsnag.ElasticNet(workers=1),
+    rsnag.LogisticRegressionCV(Cs=[0.1, 1], cv=2, workers=1),
+    rsnag.RidgeCV([0.1, 1], cv=2, workers=1),
+    rsnag.ElasticNetCV(alphas=2, eps=0.1, cv=2, workers=1),
+]
+
+
+@parametrize_with_checks(ESTIMATORS)
 def test_scikit_learns_checks(estimator, check):
+    is_slow = isinstance(estimator, rsnag.Lasso | rsnag.ElasticNet | rsnag.ElasticNetCV)
+    if is_slow and not any(word in check.func.__name__ for word in ("equivalence", "multioutput")):
+        estimator = clone(estimator).set_params(tol=1e-2)
     check(estimator)
 
 
-@pytest.mark.parametrize("kind", [rsnag.LogisticRegression, rsnag.Ridge])
-def test_scikit_learns_check_of_column_names(kind):
-    check_dataframe_column_names_consistency(kind.__name__, kind())
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)
+def test_scikit_learns_check_of_column_names(estimator):
+    check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
 @pytest.mark.parametrize("classes", [2, 3])

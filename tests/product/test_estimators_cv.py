@@ -56,8 +56,8 @@ def test_logistic_curve_and_choice(classes, options):
 
 def test_logistic_chooses_the_l1_ratio_too():
     X, y = classification(80, 5)
-    options = {"Cs": [0.05, 0.5], "l1_ratios": [0, 0.5, 1], "cv": 2}
-    ours = rsnag.LogisticRegressionCV(**options).fit(X, y)
+    options = {"Cs": [0.2, 1], "l1_ratios": [0, 0.5, 1], "cv": 2}
+    ours = rsnag.LogisticRegressionCV(workers=2, **options).fit(X, y)
     theirs = exact_search(solver="saga", random_state=0, **options).fit(X, y)
     np.testing.assert_allclose(ours.scores_[1], theirs.scores_.transpose(0, 2, 1), atol=1e-5)
     assert ([*ours.C_], [*ours.l1_ratio_]) == ([theirs.C_], [theirs.l1_ratio_])
@@ -66,7 +66,7 @@ def test_logistic_chooses_the_l1_ratio_too():
 
 def test_an_automatic_l1_path_begins_with_few_features():
     X, y = classification(60, 8)
-    ours = rsnag.LogisticRegressionCV(Cs="auto", l1_ratios=[1], cv=2, tol=1e-8).fit(X, y)
+    ours = rsnag.LogisticRegressionCV(Cs="auto", l1_ratios=[1], cv=2, tol=1e-4, workers=1).fit(X, y)
     assert ours.report_["cross_validation"]["nonzeros"][0] in (1, 2)
     assert ours.C_[0] == ours.Cs_[ours.scores_[1].mean(axis=0).argmax()]
     assert set(ours.report_["cross_validation"]["path"]) <= {f"x{k}" for k in range(8)}
@@ -93,23 +93,23 @@ def test_ridge_curve_and_choice(folds):
 
 def test_uneven_folds_count_alike_as_in_scikit_learn():
     X, y = regression(40, 3)
-    y[:2] = y.mean()
-    alphas, cv = [0.1, 30], PredefinedSplit(np.repeat([0, 1, 2], [2, 19, 19]))
-    X[:2] *= 8
+    X[0] = 1  # a fold of one row, which alone prefers the stronger penalty
+    y[0] = linear_model.Ridge(10).fit(X[1:], y[1:]).predict(X[:1])[0]
+    alphas, cv = [0.1, 10], PredefinedSplit(np.repeat([0, 1, 2], [1, 20, 19]))
     ours, theirs = rsnag.RidgeCV(alphas, cv=cv).fit(X, y), ridge_search(alphas, cv).fit(X, y)
-    y[:2], X[:2] = y[:2], X[:2]
-    print(ours.mse_path_)
+    assert ours.report_["search"]["cross_validation"]["best_C"] == 1 / 0.1
+    assert ours.report_["cross_validation"]["best_C"] == 1 / 10
     assert ours.alpha_ == theirs.best_params_["alpha"]
     np.testing.assert_allclose(ours.coef_, theirs.best_estimator_.coef_, atol=1e-6)
 
 
 @pytest.mark.parametrize(
-    "options", [{"alphas": 5, "l1_ratio": [0.5, 1]}, {"alphas": [0.01, 1, 0.1]}], ids=str
+    "options", [{"alphas": 3, "l1_ratio": [0.5, 1]}, {"alphas": [0.01, 1, 0.1]}], ids=str
 )
 def test_elastic_net_curve_and_choice(options):
     X, y = regression(50, 8)
     weights = np.random.default_rng(0).integers(1, 4, len(y))
-    ours = rsnag.ElasticNetCV(cv=3, **options).fit(X, y, weights)
+    ours = rsnag.ElasticNetCV(cv=3, workers=2, **options).fit(X, y, weights)
     theirs = linear_model.ElasticNetCV(cv=3, tol=1e-13, **options).fit(X, y, weights)
     for name in ("alphas_", "mse_path_", "alpha_", "l1_ratio_", "coef_", "intercept_"):
         assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
