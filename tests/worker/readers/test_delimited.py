@@ -188,7 +188,7 @@ def test_a_part_converts_only_its_own_rows(write, monkeypatch):
     monkeypatch.setattr(csv, "reader", lambda *a, **k: split.append(1) or reader(*a, **k))
     path = write("a,b,y\n" + '1.5,2,"yes"\n' * 40_000)
     assert len(read_table(path, part=(3, 8)).numbers) == 5000
-    assert len(split) < 20_000
+    assert 5000 <= len(split) < 20_000
 
 
 def test_a_word_that_first_occurs_in_a_later_batch(pool, write, monkeypatch):

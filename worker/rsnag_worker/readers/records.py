@@ -50,6 +50,8 @@ def records(name: str, text: Iterable[str], delimiter: str, quote: str = '"') ->
     filled = re.compile(rf"[^\s{re.escape(delimiter + quote)}]")
 
     def split(raw: list[str], number: int, more: Iterable[str] = ()) -> list[str]:
+        if quote not in raw[0] and " " not in raw[0]:
+            return raw[0].rstrip("\n").split(delimiter)
         try:
             cells = next(csv.reader(chain(raw[:1], _noting(more, raw)), **style))
             if len(raw) > 1 or (cells and cells[-1].endswith("\n")):
