@@ -23,7 +23,7 @@ from rsnag_server.checkpoints.keeper import Keeper
 from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
 from rsnag_server.membership.cluster import Cluster, Interrupted
-from rsnag_server.membership.releases import newer_options
+from rsnag_server.membership.releases import is_always_known, newer_options, newer_settings
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_sites
 from rsnag_server.selection import cross_validation, evaluation
@@ -34,7 +34,7 @@ from rsnag_server.transports.base import Transport
 log = logging.getLogger("rsnag")
 
 _SEE_OFF_SECONDS = 5.0
-"""For how long a finished run that is resumed listens, to release workers that still wait."""
+"""For how long a finished run waits for workers that are away, to tell them so."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,6 @@ class Run:
         self._more_jobs = more_jobs
         self._keeper = keeper = Keeper(store, options)
         self.roster = keeper.load(sites) if store is not None and resume else Roster(sites)
-        self.roster.needs_revision = " and ".join(newer_options(options))
-        if keeper.saved is not None:
-            self._hold_revision(keeper.saved.state)
         self._search = None if keeper.saved is None else keeper.saved.search
         self._coordinator: Coordinator | None = None
 
@@ -97,8 +94,8 @@ class Run:
     @np.errstate(all="ignore")
     def evaluate(self, transport: Transport, model: FittedModel) -> dict[str, Any]:
         """Score a model and train nothing. Returns the report."""
-        self.roster.needs_revision = "--evaluate"
         with self._attending(transport, {"evaluate": True}) as cluster:
+            self.roster.needs_revision = lambda: ["--evaluate"]
             cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)
             cluster.members.charge_for(self._last_word("finished"))
@@ -140,6 +137,8 @@ class Run:
             stopping = asdict(self.options.stopping)
             self._keeper.save_result(Result(stopping, outcome.x, outcome.report, outcome.history))
             deliver(outcome)
+            if not (transport.owns_workers or self._more_jobs):
+                cluster.see_off(_SEE_OFF_SECONDS)
 
     @contextmanager
     def _attending(
@@ -149,6 +148,7 @@ class Run:
         cluster = Cluster(transport, self.roster, self.options.timing, self.stop)
         job = {"asked_by": _asker(), "options": options or self.options.identity()}
         cluster.job = json.dumps(job)
+        self.roster.needs_revision = lambda: self._needs_revision(cluster)
         outcome, message = "paused", "it was interrupted, and may be resumed"
         try:
             yield cluster
@@ -179,7 +179,6 @@ class Run:
         self, cluster: Cluster, start: Vector | None, on_progress: Callable[[Progress], None]
     ) -> Ending:
         def fit(state: RunState, options: Options) -> Ending:
-            self._hold_revision(state)
             self._coordinator = coordinator = Coordinator(cluster, state, options)
             ending = coordinator.run(on_progress, lambda: self._save(cluster, must=False), hold)
             if not is_last():  # the search moves on, and must not be saved beside an earlier fit
@@ -224,10 +223,13 @@ class Run:
             entries["evaluation"] = evaluation.entry(state.setup.problem.loss, "test", tested)
         return ending, entries | {"warnings": warnings + evaluation.warnings(tested)}
 
-    def _hold_revision(self, state: RunState) -> None:
-        """A run that was planned for new workers alone may use what old ones would misread."""
-        if all(site.revision for site in state.setup.sites):
-            self.roster.needs_revision = self.roster.needs_revision or "the run as it was set up"
+    def _needs_revision(self, cluster: Cluster) -> list[str]:
+        unknown = newer_options(self.options)
+        if not unknown and self._coordinator is not None:
+            unknown = newer_settings(self._coordinator.state, cluster.journal.start)
+        if not unknown and cluster.frames and all(seat.revision for seat in self.roster.seats):
+            return [] if is_always_known(cluster.frames[0]) else ["the step that the run is at"]
+        return unknown
 
     def _conclude(self, ending: Ending, entries: dict[str, Any]) -> Outcome:
         assert self._coordinator is not None

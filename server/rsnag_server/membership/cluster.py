@@ -91,10 +91,15 @@ class Cluster:
         self.roster.close()
 
     def see_off(self, seconds: float) -> None:
-        """Seat whichever workers of a finished run call in this time, and ask nothing of them."""
+        """Seat the workers of a finished run that are away, if they call in this time."""
         self._is_over, deadline = True, time.monotonic() + seconds
-        while self.roster.vacant() and time.monotonic() < deadline and not self._stop.is_set():
-            if (event := self._transport.receive(_POLL_SECONDS)) is not None:
+        self.members.timeout = min(self.members.timeout, seconds)
+        while time.monotonic() < deadline and not self._stop.is_set():
+            is_full = not self.roster.vacant()
+            event = self._transport.receive(0 if is_full else _POLL_SECONDS)
+            if event is None and is_full:
+                return
+            if event is not None and event.kind is not Kind.MESSAGE:
                 self._take(event)
 
     def exchange(

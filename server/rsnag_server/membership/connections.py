@@ -44,7 +44,7 @@ class Membership:
         self.seated: dict[int, Seat] = {}
         self._transport = transport
         self._roster = roster
-        self._timeout = timeout
+        self.timeout = timeout
         self._welcome = welcome
         self._claims: dict[int, _Claim] = {}
         self._former: dict[int, Seat] = {}
@@ -132,9 +132,9 @@ class Membership:
         for seat in roster.vacant():
             # Our own workers get all the time that they need to read their data at first.
             starting = self._transport.owns_workers and not seat.instance
-            if now - seat.vacant_since > self._timeout and not starting:
+            if now - seat.vacant_since > self.timeout and not starting:
                 raise WorkerLost(
-                    f"Lost {seat.name}, and nothing took its place in {self._timeout:g} s "
+                    f"Lost {seat.name}, and nothing took its place in {self.timeout:g} s "
                     "(--worker-timeout). The run cannot go on without its shard."
                 )
         if now - self._reminded > _REMINDER_SECONDS and roster.connected < roster.size:
@@ -172,7 +172,7 @@ class Membership:
                 self._refuse(claim.connection, str(self._roster.stranger_error(seat.name)))
             when = datetime.now(UTC).isoformat(timespec="seconds")
             self._roster.faults.append({"time": when, "site": seat.name, "cause": cause})
-            wait = f"Waiting up to {self._timeout:g} s for it, or for a replacement with its shard."
+            wait = f"Waiting up to {self.timeout:g} s for it, or for a replacement with its shard."
             log.warning("Lost %s: %s. %s", seat.name, cause, wait)
         else:
             log.warning("Lost %s before the run began: %s.", seat.name, cause)

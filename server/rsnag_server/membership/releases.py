@@ -3,14 +3,15 @@
 It would ignore an option that it does not know, and so help to fit another model.
 """
 
+from collections.abc import Sequence
 from dataclasses import fields
 
+from rsnag_common import messages as m
 from rsnag_common.methods import METHODS
 from rsnag_common.schema.columns import Selection
+from rsnag_proto import wire
 from rsnag_server.options import Options
-
-NEEDED_RELEASE = "0.2.0"
-"""The first whose workers have revision 1."""
+from rsnag_server.state import RunState
 
 _FIRST_LOSSES = ("auto", "logistic", "squared", "softmax")
 _FIRST_SELECTION = ("loss", "label", "drop", "missing", "index_base")
@@ -32,3 +33,22 @@ def newer_options(options: Options) -> list[str]:
         if field.name not in _FIRST_SELECTION:
             used[f"--{field.name}"] = getattr(selection, field.name) != field.default
     return [flag for flag, is_used in used.items() if is_used]
+
+
+def newer_settings(state: RunState, start: Sequence[bytes]) -> list[str]:
+    """What the run has taken up unasked that it does not know. `start` is the journal's."""
+    plan, units, schema = state.task.plan, state.setup.units, state.setup.schema
+    request = wire.decode_down(start[0])[1] if start else None
+    is_new_variant = plan.variant and plan.method != "lbfgs"
+    used = {
+        f"the method {plan.method}": METHODS[plan.method].revision or is_new_variant,
+        "centring": units.shift is not None and units.scale is None,
+        "its warm start": isinstance(request, m.Start) and request.start is not None,
+        "leaving out unused indices": schema is not None and schema.indices,
+    }
+    return [what for what, is_used in used.items() if is_used]
+
+
+def is_always_known(frame: bytes) -> bool:
+    """Whether a request is the same whatever the revisions of the sites that it was made for."""
+    return isinstance(wire.decode_down(frame)[1], m.Round | m.Audit)

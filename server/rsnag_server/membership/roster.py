@@ -3,7 +3,7 @@
 import re
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,10 @@ import numpy as np
 from rsnag_common import rng
 from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, Hello
-from rsnag_server.membership.releases import NEEDED_RELEASE
 from rsnag_server.meter import Account, new_account, save_account
+
+NEEDED_RELEASE = "0.2.0"
+"""The first whose workers have revision 1."""
 
 _SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at")
 
@@ -61,8 +63,8 @@ class Roster:
         self.size = sites if isinstance(sites, int) else len(sites)
         self.seats = seats or []
         self.closed = False
-        self.needs_revision = ""
-        """What a worker of revision 0 cannot do in this run, if anything."""
+        self.needs_revision: Callable[[], Sequence[str]] = tuple
+        """What a worker of revision 0 cannot do in this run, as it stands."""
         self.warnings: list[str] = []
         self.faults: list[dict[str, str]] = []
         """Each time that a site was lost during the run: when, which and why."""
@@ -160,9 +162,9 @@ class Roster:
                 f"{name} speaks protocol version {hello.version}, and the coordinator speaks "
                 f"{PROTOCOL_VERSION}. Install the same release of rsnag on both."
             )
-        if self.needs_revision and not hello.revision:
+        if not hello.revision and (unknown := " and ".join(self.needs_revision())):
             raise InputError(
-                f"{name} runs rsnag 0.1, and {self.needs_revision} needs release {NEEDED_RELEASE} "
+                f"{name} runs rsnag 0.1, and {unknown} needs release {NEEDED_RELEASE} "
                 "or later. Upgrade rsnag at that site."
             )
         expected = rng.probe()
