@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -47,6 +47,8 @@ class Membership:
         self.timeout = timeout
         self._welcome = welcome
         self._claims: dict[int, _Claim] = {}
+        self._pinged: defaultdict[Seat, deque[int]] = defaultdict(deque)
+        """The claim behind each ping that a seat's holder has yet to answer."""
         self._former: dict[int, Seat] = {}
         self._refusals: deque[str] = deque(maxlen=100)
         self._reminded = time.monotonic()
@@ -69,15 +71,7 @@ class Membership:
         except InputError as refusal:
             self._refuse(connection, str(refusal))
             return
-        if claim.seat.connection is not None and claim.seat.instance != hello.instance:
-            # A duplicate, or a replacement for one whose death has not shown yet. Ask.
-            self._claims[connection] = claim
-            self.tell(claim.seat, RECOVERY, m.Ping())
-        elif claim.seat.fingerprint != hello.fingerprint and self._roster.closed:
-            self._vacate(claim.seat, "its data has changed")
-            self._refuse(connection, str(self._roster.stranger_error(claim.seat.name)))
-        else:
-            self._admit(claim)
+        self._weigh(claim)
 
     def closed(self, connection: int, unfinished: int) -> None:
         self._claims.pop(connection, None)
@@ -88,7 +82,8 @@ class Membership:
             self._vacate(self.seated[connection], "it died, froze or was cut off")
 
     def proved_alive(self, seat: Seat) -> None:
-        for claim in self._withdraw_claims(seat):
+        """An answer settles only the claim that it was asked for: the holder may have died since."""
+        if self._pinged[seat] and (claim := self._claims.pop(self._pinged[seat].popleft(), None)):
             reason = (
                 f"{printable(claim.hello.name)} holds the same shard as {seat.name}, which has "
                 "already joined. Each shard may join once: check the files for a duplicate."
@@ -141,6 +136,23 @@ class Membership:
             self._reminded = now
             log.info("Still waiting for %s.", roster.missing())
 
+    def _weigh(self, claim: _Claim) -> None:
+        connection, seat, hello, _ = claim
+        if seat.connection is not None and seat.instance != hello.instance:
+            # A duplicate, or a replacement for one whose death has not shown yet. Ask.
+            self._claims[connection] = claim
+            self._pinged[seat].append(connection)
+            self.tell(seat, RECOVERY, m.Ping())
+        elif seat.fingerprint != hello.fingerprint and self._roster.closed:
+            if seat.connection is not None:
+                self._vacate(seat, "its data has changed")
+            self._refuse(connection, str(self._roster.stranger_error(seat.name)))
+        else:
+            rivals = self._withdraw_claims(seat)
+            self._admit(claim)
+            for rival in rivals:
+                self._weigh(rival)
+
     def _admit(self, claim: _Claim) -> None:
         connection, seat, hello, size = claim
         roster = self._roster
@@ -167,9 +179,6 @@ class Membership:
             )
         claims = self._withdraw_claims(seat)
         if self._roster.closed:
-            for claim in [each for each in claims if each.hello.fingerprint != seat.fingerprint]:
-                claims.remove(claim)
-                self._refuse(claim.connection, str(self._roster.stranger_error(seat.name)))
             when = datetime.now(UTC).isoformat(timespec="seconds")
             self._roster.faults.append({"time": when, "site": seat.name, "cause": cause})
             wait = f"Waiting up to {self.timeout:g} s for it, or for a replacement with its shard."
@@ -178,14 +187,13 @@ class Membership:
             log.warning("Lost %s before the run began: %s.", seat.name, cause)
             if not claims:
                 self._roster.seats.remove(seat)
-        if claims:
-            self._admit(claims[0])
-        else:
+        for claim in claims:  # the first may be dead too, or be an earlier call of the second
+            self._weigh(claim)
+        if seat.connection is None:
             self._transport.revive(seat.own_name)
-        for claim in claims[1:]:
-            self._refuse(claim.connection, f"Another worker has taken the place of {seat.name}.")
 
     def _unlink(self, seat: Seat) -> None:
+        self._pinged.pop(seat, None)
         if seat.connection is not None:
             self._former[seat.connection] = self.seated.pop(seat.connection)
             self._transport.drop(seat.connection)
