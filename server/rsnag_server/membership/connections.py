@@ -82,7 +82,7 @@ class Membership:
             self._vacate(self.seated[connection], "it died, froze or was cut off")
 
     def proved_alive(self, seat: Seat) -> None:
-        """An answer settles only the claim that it was asked for: the holder may have died since."""
+        """An answer settles only the claim that prompted it: the holder may have died since."""
         if self._pinged[seat] and (claim := self._claims.pop(self._pinged[seat].popleft(), None)):
             reason = (
                 f"{printable(claim.hello.name)} holds the same shard as {seat.name}, which has "

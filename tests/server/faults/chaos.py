@@ -143,7 +143,9 @@ def play(number, settings):
                 options, out = job_options(dice, each, mode), folder / f"job{index}"
                 expected, requests, set_up = unfaulted(paths, options)
                 count = len(range(index, settings.per_run, len(jobs)))
-                faults = [draw_fault(dice, requests, set_up, settings.longest) for _ in range(count)]
+                faults = [
+                    draw_fault(dice, requests, set_up, settings.longest) for _ in range(count)
+                ]
                 options |= dice.choice([{"workers": len(SITES)}, {"sites": SITES}])
                 options |= {"checkpoint_every": dice.choice([0, 0.1, 3]), "resume": True}
                 options |= {"worker_timeout": WORKER_TIMEOUT, "out": out}

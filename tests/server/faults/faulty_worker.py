@@ -6,8 +6,6 @@ The folder holds a file for each fault still to come, named after the number of 
 sets it off and holding the fault's name. Each is removed as it fires, so a restart skips it.
 """
 
-import os
-import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -34,7 +32,6 @@ class FaultyWorker(Worker):
     def __init__(self, source, script):
         super().__init__(source)
         self.faults = sorted(script.glob("[0-9]*"), key=lambda path: int(path.name))
-        self.coordinator_pid = script.parent / "coordinator.pid"
 
     def handle(self, frame):
         number, request = wire.decode_down(frame)
@@ -50,10 +47,6 @@ class FaultyWorker(Worker):
         match fault:
             case "cut after":
                 return self.cut()
-            case "die":
-                os.kill(os.getpid(), signal.SIGKILL)
-            case "kill coordinator":
-                os.kill(int(self.coordinator_pid.read_text()), signal.SIGKILL)
             case "stale":
                 return [wire.encode_up(number - 3, m.Answer(payload, loss=1e9)), reply]
             case "repeat":
