@@ -169,6 +169,7 @@ class Totals:
     variances: Vector | None = None
     exposure_mean: float | None = None
     far: FarColumns | None = None
+    absent_classes: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -291,7 +291,7 @@ class HoldOut(_message.Message):
     def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., want_moments: bool = ..., means: _Optional[bytes] = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far")
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far", "absent_classes")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
@@ -301,6 +301,7 @@ class Totals(_message.Message):
     TARGET_MEAN_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_MEAN_FIELD_NUMBER: _ClassVar[int]
     FAR_FIELD_NUMBER: _ClassVar[int]
+    ABSENT_CLASSES_FIELD_NUMBER: _ClassVar[int]
     weight: float
     mean_square_norm: float
     loss_curvature: float
@@ -310,7 +311,8 @@ class Totals(_message.Message):
     target_mean: float
     exposure_mean: float
     far: FarColumns
-    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ..., far: _Optional[_Union[FarColumns, _Mapping]] = ...) -> None: ...
+    absent_classes: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ..., far: _Optional[_Union[FarColumns, _Mapping]] = ..., absent_classes: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class FarColumns(_message.Message):
     __slots__ = ("columns", "means", "variances", "other_norm2")

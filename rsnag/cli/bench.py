@@ -1,5 +1,6 @@
 """The benchmarks' commands. Each prints its tables as Markdown, and leaves files in --out."""
 
+import importlib
 import logging
 import sys
 from collections.abc import Iterator
@@ -76,8 +77,8 @@ def speed(
     only: Annotated[
         list[str] | None,
         flag(
-            "One measure: coordinate, haar, grpc, ray, sockets, growth, memory, million, workers "
-            "or help. Repeatable.",
+            "One measure: coordinate, haar, fit, sockets, growth, memory, million, workers or "
+            "help. Repeatable.",
             "NAME",
         ),
     ] = None,
@@ -115,6 +116,9 @@ def wire(
     max_rounds: Annotated[
         int | None, flag("Each run's budget. Default: 10000, or 2000 for wide data.", "K")
     ] = None,
+    saving: Annotated[
+        bool, flag("Only the stages of the saving, without the slow rivals.", None, "--saving")
+    ] = False,
     race: RaceFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
@@ -124,7 +128,9 @@ def wire(
     from rsnag.bench import wire
 
     with common.running("wire", only) as (settings, results):
-        wire.run(settings, results, race.reading(columns, gaps, files), max_rounds)
+        wire.run(
+            settings, results, race.reading(columns, gaps, files), max_rounds, rivals=not saving
+        )
 
 
 @app.command()
@@ -137,13 +143,15 @@ def link(
     delay: Annotated[
         list[str] | None, flag("A round trip, such as 20ms. Repeatable.", "RTT")
     ] = None,
-    budget: Annotated[float | None, flag("Each run's limit. Default: 20.", "SECONDS")] = None,
+    budget: Annotated[
+        float | None, flag("Each simulated run's limit. Default: 20.", "SECONDS")
+    ] = None,
     race: RaceFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
     files: FileFlags,
 ) -> None:
-    """Time to a target loss over a grid of links, beside the planner's estimate."""
+    """Time to a target loss over a grid of links: the planner's choice against the others."""
     from rsnag.bench import link
 
     grid = link.Grid.of(common.quick, rate, delay, budget)
@@ -151,10 +159,35 @@ def link(
         link.run(settings, results, race.reading(columns, gaps, files), grid)
 
 
+def _add_race(name: str, summary: str) -> None:
+    """A benchmark that takes no flags but those that choose and read its data."""
+
+    def command(
+        *,
+        common: BenchFlags,
+        only: OnlySets = None,
+        race: RaceFlags,
+        columns: ColumnFlags,
+        gaps: GapFlags,
+        files: FileFlags,
+    ) -> None:
+        benchmark = importlib.import_module(f"rsnag.bench.{name}")
+        with common.running(name, only) as (settings, results):
+            benchmark.run(settings, results, race.reading(columns, gaps, files))
+
+    app.command(name, help=summary)(grouped(command))
+
+
+_add_race("targets", "The adaptive method's and the planner's savings over L-BFGS.")
+_add_race("lasso", "The lasso's bytes and rounds, for a fit and a path, against dense L-BFGS.")
+_add_race("study", "Bytes of a cross-validated search, against the same fits run cold.")
+
+
 @app.command()
 @grouped
-def targets(
+def release(
     *,
+    against: Annotated[Path, flag("The top folder of another release's source.", "DIR")],
     common: BenchFlags,
     only: OnlySets = None,
     race: RaceFlags,
@@ -162,11 +195,11 @@ def targets(
     gaps: GapFlags,
     files: FileFlags,
 ) -> None:
-    """The adaptive method's and the planner's savings over L-BFGS, against their targets."""
-    from rsnag.bench import targets
+    """A default fit's bytes and CPU time, against another release's."""
+    from rsnag.bench import release
 
-    with common.running("targets", only) as (settings, results):
-        targets.run(settings, results, race.reading(columns, gaps, files))
+    with common.running("release", only) as (settings, results):
+        release.run(settings, results, race.reading(columns, gaps, files), against)
 
 
 @app.command()

@@ -38,6 +38,7 @@ def build(
         "sketch": plan.sketch or None,
         "rank": plan.rank,
         "bits": plan.bits,
+        "rounding_step": plan.step,
         "workers": len(seats),
         "rows": setup.rows,
         "features": setup.features,

@@ -68,7 +68,7 @@ def test_waiting_workers_of_the_release_rejoin_a_resumed_coordinator(
         assert coordinator.finish() == 128 + number, coordinator.log
     resumed, _ = today.serve(*options, *TOLERANCE, "--resume", address=address)
     finish([resumed, *workers])
-    assert recovery_bytes(tmp_path) > 0
+    assert resumed.log.count("is back") >= 2
     assert_same_optimum(tmp_path, released_run("rs-gd"))
 
 

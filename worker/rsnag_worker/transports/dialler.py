@@ -11,7 +11,7 @@ from rsnag_common.errors import InputError, ProtocolError
 from rsnag_proto.channel import METHOD, PARTS_HEADER, SERVICE, TOKEN_HEADER, Address, Credentials
 from rsnag_proto.parts import Framing
 from rsnag_worker.transports.route import Route
-from rsnag_worker.transports.tls_mismatch import tls_mismatch
+from rsnag_worker.transports.tls_mismatch import has_hung_up, tls_mismatch
 from rsnag_worker.worker import Worker
 
 log = logging.getLogger("rsnag")
@@ -19,6 +19,8 @@ log = logging.getLogger("rsnag")
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _HANG_UPS_TO_BE_SURE = 3
 _KNOCK_SECONDS = 5.0
+_PROBE_SECONDS = 20.0
+"""How long a TLS probe's finding stands. A forwarder may hang up for days, at 2 kB a probe."""
 
 
 class Ending(NamedTuple):
@@ -40,6 +42,8 @@ class Dialler:
         self._announced = self._timed_out = False
         self._pause = 0.0
         self._hang_ups = 0
+        self._mismatch: str | None = None
+        self._next_probe = 0.0
 
     @property
     def suspects_tls(self) -> bool:
@@ -56,9 +60,12 @@ class Dialler:
         if worker.stop is None:
             self.close()  # a channel that has failed backs off, for up to two minutes
             self._pause = max(self._pause, _SHORTEST_PAUSE)
-        mismatch = None
-        if not (ending.reached or ending.mistake):
-            mismatch = tls_mismatch(self._route, ending.cause)
+        if ending.reached or ending.mistake or not has_hung_up(ending.cause):
+            self._mismatch, self._next_probe = None, 0.0
+        elif self.suspects_tls or time.monotonic() >= self._next_probe:
+            self._mismatch = tls_mismatch(self._route, ending.cause)
+            self._next_probe = time.monotonic() + _PROBE_SECONDS
+        mismatch = self._mismatch
         self._hang_ups = self._hang_ups + 1 if mismatch else 0
         if self._hang_ups >= _HANG_UPS_TO_BE_SURE:
             return ending._replace(mistake=mismatch)

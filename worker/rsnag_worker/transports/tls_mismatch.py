@@ -21,9 +21,13 @@ class Handshake(NamedTuple):
     wants_certificate: bool
 
 
+def has_hung_up(trouble: str) -> bool:
+    return bool(_HUNG_UP.search(trouble))
+
+
 def tls_mismatch(route: Route, trouble: str) -> str | None:
     """The likely cause of `trouble` with its cure, if it lies in this end's TLS settings."""
-    if not _HUNG_UP.search(trouble):
+    if not has_hung_up(trouble):
         return None
     try:
         wants_certificate = handshake(route).wants_certificate
