@@ -231,6 +231,20 @@ def test_text_columns_alone_need_no_means(tmp_path):
     assert filled["loss"] == pytest.approx(plain["loss"])
 
 
+def test_a_fold_that_holds_a_whole_class_is_left_out():
+    X, y = classification(90, 4, classes=3)
+    folds, y[0] = np.arange(90) % 3, 3
+    report = fit(dealt(X, y, folds), C=GRID, cv=3, tol=1e-10).report
+    assert report["warnings"][0] == "Fold 1 holds every row of the class '3', and was left out."
+    for fold, found in zip((1, 2), report["cross_validation"]["fold_loss"], strict=True):
+        rows = folds != fold
+        fitted = (Pipeline("softmax", C, X[rows], y[rows], np.ones(60)) for C in GRID)
+        curve = [log_loss(y[~rows], each.predict(X[~rows]), labels=range(4)) for each in fitted]
+        assert found == pytest.approx(curve, rel=1e-4)
+    with pytest.raises(rsnag.InputError, match=r"Fewer than two folds.*class '0'"):
+        fit(shards(X, np.repeat([0.0, 1.0], 45)), cv="sites")
+
+
 def test_a_search_warns_of_empty_folds_and_of_a_best_value_at_the_end():
     X, y = regression(60, 3)
     report = fit(dealt(X, y, np.arange(60) % 2), C=GRID[:3], cv=3).report

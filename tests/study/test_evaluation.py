@@ -77,7 +77,8 @@ def test_calibration_holds_in_the_tenths_that_few_rows_reach():
     tenths = (10 * expit(margins)).astype(int)
     found, rows = measured(sites, 3)["calibration"], np.bincount(tenths)
     assert found["weight"] == pytest.approx(rows, abs=6)
-    assert found["observed"] == pytest.approx(np.bincount(tenths, y) / rows, abs=0.01)
+    positives = np.multiply(found["observed"], found["weight"])
+    assert positives == pytest.approx(np.bincount(tenths, y), abs=6)  # two rows for each site
     assert found["predicted"] == pytest.approx(np.bincount(tenths, expit(margins)) / rows, abs=0.01)
 
 

@@ -137,6 +137,7 @@ def _kinds(request: m.Down, reply: m.Up) -> list[str]:
         case m.Description():
             kinds["the objective's first iterate"] = reply.start is not None
         case m.Totals():
+            kinds["which classes a fold's training rows lack"] = bool(reply.absent_classes)
             kinds["each feature's mean and variance"] = reply.means is not None
             kinds["means and variances of the features far from zero"] = reply.far is not None
         case m.WorkerInit(parts) if isinstance(request, m.Prepare):

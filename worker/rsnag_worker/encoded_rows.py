@@ -92,6 +92,11 @@ class EncodedRows:
         }
         return Census(int(used.sum()), categories, classes, ())
 
+    def absent_classes(self) -> tuple[int, ...]:
+        """Those of the schema that no row with any weight has."""
+        classes = np.arange(len(self.schema.classes))
+        return tuple(classes[~np.isin(classes, self.targets[self.weights > 0])].tolist())
+
     def totals(self, want_moments: bool) -> Totals:
         loss, shares = LOSSES[self.schema.loss], self._shares
         mean_squares = design.mean_squares(self.matrix, shares)

@@ -111,7 +111,8 @@ class TableSetup(Setup):
         self._check_folds(request.fold)
         self._rows = self._whole.without(self._whole.in_fold(request.fold)).filled(request.means)
         self._held_out = self._whole.weights - self._rows.weights
-        return self._rows.totals(request.want_moments)
+        totals = self._rows.totals(request.want_moments)
+        return replace(totals, absent_classes=self._rows.absent_classes())
 
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         self._target_shift = request.target_shift

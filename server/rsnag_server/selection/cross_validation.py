@@ -16,6 +16,7 @@ from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.problem.task import Problem, Task
+from rsnag_common.text import listing
 from rsnag_proto import wire
 from rsnag_server import launch
 from rsnag_server.coordinator import Ending
@@ -122,7 +123,8 @@ class CrossValidation:
             return search.grid
         if len(search.scores) < 2:
             raise InputError(
-                "Fewer than two folds hold any rows. Use --groups with more different values."
+                f"Fewer than two folds can be used. {' '.join(search.warnings[:3])} Use other "
+                "--groups or --cv, or merge rare classes."
             )
         best = search.grid[search.best(self._options)]
         if not self._options.model.l1_ratio:
@@ -130,14 +132,14 @@ class CrossValidation:
         return search.grid + [best] * (best != search.grid[-1])
 
     def _begin_stage(self, path: list[float]) -> RunState | None:
-        """None for a fold with no rows."""
+        """None for a fold that is left out."""
         cluster, search = self._cluster, self._search
         is_fold = 0 <= search.stage < search.folds
         options = self._with_penalty(path[2 * len(path) // 3])
         totals = self._hold_out(is_fold)
         if is_fold:
-            if sum(total.weight for total in totals) == search.weight:
-                search.warnings.append(f"Fold {search.stage + 1} holds no rows, and was left out.")
+            if objection := self._objection(totals):
+                search.warnings.append(f"Fold {search.stage + 1} {objection}, and was left out.")
                 return None
             log.info("Fold %d of %d.", search.stage + 1, search.folds)
             search.scores.append([])
@@ -147,6 +149,17 @@ class CrossValidation:
         plan, reason = planner.choose(setup.problem, setup.sites, options)
         setup = replace(setup, problem=self._problem(setup, path[0]))
         return launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
+
+    def _objection(self, totals: list[m.Totals]) -> str:
+        """Why a fold with these training rows could say nothing about the penalty."""
+        if sum(total.weight for total in totals) == self._search.weight:
+            return "holds no rows"
+        classes = enumerate(self._search.tables.schema.classes)
+        absent = set.intersection(*(set(total.absent_classes) for total in totals))
+        unseen = [name for number, name in classes if number in absent]
+        if unseen and self._options.model.intercept:  # their loss is infinite under any penalty
+            return f"holds every row of the class {listing(unseen)}"
+        return ""
 
     def _hold_out(self, is_fold: bool) -> list[m.Totals]:
         cluster, search, schema = self._cluster, self._search, self._search.tables.schema

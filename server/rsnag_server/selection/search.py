@@ -30,7 +30,7 @@ class Search:
     """The place in the stage's path of the fit under way."""
     last_step: int = 0
     scores: list[list[list[Evaluation]]] = field(default_factory=list)
-    """For each fold that has rows, each value and each site."""
+    """For each fold that is not left out, each value and each site."""
     nonzeros: list[int] = field(default_factory=list)
     paths: dict[str, list[float]] = field(default_factory=dict)
     """The coefficients along an L1 path on all rows, of the first features to enter it."""
