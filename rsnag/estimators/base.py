@@ -122,7 +122,7 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
                 "Predictions for the sites' rows stay at the sites: run `rsnag predict` there. "
                 "From here, use sites.evaluate(model) or model.score(sites, label)."
             )
-        if self._encoding is None or not frames.is_raw(X, self._encoding[0]):
+        if self._encoding is None or not frames.is_raw(X, *self._encoding):
             return self._features(X) @ self.coef_.T + self.intercept_, None
         query = frames.encode(X, *self._encoding)
         for concern in frames.concerns(query):

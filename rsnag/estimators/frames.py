@@ -51,12 +51,13 @@ def dummy_names(schema: Schema) -> list[str]:
     return names
 
 
-def is_raw(X: Any, schema: Schema) -> bool:
+def is_raw(X: Any, schema: Schema, selection: Selection) -> bool:
     """Whether X is a frame with the columns of the files, and not the features made of them."""
     if (names := column_names(X)) is None or not schema.columns:
         return False
     if not any(column.categories for column in schema.columns):
-        return True
+        has_rules = selection.missing != "error" or bool(selection.na)
+        return has_rules or names != dummy_names(schema)
     if are_named(schema.columns) and are_text(names):
         return set(names) != set(dummy_names(schema))
     return len(names) != schema.features

@@ -5,7 +5,9 @@ import pandas as pd
 import pyarrow
 import pytest
 from sklearn import linear_model
+from sklearn.datasets import load_svmlight_file
 from support import classification, regression
+from support import rsnag as command
 
 import rsnag
 
@@ -46,6 +48,24 @@ def test_a_loaded_model_finds_its_columns(names, tmp_path):
     np.testing.assert_allclose(loaded.predict(frame.iloc[:, ::-1]), fitted.predict(frame))
     with pytest.raises(ValueError, match=r"lacks the column|feature columns"):
         loaded.predict(frame.iloc[:, :2])
+
+
+def test_names_that_a_file_would_confuse_still_work_after_loading(tmp_path):
+    X, y = regression(features=2)
+    frame = pd.DataFrame(X, columns=["a", "A"])
+    (fitted := rsnag.Ridge().fit(frame, y)).save(tmp_path / "model.npz")
+    assert np.array_equal(rsnag.Ridge.load(tmp_path).predict(frame), fitted.predict(frame))
+
+
+def test_a_model_of_the_columns_in_use_takes_the_files_whole_matrix(tmp_path):
+    path = tmp_path / "hashed.svm"
+    path.write_text("1.5 1:1 9000000:2\n2.5 7:1\n0.5 1:2 7:3\n4.5 9000000:1\n")
+    options = ["--backend", "inprocess", "--workers", 1, "--tol", 1e-14, "--out", tmp_path / "run"]
+    assert command("fit", path, *options).returncode == 0
+    X, y = load_svmlight_file(path)
+    used = X[:, [0, 6, -1]].toarray()
+    expected = linear_model.Ridge().fit(used, y).predict(used)
+    np.testing.assert_allclose(rsnag.Ridge.load(tmp_path / "run").predict(X), expected, atol=1e-5)
 
 
 def test_a_loaded_model_takes_an_arrow_table(tmp_path):
