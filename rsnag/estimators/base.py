@@ -252,11 +252,4 @@ class LinearEstimator(LinearModel):
             "tol": default if self.tol is None else self.tol,
             "loss": self._losses[0] if len(self._losses) == 1 else "auto",
         }
-        fit = data.fit(options | keywords)
-        assert fit.model.schema is not None
-        if fit.model.schema.loss not in self._losses:
-            raise InputError(
-                f"The label {fit.model.schema.label!r} holds fractions or many different numbers, "
-                "so it was not taken for classes. Use a regressor, or spell the classes as words."
-            )
-        return fit
+        return data.fit(options | {"needs_classes": len(self._losses) > 1} | keywords)

@@ -31,6 +31,8 @@ class ModelOptions:
     unpenalised: tuple[str, ...] = ()
     """Columns that the penalty leaves alone."""
     standard_errors: bool = False
+    needs_classes: bool = False
+    """Whether it is a mistake if the labels turn out to be numbers to regress on."""
     penalty: str = ""
     """Its name in PENALTIES, if it is not the L2 penalty."""
 
@@ -181,7 +183,7 @@ class Options:
         """The options that a resumed run must repeat, as flat JSON values."""
         model = asdict(self.model)
         selection = model.pop("selection")
-        del selection["follow_up"]
+        del selection["follow_up"], model["needs_classes"]
         model["cv"] = None
         if self.validation is not None:
             model |= asdict(self.validation)

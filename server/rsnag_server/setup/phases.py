@@ -120,6 +120,11 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
 
     shards = dict(settle(shards, selection, ask))
     schema = agree(shards, selection)
+    if options.model.needs_classes and not schema.classes:
+        raise InputError(
+            f"The label {schema.label!r} holds fractions or many different numbers, so it was not "
+            "taken for classes. Use a regressor, or spell the classes as words."
+        )
     for warning in schema_warnings(shards, schema, selection):
         log.warning("%s", warning)
     return Tables(schema, [info.rows for info in shards.values()])
