@@ -57,6 +57,8 @@ def choose(problem: Problem, sites: Sequence[Site], options: Options) -> tuple[P
     if best.plan.method == "newton" and options.solver.method == "auto" and not others:
         asked = options.model.standard_errors
         return best.plan, "for standard errors" if asked else "the problem may be ill-conditioned"
+    if problem.l1 and options.solver.method == "auto":
+        return best.plan, "the one method that takes an L1 penalty"
     if not others:
         return best.plan, "as the options ask"
     measure = "time on the link" if options.link else "traffic"

@@ -28,15 +28,12 @@ class Columns:
         return np.ravel(self._matrix.T @ residuals)
 
     def images(self, vectors: Vector) -> Vector:
-        """In one pass over the columns, however many vectors there are."""
-        count, (rows, width) = len(vectors), self._matrix.shape
         if self._outputs == 1 and not sp.issparse(self._matrix):
             return np.asarray(vectors.dot(self._matrix.T))
-        table = vectors.reshape(count, width, self._outputs).transpose(1, 0, 2)
-        images = self._matrix @ table.reshape(width, count * self._outputs)
-        return np.asarray(
-            images.reshape(rows, count, self._outputs).transpose(1, 0, 2).reshape(count, -1)
-        )
+        if self._outputs > 1:
+            tables = vectors.reshape(len(vectors), self._matrix.shape[1], self._outputs)
+            return np.array([np.ravel(self._matrix @ table) for table in tables])
+        return np.asarray(self._matrix @ vectors.T).T
 
 
 def by_column(matrix: Any) -> Matrix:

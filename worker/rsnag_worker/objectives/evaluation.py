@@ -47,9 +47,10 @@ class LinearEvaluation:
         """For several outputs, where a row's Hessian is not diagonal."""
         count = len(images)
         hessian, changes = np.zeros((count, count)), images.reshape(count, *self._margins.shape)
-        for run in self._runs(_TERMS_CHUNK):
+        for run in self._runs(2 * _HESSIAN_CHUNK):
             roots = self._function.whiten(self._margins[run], self._targets[run], changes[:, run])
-            roots = (roots * np.sqrt(self._weights[run])).reshape(count, -1)
+            roots *= np.sqrt(self._weights[run])
+            roots = roots.reshape(count, -1)
             hessian += roots @ roots.T
         return hessian
 

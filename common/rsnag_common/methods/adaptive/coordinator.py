@@ -45,12 +45,15 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._safeguard = Safeguard()
         self._sites = sites
+        self._x: Vector | None = None
         self._deal(self._replica.block_at(0, 0))
         self._queue(Command.STAY)
 
     @property
     def x(self) -> Vector:
-        return self._replica.x.copy()
+        if self._x is None:  # one copy serves both rounds of a step
+            self._x = self._replica.x.copy()
+        return self._x
 
     def coordinator_init(self, site: int) -> Parts:
         sampler = self._replica.sampler
@@ -72,18 +75,21 @@ class AdaptiveCoordinator(CoordinatorHalf):
     def decode(self, site: int, answer: Payload) -> Decoded:
         replica = self._replica
         if self._command == Command.AIM:
-            return subspace.unpack_model(answer, len(replica.directions))
+            return subspace.unpack_model(answer, len(replica.images))
         slots = self._slots[site]
         scales = self._scales[slots]
         last = self._sent[site][self._block.places[slots]]
-        arrived = differences.unpack_change(answer, last / scales, self.plan.bits)
-        return arrived * scales, differences.numbers(answer, 1 + self.problem.intercepts)
+        last /= scales
+        arrived = differences.unpack_change(answer, last, self.plan.bits)
+        arrived *= scales
+        return arrived, differences.numbers(answer, 1 + self.problem.intercepts)
 
     def advance(self, seed: int) -> None:
         replica, numbers = self._replica, self._numbers
         if self._command == Command.AIM:
             replica.aim(self._rounded.values, numbers[1:], float(numbers[0]))
             return
+        self._x = None
         if self._command == Command.STEP:
             replica.step(numbers)
         elif self._command == Command.RETREAT:
@@ -155,6 +161,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def restore(self, state: State) -> None:
         self._replica.restore(state)
+        self._x = None
         self._sent = state["sent"].copy()
         self._safeguard = from_state("safeguard", Safeguard, state)
         self._queue(Command(int(state["command"])), state["numbers"], state["scaled"])

@@ -38,7 +38,9 @@ class Shard:
 
     def block_images(self, block: Block, vectors: Vector) -> Vector:
         """Of several vectors (rows) with a block's coordinates."""
-        total, *others = (part.images(vectors[:, places]) for places, part in self._parts_of(block))
+        total, *others = (
+            part.images(_chosen(vectors, places)) for places, part in self._parts_of(block)
+        )
         for images in others:
             total += images
         return total
@@ -70,3 +72,7 @@ class Shard:
         if self._steady is None or not np.array_equal(self._steady[0], features):
             self._steady = features, self._oracle.features(features)
         return self._steady[1]
+
+
+def _chosen(vectors: Vector, places: Indices | slice) -> Vector:
+    return vectors[:, places] if isinstance(places, slice) else vectors.take(places, axis=1)

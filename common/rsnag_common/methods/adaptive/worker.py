@@ -52,7 +52,7 @@ class AdaptiveWorker(WorkerHalf):
             return
         self._evaluation = None
         if instruction.command == Command.STEP:
-            replica.step(differences.numbers(payload, len(replica.directions)))
+            replica.step(differences.numbers(payload, len(replica.images)))
         elif instruction.command == Command.RETREAT:
             replica.retreat(float(differences.numbers(payload, 1)[0]))
         elif instruction.command == Command.FOLLOW_PATH:
