@@ -359,6 +359,15 @@ def test_a_path_begins_at_the_critical_penalty_and_survives_a_rebuild_at_every_r
         assert (plain.half.x * data.covered).any() == (share < 1)
 
 
+@pytest.mark.parametrize("exposure", [-4.0, -6.0, -8.0])
+def test_a_first_move_that_overshoots_a_poisson_loss_by_far_is_taken_back(exposure):
+    data = Pooled("poisson", features=30)
+    data.offsets += exposure
+    run = Halves(data, data.problem(0.03), 1e-8).converge()
+    assert max(loss for loss, _ in run.bounds) > 1e10
+    assert run.loss == pytest.approx(data.solve(0.03)[0], rel=1e-7)
+
+
 @pytest.mark.parametrize("after", [1, 4, 7, 12])
 def test_it_goes_on_after_a_round_whose_answers_overflowed(after):
     data = Pooled("poisson")

@@ -22,6 +22,7 @@ NO_BOUND = 1e300
 """Stands for the infinite gap of a θ outside the domain of loss*."""
 
 _ROUND_OFF = 4e-16
+_BALANCE = 1e-9
 
 
 def balance_size(unpenalised: int) -> int:
@@ -30,9 +31,9 @@ def balance_size(unpenalised: int) -> int:
 
 def balance_terms(oracle: LinearOracle, point: Vector, unpenalised: Indices) -> Vector:
     """A site's gradient in the unpenalised coordinates, then a triangle of its Hessian there."""
-    view = oracle.columns(unpenalised)
-    directions = np.array([view.lift(unit) for unit in np.eye(len(unpenalised))])
-    gradient, hessian = oracle.expansion(point, directions)
+    view, size = oracle.columns(unpenalised), oracle.dimension
+    images = np.array([view.lift(unit)[size:].copy() for unit in np.eye(len(unpenalised))])
+    gradient, hessian = oracle.evaluate(point[size:]).expansion(images)
     return np.concatenate([gradient, hessian[np.triu_indices(len(gradient))]])
 
 
@@ -70,6 +71,11 @@ def loss_gap(oracle: LinearOracle, point: Vector, theta: Vector) -> float:
     gaps = loss.values(margins, targets) + loss.conjugates(theta, targets) - products
     gap = float(oracle.weights[counts] @ gaps)
     return max(gap, 0.0) if abs(gap) < NO_BOUND else NO_BOUND
+
+
+def is_balanced(gradient: Vector, error: float, diagonal: Vector, loss: float) -> bool:
+    """Whether the unpenalised gradient did vanish, which nearly collinear columns can prevent."""
+    return bool(np.all(np.abs(gradient) <= error + _BALANCE * np.sqrt(diagonal * loss)))
 
 
 def bound(

@@ -37,6 +37,7 @@ _WATCH_GAIN = 8
 _CAUTION = 0.5
 """The share of that worst case that a scan allows for, unless it is a check."""
 _DECAY = 0.7
+"""While the working set grows, each scan expects this share of the last one's cutoff."""
 _MAX_OVERFLOWS = 30
 
 
@@ -337,8 +338,15 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         return StepResult(stalled=is_check and cycle.is_exhausted and not len(doubtful))
 
     def _conclude(self, screen: screening.Screen, doubtful: Indices) -> None:
-        cycle = self._cycle
-        if screen.support or not len(doubtful):  # or `critical_l1` would be too rough
+        cycle, at = self._cycle, self._standing()
+        is_balanced = certificate.is_balanced(
+            screen.gradient[self._penalty.unpenalised],
+            cycle.working_error,
+            at.diagonal[at.penalty.unpenalised],
+            at.loss,
+        )
+        # With nothing kept and a doubt left, `critical_l1` would be too rough.
+        if is_balanced and (screen.support or not len(doubtful)):
             bound = certificate.bound(
                 self._penalty,
                 self._x,
@@ -346,11 +354,11 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
                 screen.errors,
                 float(self._orders.dual[0]),
                 (cycle.loss_gap, cycle.scaled_loss_gap),
-                self._descent.loss,
+                at.loss,
             )
             cycle.bound = min(cycle.bound, bound)
         if not len(doubtful):
-            cycle.failed_gap = self._standing().gap()
+            cycle.failed_gap = at.gap()
         elif cycle.is_exhausted and len(screen.doubtful(0.0)):
             self._descent.take_heart()
 

@@ -13,6 +13,8 @@ from rsnag_common.penalties.elastic_net import ElasticNet
 _SUFFICIENT_DECREASE = 1e-4
 _ROUND_OFF = 1e-12
 """A change of the loss below this share of it is judged by the derivatives."""
+_WILD = 1e3
+"""A move that multiplies the loss by more says nothing of the curvature where it began."""
 _PATIENCE = 20, 150
 """The range of rounds that may pass with no gain in the loss or the gradient."""
 _LOST_AFTER = 8
@@ -24,6 +26,7 @@ _THRIFTY_ABOVE = 300
 """With fewer free coordinates a round is largely envelopes, so more digits are nearly free."""
 _THRIFT_POWER = 1.5
 _NOISY = 0.7
+"""A gradient is sent again if its rounding is above this share of what the move rests on."""
 
 
 @dataclass
@@ -96,18 +99,21 @@ class Descent:
         if abs(rise) <= _ROUND_OFF * abs(loss):
             rise = first_order + second_order
         is_lower = rise < _SUFFICIENT_DECREASE * min(first_order, 0.0)
-        is_quadratic = abs(rise - first_order - second_order) < 0.3 * second_order
+        is_wild = rise > _WILD * record.loss
+        is_quadratic = not is_wild and abs(rise - first_order - second_order) < 0.3 * second_order
         if is_learnt := second_order > 0 and (is_lower or is_quadratic):
             self._pairs = model.remembered(self._pairs, move, change)
         if is_lower:
             relaxed = min(record.damping / 4, math.sqrt(record.damping))
             record.damping = max(relaxed, 1.0 if is_learnt else 1e-12)
             record.remeasured, record.rejections = False, 0
+            if record.damping < 1 / _WILD:  # moves keep falling far short, so the model is wrong
+                self._pairs = self._pairs[:0]
         elif is_learnt:
             self.reject(1.5)
         else:
             overshoot = 2 * (rise - first_order) / -first_order if first_order < 0 else 0.0
-            self.reject(min(max(overshoot, 2.0), 100.0 if rise > 1e3 * record.loss else 10.0))
+            self.reject(min(max(overshoot, 2.0), 100.0 if is_wild else 10.0))
         return is_lower
 
     def reject(self, damping: float) -> None:

@@ -114,11 +114,13 @@ class Memory:
             raise ProtocolError("a message with non-finite values")
 
     def state(self) -> State:
-        """Sparse, as most of a wide gradient rounds to zero."""
-        nonzero, known = np.flatnonzero(self.gradient), np.flatnonzero(self.kinds)
+        """Most of a wide gradient has been rounded to zero, and the rest to a few values."""
+        nonzero, known = self.gradient != 0, np.flatnonzero(self.kinds)
+        values, choices = np.unique(self.gradient[nonzero], return_inverse=True)
         return {
-            "gradient.places": nonzero.astype(np.int32),
-            "gradient.values": self.gradient[nonzero],
+            "gradient.nonzero": np.packbits(nonzero),
+            "gradient.values": values,
+            "gradient.choices": choices.astype(np.min_scalar_type(len(values))),
             "columns.places": known.astype(np.int32),
             "columns.kinds": self.kinds[known],
             "columns.scales": self.scales[known],
@@ -126,12 +128,11 @@ class Memory:
 
     @classmethod
     def of(cls, dimension: int, state: State, prefix: str = "") -> "Memory":
-        memory, known = cls(dimension), state[prefix + "columns.places"]
-        memory.gradient[state[prefix + "gradient.places"]] = state[prefix + "gradient.values"]
-        memory.kinds[known], memory.scales[known] = (
-            state[prefix + "columns.kinds"],
-            state[prefix + "columns.scales"],
-        )
+        memory, state = cls(dimension), {k.removeprefix(prefix): v for k, v in state.items()}
+        nonzero = np.unpackbits(state["gradient.nonzero"], count=dimension).astype(bool)
+        memory.gradient[nonzero] = state["gradient.values"][state["gradient.choices"]]
+        known = state["columns.places"]
+        memory.kinds[known], memory.scales[known] = state["columns.kinds"], state["columns.scales"]
         return memory
 
     def _basis(self, group: Group) -> Vector:
