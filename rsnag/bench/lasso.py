@@ -65,7 +65,7 @@ def run(settings: Settings, results: Results, reading: Reading | None = None) ->
         rows = [_measure(data, workers) for data in tracked("Fitting", sets, len(sets))]
     results.table("lasso", rows)
     results.heading("Targets")
-    results.say(f"They are stated for {', '.join(_TARGET_SETS)}, and judged here on the proof.")
+    results.say(f"They are stated for {', '.join(_TARGET_SETS)}. A fit includes its proof.")
     results.table("targets", _targets(rows))
 
 
@@ -100,7 +100,8 @@ def _measure(data: Dataset, workers: int) -> Row:
         "path, in fits": path.bytes / size,
         "baseline": baseline,
         "its gradients": gradients,
-        "times fewer bytes": gradients * dense / size,
+        "times fewer bytes to reach": gradients * dense / reached.bytes,
+        "times fewer to prove": gradients * dense / size,
     }
 
 
@@ -112,18 +113,21 @@ def _targets(rows: list[Row]) -> list[Row]:
         met = "yes" if found <= limit else "no"
         return {"measure": measure, "found": found, "target": f"≤ {limit:g}", "met": met}
 
-    shares, saving = column("in dense rounds"), min(column("times fewer bytes"))
+    def at_least(measure: str, found: float, limit: float) -> Row:
+        met = "yes" if found >= limit else "no"
+        return {"measure": measure, "found": found, "target": f"≥ {limit:g}", "met": met}
+
+    shares = column("in dense rounds")
+    reaching, proving = column("times fewer bytes to reach"), column("times fewer to prove")
     return [
         at_most("a fit in dense rounds, at worst", max(shares), 1),
         at_most("the same, geometric mean", float(np.exp(np.mean(np.log(shares)))), 0.5),
         at_most("its rounds, at worst", max(column("rounds to prove")), 300),
         at_most("a path in fits, at worst", max(column("path, in fits")), 6),
-        {
-            "measure": "times fewer bytes than the baseline, at worst",
-            "found": saving,
-            "target": "≥ 100",
-            "met": "yes" if saving >= 100 else "no",
-        },
+        at_least(
+            "times fewer bytes than the baseline to reach the gap, at worst", min(reaching), 100
+        ),
+        at_least("the same with our proof counted, though it has none", min(proving), 100),
     ]
 
 
