@@ -30,6 +30,8 @@ _GAP = 1e-18
 """The default `tol`. A coefficient's error goes as the square root of the gap in the loss."""
 _DUALITY_GAP = 1e-14
 """The default `tol` with an L1 penalty, whose bound cannot fall below the loss's round-off."""
+_LASSO_GAP = 1e-11
+"""That with no L2 part, where the bound is of first order in the coefficients' error."""
 _GRADIENT_RATIO = 1e-10
 """The default `tol` without a penalty, where it also bounds the gradient's norm over its first."""
 _KINDS = {
@@ -242,7 +244,7 @@ class LinearEstimator(LinearModel):
     def _run(self, data: Data, **keywords: Any) -> Fit:
         """One job, with this estimator's options and these for the penalty."""
         is_unpenalised = keywords.get("C") == math.inf or keywords.get("l2") == 0
-        gap = _DUALITY_GAP if keywords.get("l1_ratio") else _GAP
+        gap = {0: _GAP, 1: _LASSO_GAP}.get(keywords.get("l1_ratio") or 0, _DUALITY_GAP)
         default = _GRADIENT_RATIO if is_unpenalised else gap
         options = {
             **{name: getattr(self, name) for name in _RUN_OPTIONS},

@@ -103,7 +103,8 @@ def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str
             distance = f"The loss, {ending.loss:.6g}, may be {ending.gap:.2g} above the optimum."
         yield f"{cause} {distance}"
         if state.setup.is_badly_scaled and state.task.plan.method != "newton":
-            yield "The features look badly scaled. Try --standardize, or --method newton."
+            other = "" if state.task.problem.l1 else ", or --method newton"
+            yield f"The features look badly scaled. Try --standardize{other}."
     target = options.stopping.target_loss
     if ending.status == "converged" and target is not None and ending.loss > target:
         yield f"The run converged above --target-loss {target:g}."

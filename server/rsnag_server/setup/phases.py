@@ -64,7 +64,7 @@ class ProblemSetup:
     def is_badly_scaled(self) -> bool:
         """Whether unscaled features have made the condition number extreme."""
         raw = self.schema is not None and self.units.scale is None
-        large = self.problem.max_diagonal > 100
+        large = self.problem.max_diagonal > (1e6 if self.problem.l1 else 100)
         return raw and large and is_hard(self.problem)
 
 

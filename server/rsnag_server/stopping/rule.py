@@ -97,6 +97,10 @@ class StoppingRule:
     def after_round(self, result: StepResult) -> Finding | None:
         """Look at the iterate if that seems worth its traffic."""
         state, loss = self._state, self._state.history[-1].loss
+        if self._cluster.recoveries != self._recoveries:
+            # Only the replicas are checked, or a fault would move the round at which the run ends.
+            inspect(self._cluster, state.half, state.setup.units, state.position.seed, False)
+            self._recoveries = self._cluster.recoveries
         if (bound := state.half.gap_bound()) is not None:
             if self._is_near(bound / self._allowance(bound, loss)):
                 return Finding("tolerance", self.inspect(want_gradient=False), bound)
@@ -235,8 +239,7 @@ class StoppingRule:
 
     def _is_routine(self) -> bool:
         last = self._state.audits.last
-        waited = self._state.position.rounds - last >= max(self._interval, last // 10)
-        return waited or self._cluster.recoveries != self._recoveries
+        return self._state.position.rounds - last >= max(self._interval, last // 10)
 
     def _is_near(self, distance: float) -> bool:
         """Whether a distance, as a multiple of the one allowed, is within it. Notes the headway."""
