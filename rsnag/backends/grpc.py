@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from rsnag.backends import Placement, packed, thread_limits
+from rsnag.backends import Placement, forked, packed, thread_limits
 from rsnag.backends.simulated_link import LinkProxy
 from rsnag_common.errors import RunError
 from rsnag_proto.channel import Address, Credentials
@@ -19,6 +19,8 @@ from rsnag_server.transports.grpc import GrpcTransport
 from rsnag_worker.sources import Source
 
 _MAX_FAILED_STARTS = 5
+
+Child = subprocess.Popen[bytes] | forked.Child
 
 
 def start(sources: Sequence[Source], placement: Placement, options: Options) -> Transport:
@@ -42,7 +44,7 @@ class LocalCluster(GrpcTransport):
         super().__init__(Address("127.0.0.1", 0), self._credentials, options.timing.silence)
         self._proxy = None if link is None else LinkProxy(self.address, link)
         self._sources = {source.name: source for source in sources}
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
+        self._children: dict[str, Child] = {}
         self._failed_starts = dict.fromkeys(self._sources, 0)
 
     def receive(self, timeout: float) -> Event | None:
@@ -52,12 +54,12 @@ class LocalCluster(GrpcTransport):
         return event
 
     def revive(self, name: str) -> None:
-        """Children are started afresh, never forked: gRPC does not survive a fork."""
+        """A child was forked beforehand, or is started afresh: gRPC does not survive a fork."""
         if name in self._children:
             _end(self._children[name])
         address = self.address if self._proxy is None else self._proxy.address
         job = packed(name, (self._sources[name], address, self._credentials))
-        self._children[name] = child = subprocess.Popen(
+        self._children[name] = child = forked.take() or subprocess.Popen(
             [sys.executable, "-P", "-m", "rsnag_worker.transports.child"],
             stdin=subprocess.PIPE,
             env={"GRPC_VERBOSITY": "NONE", **os.environ, **thread_limits(len(self._sources))},
@@ -83,18 +85,18 @@ class LocalCluster(GrpcTransport):
     def _replace_failed_starts(self) -> None:
         """A child that dies before it connects closes no link, so only its exit status tells."""
         for name, child in list(self._children.items()):
-            if child.poll() is None:
+            if (status := child.poll()) is None:
                 continue
             self._failed_starts[name] += 1
-            if self._failed_starts[name] > (_MAX_FAILED_STARTS if child.returncode > 0 else 50):
+            if self._failed_starts[name] > (_MAX_FAILED_STARTS if status > 0 else 50):
                 raise RunError(
-                    f"The process for {name} keeps dying (exit status {child.returncode}). "
+                    f"The process for {name} keeps dying (exit status {status}). "
                     "It may be out of memory; --backend inprocess shows other errors directly."
                 )
             self.revive(name)
 
 
-def _end(child: subprocess.Popen[bytes]) -> None:
+def _end(child: Child) -> None:
     child.kill()
     child.wait()
     with contextlib.suppress(BrokenPipeError):

@@ -29,7 +29,8 @@ def _exit_with_parent(pipe: int) -> None:
 
 def main() -> None:
     try:
-        sys.path[:], job = pickle.load(sys.stdin.buffer)
+        with open(0, "rb", closefd=False) as stream:
+            sys.path[:], job = pickle.load(stream)
     except (EOFError, pickle.UnpicklingError):
         os._exit(1)
     pipe = _take_pipe()
