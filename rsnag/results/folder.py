@@ -81,7 +81,7 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
     except OSError as error:
         raise Resumable(
             f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
-            "then repeat the command with --resume: the last good checkpoint stays."
+            "then repeat the command with --resume."
         ) from None
 
 

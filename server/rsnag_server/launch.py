@@ -8,7 +8,7 @@ from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError, RunError
 from rsnag_common.methods import METHODS
-from rsnag_common.methods.base import CoordinatorHalf
+from rsnag_common.methods.base import CoordinatorHalf, WorkerHalf
 from rsnag_common.problem.task import Problem, Task
 from rsnag_proto import wire
 from rsnag_server.membership.cluster import Cluster
@@ -63,7 +63,7 @@ def retarget(cluster: Cluster, state: RunState, problem: Problem) -> RunState:
         task = replace(task, start=half.x)
         worker_inits, half = launch(cluster, setup, task)
     else:
-        cluster.exchange(SETUP, m.Retarget(problem, parts), m.Done)
+        cluster.post(SETUP, m.Retarget(problem, parts))
         half.retarget(problem)
         cluster.journal.record(cluster.frames)
         starts = (m.Start(task, half.coordinator_init(site)) for site in range(len(setup.sites)))
@@ -76,7 +76,10 @@ def launch(
     cluster: Cluster, setup: ProblemSetup, task: Task
 ) -> tuple[list[m.WorkerInit], CoordinatorHalf]:
     """Build the task's half here, and the other at every site."""
-    worker_inits = cluster.exchange(SETUP, m.Prepare(Task(task.problem, task.plan)), m.WorkerInit)
+    worker_inits = [m.WorkerInit(()) for _ in setup.sites]
+    if METHODS[task.plan.method].worker.worker_init is not WorkerHalf.worker_init:
+        prepare = m.Prepare(Task(task.problem, task.plan))
+        worker_inits = cluster.exchange(SETUP, prepare, m.WorkerInit)
     try:
         half = make_half(setup, task, worker_inits)
     except ProtocolError:
@@ -90,7 +93,7 @@ def launch(
     if all(seat.revision for seat in cluster.roster.seats):
         task, start = replace(task, start=None), task.start
     starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
-    cluster.exchange(SETUP, starts, m.Done)
+    cluster.post(SETUP, starts)
     cluster.journal.begin(cluster.frames, half.site_state, [cluster.frames])
     return worker_inits, half
 

@@ -43,6 +43,12 @@ class Store:
         self._latest_is_sound = True
         self._final.unlink(missing_ok=True)
 
+    def make_room(self) -> None:
+        """Give up the spare copy, so that it is not what keeps the results off a full disk."""
+        if self._latest_is_sound:
+            with suppress(OSError):
+                self._previous.unlink()
+
     def finish(self) -> None:
         """Mark the run as finished. It can still be resumed, say with a tighter tolerance."""
         self.replies.remove()

@@ -72,7 +72,9 @@ class Keeper:
             cluster.journal.begin(saved.start, saved.state.half.site_state, saved.rounds)
         if self._store is not None:
             cluster.replies = self._store.replies
-            if not cluster.replies.is_replaying:
+            if cluster.replies.is_replaying:
+                log.info("Reading back the replies that the sites had already sent.")
+            else:
                 cluster.replies.begin(origin(cluster, self._options.identity()))
 
     def save(self, cluster: Cluster, state: RunState, search: Search | None, must: bool) -> None:
@@ -93,8 +95,10 @@ class Keeper:
             self._last = to_arrays(state, cluster, self._options.identity(), search)
 
     def save_result(self, result: Result) -> None:
-        if self._last is not None:
+        if self._store is not None and self._last is not None:
+            self._store.make_room()
             self._write(with_result(self._last, result))
+            self._store.make_room()
 
     def close(self, is_resumable: bool) -> None:
         if self._store is not None:
@@ -109,7 +113,7 @@ class Keeper:
         except OSError as error:
             if not self._has_failed:
                 log.warning(
-                    "Cannot write %s: %s. The last good checkpoint stays and the run goes on; "
+                    "Cannot write %s: %s. Any earlier checkpoint stays and the run goes on; "
                     "make room on that disk before it ends.",
                     self._store.latest,
                     error.strerror or error,

@@ -42,6 +42,13 @@ class _Request(NamedTuple):
     changes: bool
 
 
+class _Posted(NamedTuple):
+    number: int
+    request: _Request
+    follows: int
+    """The number of the request that changed the site before it."""
+
+
 class Interrupted(Exception):
     """The user asked the run to stop."""
 
@@ -68,6 +75,7 @@ class Cluster:
         self._join_timeout = timing.join_timeout
         self._stop = stop
         self._asked: dict[Seat, _Request] = {}
+        self._posted: dict[Seat, _Posted] = {}
         self._owed: set[Seat] = set()
         self._unsent: set[Seat] = set()
         self._phase = SETUP
@@ -114,10 +122,48 @@ class Cluster:
 
         `read(site, reply)` may decode each reply, or refuse it by raising ProtocolError.
         """
-        if self._stop.is_set():
-            raise Interrupted
-        seats, owed = self.roster.seats, self._owed
         self._open(phase, requests)
+        return self._complete(kind, read, loss_is_monitoring)
+
+    def post(self, phase: str, requests: m.Down | Sequence[m.Down]) -> None:
+        """Save a round trip on a request whose reply is only `Done`: commit it without waiting.
+
+        The caller must journal it before the next exchange, in which any failure will show.
+        """
+        self._open(phase, requests)
+        posted = {s: _Posted(self.number, each, s.changed_at) for s, each in self._asked.items()}
+        if not self._is_live or self.roster.vacant():  # it is in the log, or there is a wait anyway
+            self._complete(m.Done)
+        else:
+            done = wire.encode_up(self.number, m.Done())
+            if self.replies is not None:
+                self.replies.append(Exchange(_digest(self.frames), b"", [done] * len(posted)))
+            for seat in posted:
+                self._send(seat)
+                record_reply(seat.account, phase, m.Done(), len(done), False)
+            self._owed.clear()
+            self._commit()
+        self._posted = posted
+
+    def set_up(
+        self,
+        requests: m.Down | Sequence[m.Down],
+        kind: type[Reply],
+        read: Callable[[int, Reply], Any] | None = None,
+    ) -> list[Any]:
+        """An exchange that changes the workers, and so must be repeated for a replacement."""
+        replies = self.exchange(SETUP, requests, kind, read)
+        self.journal.setup.append(self.frames)
+        return replies
+
+    def _complete(
+        self,
+        kind: type[Reply],
+        read: Callable[[int, Reply], Any] | None = None,
+        loss_is_monitoring: bool = False,
+    ) -> list[Any]:
+        """Get the replies to the open request, from the log or from the sites."""
+        seats, owed, phase = self.roster.seats, self._owed, self._phase
         results: list[Any] = [None] * len(seats)
         replies = [b""] * len(seats)
 
@@ -138,24 +184,19 @@ class Cluster:
             self.has_progressed = True
             if self.replies is not None:
                 self.replies.append(Exchange(digest, self._note(), replies))
+        self._commit()
+        return results
+
+    def _commit(self) -> None:
         for seat, request in self._asked.items():
             seat.changed_at = self.number if request.changes else seat.changed_at
         self._asked.clear()
-        return results
-
-    def set_up(
-        self,
-        requests: m.Down | Sequence[m.Down],
-        kind: type[Reply],
-        read: Callable[[int, Reply], Any] | None = None,
-    ) -> list[Any]:
-        """An exchange that changes the workers, and so must be repeated for a replacement."""
-        replies = self.exchange(SETUP, requests, kind, read)
-        self.journal.setup.append(self.frames)
-        return replies
+        self._posted = {}
 
     def _open(self, phase: str, requests: m.Down | Sequence[m.Down | None]) -> None:
         """Number and serialise the next request."""
+        if self._stop.is_set():
+            raise Interrupted
         seats, previous = self.roster.seats, None
         self.number += 1
         self._phase = phase
@@ -189,11 +230,14 @@ class Cluster:
 
     def _send(self, seat: Seat) -> None:
         if seat.connection is not None:
-            request = self._asked[seat]
             phase = self._phase if seat in self._unsent else RECOVERY
-            seat.account[phase].down(request.scalars, len(request.frame))
             self._unsent.discard(seat)
-            self._transport.send(seat.connection, request.frame)
+            self._transmit(seat, phase, self._asked[seat])
+
+    def _transmit(self, seat: Seat, phase: str, request: _Request) -> None:
+        assert seat.connection is not None
+        seat.account[phase].down(request.scalars, len(request.frame))
+        self._transport.send(seat.connection, request.frame)
 
     def _read_back(self, logged: Exchange, accept: Callable[[Seat, m.Up, bytes], None]) -> None:
         """An exchange from before a restart, metered as it was then."""
@@ -246,6 +290,8 @@ class Cluster:
             return None
         if number == self.number and seat in self._owed and not isinstance(message, m.Failure):
             return seat, message
+        if seat in self._posted and (number, message) == (self._posted[seat].number, m.Done()):
+            return None
         seat.account[RECOVERY].up(wire.scalars(message), len(data))
         if isinstance(message, m.Failure):
             raise message.error()
@@ -259,7 +305,10 @@ class Cluster:
     def _bring_up_to_date(self, seat: Seat, hello: m.Hello, phase: str) -> None:
         if self._is_over:
             return
-        if not self._is_in_step(seat, hello):
+        posted = self._posted.get(seat) if hello.epoch == self.epoch else None
+        if posted and posted.follows <= hello.last_number < posted.number:
+            self._transmit(seat, RECOVERY, posted.request)
+        elif not self._is_in_step(seat, hello):
             if seat in self._asked:  # the journal ends before the open request
                 self._owed.add(seat)
             admit = self.journal.catch_up(seat.index, self.epoch)

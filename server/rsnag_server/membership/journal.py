@@ -26,7 +26,7 @@ class Journal:
     ) -> None:
         """A method has started, and has been sent these `rounds`, if they are known."""
         self.start, self._site_state, self.rounds = start, site_state, rounds
-        self._room = sum(_size(site_state(site)) + len(start[site]) for site in range(len(start)))
+        self._room = len(start) * _size(site_state(0)) + sum(map(len, start))
         self._room -= sum(len(frame) for frames in rounds or () for frame in frames)
 
     def end_method(self) -> None:

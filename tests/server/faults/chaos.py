@@ -40,7 +40,7 @@ KINDS = {"kill": 9, "terminate": 2, "freeze": 4, "partition": 4, "reset": 1}
 WORKER_TIMEOUT, CONNECT_TIMEOUT = 6, 12
 """A site is lost after 3 s of silence, and a coordinator after 6 s."""
 TOLERANCE = 1e-8
-"""A recovery sets off an audit, which may find a run within its tolerance a few rounds sooner."""
+"""A snapshot differs from replay by round-off, which may tip a rounded value the other way."""
 PRELOADED = (
     *("rsnag.cli.summary", "rsnag.cli.display", "rsnag.security.secrets"),
     *("rsnag.results.pages.report", "rsnag.results.site_copies"),
@@ -56,6 +56,7 @@ class Verdict:
     """The kind, victim and phase of each that struck."""
     loss_gap: float = 0.0
     coefficient_gap: float = 0.0
+    extra_rounds: int = 0
     give_ups: int = 0
     stranded: int = 0
 
@@ -107,6 +108,7 @@ def compare(verdict, out, expected):
         raise Failed(f"the loss is off by {loss_gap:.1e}, and the coefficients by {gap:.1e}")
     if report["status"] not in ("converged", expected.report["status"]):
         raise Failed(f"its status is {report['status']}")
+    verdict.extra_rounds += abs(report["rounds"] - expected.report["rounds"])
     if search := expected.report.get("cross_validation"):
         curves = report["cross_validation"]["loss"], search["loss"]
         if not np.allclose(*curves, rtol=TOLERANCE**0.5, atol=0):
@@ -130,7 +132,7 @@ def play(number, settings):
     method, mode = methods[(settings.seed + place) % len(methods)], MODES[(turn + place) % 3]
     verdict, is_standing = Verdict(f"run {number}, {method}, {mode}"), mode == "standing"
     folder = Path(tempfile.mkdtemp(prefix=f"rsnag-chaos-{number}-"))
-    data = classification(60, 48, density=0.3, seed=dice.randrange(2**32))
+    data = classification(60, 48, dice.choice([2, 2, 3]), 0.3, dice.randrange(2**32))
     paths = write_shards(folder, *data, len(SITES))
     sites = {name: [path, "--name", name] for name, path in zip(SITES, paths, strict=True)}
     for name, arguments in sites.items():
@@ -222,6 +224,7 @@ def summarise(verdicts):
     print(
         f"Worst relative gap to the unfaulted model: {max(v.loss_gap for v in verdicts):.1e} in "
         f"the loss, {max(v.coefficient_gap for v in verdicts):.1e} in the coefficients.\n"
+        f"Runs that ended at another round: {sum(v.extra_rounds > 0 for v in verdicts)}.\n"
         f"Restarts after an outage outlasted a timeout: {sum(v.give_ups for v in verdicts)}. "
         f"Sites that missed the word that the run was over: {sum(v.stranded for v in verdicts)}."
     )

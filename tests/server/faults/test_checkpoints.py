@@ -98,7 +98,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(tmp_path, monkeypatch, caplo
     options = {**SKETCHED, "max_rounds": 30, "checkpoint_every": 0}
     with pytest.raises(rsnag.RunError, match=r"No space left.*--resume"):
         fit(SOURCES, fill_the_disk, out=tmp_path, **options)
-    assert caplog.text.count("The last good checkpoint stays") == 1
+    assert caplog.text.count("Any earlier checkpoint stays") == 1
     assert not list(tmp_path.glob(".*"))
     monkeypatch.undo()
     resumed = fit(SOURCES, out=tmp_path, resume=True, **options)

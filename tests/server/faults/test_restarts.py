@@ -89,7 +89,8 @@ def test_a_restart_adds_few_bytes_at_any_point(tmp_path, survive, most, every):
     for life in (5, 14, 17, 20, 23, requests // 2, requests - 4, requests):
         outcome, sent = restarted(WIDE, tmp_path / "cut", life, survive, **options)
         assert sent <= most * unfaulted.bytes
-        assert outcome.report["loss"] == pytest.approx(expected.report["loss"], rel=1e-4)
+        assert outcome.report["loss"] == pytest.approx(expected.report["loss"], rel=1e-9)
+        assert outcome.report["rounds"] == expected.report["rounds"]
         metered = outcome.report["communication"]
         assert metered["bytes_up"] + metered["bytes_down"] == pytest.approx(sent, rel=0.1)
 
@@ -103,13 +104,20 @@ def test_a_restart_adds_few_bytes_at_any_point(tmp_path, survive, most, every):
     ],
     ids=str,
 )
-def test_survivors_are_never_rebuilt(tmp_path, options):
+def test_survivors_are_never_rebuilt(tmp_path, options, monkeypatch):
+    admits, start_over = [], Worker._start_over
+
+    def noted(worker, admit):
+        admits.extend(admit.replay)
+        start_over(worker, admit)
+
+    monkeypatch.setattr(Worker, "_start_over", noted)
     unfaulted = Remote(list(map(Worker, NARROW)), 1e6)
     expected = serve(unfaulted, tmp_path / "whole", **options)
-    for life in range(4, int(1e6 - unfaulted.life) - 3, 7):
+    for life in range(4, int(1e6 - unfaulted.life) - 3, 5):
         outcome, _ = restarted(NARROW, tmp_path / "cut", life, True, **options)
         assert outcome.x == pytest.approx(expected.x, abs=1e-9)
-        assert outcome.report["communication"]["by_phase"]["recovery"]["bytes_down"] == 0
+        assert not admits
 
 
 @pytest.mark.parametrize("at", [0, 5])
