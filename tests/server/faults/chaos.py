@@ -61,6 +61,16 @@ class Verdict:
     stranded: int = 0
 
 
+def draw_data(dice):
+    """With enough rows of each class at each site for a standing site's default policy."""
+    classes = dice.choice([2, 2, 3])
+    while True:
+        X, y = classification(60, 48, classes, density=0.3, seed=dice.randrange(2**32))
+        shards = np.split(y.astype(int), len(SITES))
+        if min(np.bincount(labels, minlength=classes).min() for labels in shards) >= 3:
+            return X, y
+
+
 def job_options(dice, method, mode):
     options = {**named(method), "C": 0.3, "tol": TOLERANCE, "max_rounds": 100}
     if method in ("adaptive", "rs-nag", "rs-gd"):
@@ -132,8 +142,7 @@ def play(number, settings):
     method, mode = methods[(settings.seed + place) % len(methods)], MODES[(turn + place) % 3]
     verdict, is_standing = Verdict(f"run {number}, {method}, {mode}"), mode == "standing"
     folder = Path(tempfile.mkdtemp(prefix=f"rsnag-chaos-{number}-"))
-    data = classification(60, 48, dice.choice([2, 2, 3]), 0.3, dice.randrange(2**32))
-    paths = write_shards(folder, *data, len(SITES))
+    paths = write_shards(folder, *draw_data(dice), len(SITES))
     sites = {name: [path, "--name", name] for name, path in zip(SITES, paths, strict=True)}
     for name, arguments in sites.items():
         arguments += ["--connect-timeout", CONNECT_TIMEOUT]
