@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from rsnag import session
 from rsnag.bench.race import Course
 from rsnag_server.planning.link import Link
 from rsnag_server.planning.planner import ROUND_OVERHEAD_BYTES
+from rsnag_server.transports.base import Event
 from rsnag_server.transports.inprocess import InProcessTransport
 from rsnag_worker.worker import Worker
 
@@ -34,13 +35,20 @@ class _TimedTransport(InProcessTransport):
         sources = course.data.sources(course.workers)
         super().__init__({source.name: functools.partial(Worker, source) for source in sources})
         self.seconds: defaultdict[int, float] = defaultdict(float)
-        self.replies: Counter[int] = Counter()
+        self.round_trips = 0
+        self._has_asked = False
 
     def send(self, connection: int, data: bytes) -> None:
         began, waiting = time.process_time(), len(self._events)
         super().send(connection, data)
         self.seconds[connection] += time.process_time() - began
-        self.replies[connection] += len(self._events) - waiting
+        self._has_asked |= len(self._events) > waiting
+
+    def receive(self, timeout: float) -> Event | None:
+        """Requests that go out before the next reply is awaited share a round trip."""
+        self.round_trips += self._has_asked
+        self._has_asked = False
+        return super().receive(timeout)
 
 
 def measure(course: Course, **options: Any) -> Lap:
@@ -48,7 +56,7 @@ def measure(course: Course, **options: Any) -> Lap:
     began = time.process_time()
     outcome = session.coordinate(job, course.workers, lambda: transport)
     coordinator = time.process_time() - began - sum(transport.seconds.values())
-    sites, trips = outcome.report["communication"]["by_worker"], max(transport.replies.values())
+    sites, trips = outcome.report["communication"]["by_worker"], transport.round_trips
     sent = max(site["bytes_up"] + site["bytes_down"] for site in sites.values())
     return Lap(
         course.reached(outcome),

@@ -118,3 +118,9 @@ def test_a_losss_terms_are_its_value_and_derivatives(name, size):
         ]
         for together, alone in zip(loss.terms(margins, f.targets), parts, strict=True):
             np.testing.assert_allclose(together, alone, rtol=1e-12)
+
+
+def test_a_well_fitted_row_keeps_the_digits_of_its_softmax_loss():
+    loss, margins, targets = LOSSES["softmax"], np.array([[0.0, 40.0, 0.0]]), np.ones(1)
+    for values in (loss.values(margins, targets), loss.terms(margins, targets).values):
+        np.testing.assert_allclose(values, 2 * np.exp(-40), rtol=1e-12)

@@ -11,6 +11,14 @@ def softmax(margins: Vector) -> Vector:
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
 
+def _log_totals(odds: Vector) -> Vector:
+    """Of rows whose largest entry is 1. It is left out of the sum, so that the tiny loss of a
+    well-fitted row keeps its digits."""
+    rest = odds.copy()
+    rest[np.arange(len(odds)), odds.argmax(axis=1)] = 0.0
+    return np.asarray(np.log1p(rest.sum(axis=1)))
+
+
 class Softmax(Loss):
     target = Target.CLASSES
     curvature_bound = 0.5
@@ -21,7 +29,7 @@ class Softmax(Loss):
     def values(self, margins: Vector, targets: Vector) -> Vector:
         shifted = margins - margins.max(axis=1, keepdims=True)
         own = shifted[np.arange(len(targets)), targets.astype(np.intp)]
-        return np.asarray(np.log(np.exp(shifted).sum(axis=1)) - own)
+        return np.asarray(_log_totals(np.exp(shifted)) - own)
 
     def derivatives(self, margins: Vector, targets: Vector) -> Vector:
         derivatives = softmax(margins)
@@ -36,11 +44,10 @@ class Softmax(Loss):
         own = np.arange(len(targets)), targets.astype(np.intp)
         shifted = margins - margins.max(axis=1, keepdims=True)
         odds = np.exp(shifted)
-        totals = odds.sum(axis=1)
-        derivatives = odds / totals[:, None]
+        derivatives = odds / odds.sum(axis=1, keepdims=True)
         curvatures = derivatives * (1 - derivatives)
         derivatives[own] -= 1
-        return Terms(np.log(totals) - shifted[own], derivatives, curvatures)
+        return Terms(_log_totals(odds) - shifted[own], derivatives, curvatures)
 
     def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
         from scipy.special import entr

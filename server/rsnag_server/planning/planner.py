@@ -13,7 +13,7 @@ from rsnag_server.planning.link import Link
 
 ROUND_OVERHEAD_BYTES = 215
 """What a gRPC round costs each worker beyond its values: envelopes, HTTP/2, TCP and IP."""
-_OTHER_ROUND_TRIPS = 6
+_OTHER_ROUND_TRIPS = 5
 """Those of set-up, and the last audit."""
 _AFFORDABLE_OPERATIONS = 2e11
 """Of one site's Newton round, some ten seconds, that the planner may spend unasked."""
