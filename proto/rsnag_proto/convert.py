@@ -13,7 +13,9 @@ import numpy as np
 from rsnag_common.arrays import Compressed, State, Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.limits import MAX_PARAMETERS
-from rsnag_common.schema.columns import Column
+from rsnag_common.schema.columns import Schema, ShardInfo
+from rsnag_proto import schema_pb2
+from rsnag_proto.columns import read_columns, write_columns
 
 T = TypeVar("T")
 
@@ -32,14 +34,15 @@ def to_fields(value: Any) -> dict[str, Any]:
     }
 
 
-def from_message(kind: type[T], message: Any) -> T:
+def from_message(kind: type[T], message: Any, **known: Any) -> T:
     fields = {
         name: None
         if optional and not message.HasField(name)
         else codec.read(getattr(message, name))
         for name, (codec, optional) in _layout(typing.cast(Any, kind)).items()
+        if name not in known
     }
-    return kind(**fields)
+    return kind(**fields, **known)
 
 
 @functools.cache
@@ -60,17 +63,25 @@ def _codec(hint: Any) -> _Codec:
         return _Codec(lambda vector: vector.astype("<f8", copy=False).tobytes(), _read_vector)
     if hint == State:
         return _Codec(_write_state, _read_state)
-    if hint is Column:  # a wide table has very many
-        return _Codec(
-            lambda column: vars(column) if column.categories else {"name": column.name},
-            lambda message: Column(message.name, tuple(message.categories[:])),
-        )
+    if hint in (Schema, ShardInfo):
+        return _Codec(_write_with_columns, functools.partial(_read_with_columns, hint))
     if typing.get_origin(hint) is tuple:
         write, read = _codec(typing.get_args(hint)[0])
         return _Codec(lambda items: list(map(write, items)), lambda items: tuple(map(read, items)))
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return _Codec(to_fields, functools.partial(from_message, hint))
     return _Codec(hint, hint)
+
+
+def _write_with_columns(value: Schema | ShardInfo) -> Any:
+    rest = to_fields(dataclasses.replace(value, columns=()))
+    message = getattr(schema_pb2, type(value).__name__)(**rest)
+    write_columns(value.columns, message)
+    return message
+
+
+def _read_with_columns(kind: type[T], message: Any) -> T:
+    return from_message(kind, message, columns=read_columns(message))
 
 
 def _read_vector(data: bytes) -> Vector:

@@ -56,6 +56,7 @@ class Child:
     def __init__(self) -> None:
         for stream in filter(None, (sys.stdout, sys.stderr)):
             stream.flush()  # or both processes would write what is buffered
+        gc.freeze()  # the child shares these objects' memory, and must not close their files
         reading, writing = os.pipe()
         self.pid = os.fork()
         if self.pid == 0:
@@ -88,7 +89,6 @@ class Child:
 def _become_worker(pipe: int) -> NoReturn:
     """Shed what a fresh process would lack: the terminal, open files and log handlers."""
     try:
-        gc.freeze()  # the parent's objects must not close descriptors that are reused here
         os.setsid()
         os.dup2(pipe, 0)
         os.closerange(3, 2**31 - 1)

@@ -17,7 +17,7 @@ def line_up(shards: Mapping[str, ShardInfo], base: int) -> Places:
         raise InputError("a site described its columns inconsistently")
     named = {site: info for site, info in shards.items() if are_named(info.columns)}
     places: Places = {site: _by_name(named, site) for site in named}
-    shuffled = [site for site, held in places.items() if list(held) != sorted(held)]
+    shuffled = [site for site, held in places.items() if held != range(len(held))]
     for site, info in shards.items():
         if site not in named:
             if shuffled:
@@ -52,8 +52,9 @@ def titles(shards: Mapping[str, ShardInfo]) -> Callable[[int], str]:
 
 def _by_name(named: Mapping[str, ShardInfo], site: str) -> range | list[int]:
     first = next(iter(named))
-    if [c.name for c in named[site].columns] == [c.name for c in named[first].columns]:
-        return range(len(named[site].columns))
+    own, firsts = named[site].columns, named[first].columns
+    if own == firsts or [c.name for c in own] == [c.name for c in firsts]:
+        return range(len(own))
     wanted = {name_key(column.name): column.name for column in named[first].columns}
     held = {name_key(column.name): column.name for column in named[site].columns}
     faults = [
@@ -67,4 +68,4 @@ def _by_name(named: Mapping[str, ShardInfo], site: str) -> range | list[int]:
     if faults:
         raise InputError(f"{', and '.join(faults)}. Add or rename it, or leave it out with --drop")
     position = {key: index for index, key in enumerate(held)}
-    return [position[key] for key in wanted]
+    return range(len(held)) if list(held) == list(wanted) else [position[key] for key in wanted]

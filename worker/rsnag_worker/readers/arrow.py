@@ -34,7 +34,7 @@ def from_arrow(
     table: Any, origin: Origin, labels: Mapping[str, ValueLabels] | None = None
 ) -> ColumnTable:
     """`labels` has the value labels of those columns that have any."""
-    numbers = np.empty((table.num_rows, table.num_columns))
+    numbers = np.empty((table.num_rows, table.num_columns), order="F")
     text = {}
     for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         numbers[:, index], held = _column(column, (labels or {}).get(name))

@@ -9,7 +9,7 @@ import numpy as np
 from rsnag_common.schema.normalise import value_key
 from rsnag_common.schema.tally import SLOTS, Tally, slot_of
 from rsnag_common.text import quote
-from rsnag_worker.readers.cells import Cells, Floats
+from rsnag_worker.readers.cells import Cells, Floats, Mask
 from rsnag_worker.readers.table import Origin
 
 # Text that leads with a number, or has a decimal after a currency. 3F7 is a code, like E11.9.
@@ -60,10 +60,11 @@ def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
     return replace(tally, first=origin.first(words), example=example)
 
 
-def look_like_ids(numbers: Floats, names: list[str]) -> list[int]:
+def look_like_ids(numbers: Floats, kept: Mask, names: list[str]) -> list[int]:
     """The columns of whole numbers that hardly recur, and that lie close or are named as ids."""
-    whole = np.flatnonzero(numbers[0] == np.floor(numbers[0]))
-    ordered = np.sort(numbers[:, whole], axis=0)
+    first = numbers[kept.argmax()]
+    whole = np.flatnonzero(first == np.floor(first))
+    ordered = np.sort(numbers[:, whole] if kept.all() else numbers[np.ix_(kept, whole)], axis=0)
     different = 1 + (ordered[1:] != ordered[:-1]).sum(axis=0)
     rare = (different >= 0.98 * len(ordered)) & (ordered == np.floor(ordered)).all(axis=0)
     return [

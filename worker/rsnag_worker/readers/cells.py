@@ -70,6 +70,8 @@ class Cells:
         return np.isnan(self.numbers) & ~self.is_word
 
     def take(self, rows: Mask | slice) -> "Cells":
+        if not isinstance(rows, slice) and rows.all():
+            return self
         return Cells(
             self.numbers[rows], self.words, None if self.codes is None else self.codes[rows]
         )
@@ -81,8 +83,8 @@ class Cells:
 
     def marked(self, flags: Sequence[bool]) -> Mask:
         """The rows that hold a word whose flag is set."""
-        if self.codes is None:
-            return self.is_word
+        if self.codes is None or not any(flags):
+            return np.zeros(len(self.numbers), bool)
         return np.array([*flags, False])[self.codes]
 
     def not_numbers(self) -> Mask:
@@ -121,17 +123,15 @@ class Cells:
     def positions(self, values: Sequence[str]) -> Integers:
         """Where each cell's word, or else its number, stands among the values, or UNKNOWN."""
         index = {value_key(value): position for position, value in enumerate(values)}
-        numbers, inverse = np.unique(self.numbers, return_inverse=True)
-        by_number = [
-            UNKNOWN if math.isnan(number) else index.get(normal_number(number), UNKNOWN)
-            for number in numbers.tolist()
-        ]
-        found = np.array(by_number, np.int32)[inverse]
-        if self.codes is None:
-            return found
-        by_word = [*(index.get(value_key(word), UNKNOWN) for word in self.words), UNKNOWN]
-        placed = np.array(by_word, np.int32)[self.codes]
-        return np.where(placed != UNKNOWN, placed, found)
+        found = np.full(len(self.numbers), UNKNOWN, np.int32)
+        if self.codes is not None:
+            by_word = [*(index.get(value_key(word), UNKNOWN) for word in self.words), UNKNOWN]
+            found = np.array(by_word, np.int32)[self.codes]
+        rest = (found == UNKNOWN) & ~np.isnan(self.numbers)
+        numbers, inverse = np.unique(self.numbers[rest], return_inverse=True)
+        by_number = [index.get(normal_number(number), UNKNOWN) for number in numbers.tolist()]
+        found[rest] = np.array(by_number, np.int32)[inverse]
+        return found
 
 
 class Vocabulary:

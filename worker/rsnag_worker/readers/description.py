@@ -52,14 +52,13 @@ class Description:
             alone = (tally.fault(self._reading.title(tally.column)) for tally in tallies)
             refuse([*faults, *filter(None, alone)])
         fails = bool(faults or self._empty)
-        columns = tuple(
-            Column(names[column], () if fails else categories.get(place, ()))
-            for place, column in enumerate(roles.features)
-        )
+        columns = [Column(names[column]) for column in roles.features]
+        for place, values in () if fails else categories.items():
+            columns[place] = Column(columns[place].name, values)
         info = ShardInfo(
             rows=int(kept.sum()),
             width=len(columns),
-            columns=columns if tallies or self._columns.header.named else (),
+            columns=tuple(columns) if tallies or self._columns.header.named else (),
             absent=roles.absent,
             empty=self._empty,
             faults=faults,
@@ -145,7 +144,7 @@ class Description:
             if any(map(PADDED.fullmatch, self._columns.text[features[place]].spellings))
         )
         names = [self._columns.header.names[column] for column in features]
-        serial = look_like_ids(reading.numbers[self._kept], names)
+        serial = look_like_ids(reading.numbers, self._kept, names)
         return tuple(sorted(padded)), tuple(place for place in serial if place not in settled)
 
     def _unused_types(self) -> list[str]:

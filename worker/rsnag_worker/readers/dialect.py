@@ -111,6 +111,9 @@ def _has_single_quotes(text: list[str]) -> bool:
 
 
 def _delimiter(text: list[str], quote: str) -> str:
+    held = [sign for sign in _DELIMITERS + quote if any(sign in line for line in text)]
+    if len(held) == 1 and held != [quote] and all(held[0] in line for line in text):
+        return held[0]  # which spares splitting the lines of a wide table
     scores = {delimiter: _score(text, delimiter, quote) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if scores[best] > 0:

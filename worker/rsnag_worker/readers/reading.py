@@ -1,6 +1,6 @@
 """A table's columns as one job reads them: which are text, which cells are empty, what is wrong."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +39,8 @@ class Reading:
     def __init__(self, columns: Columns, roles: Roles, selection: Selection) -> None:
         self._columns, self._selection = columns, selection
         self.roles, self.origin = roles, columns.origin
-        self.numbers = columns.numbers[:, roles.features]
+        self._features: Integers = np.array(roles.features, np.intp)
+        self.numbers = columns.numbers[:, self._features]
         if selection.na:
             self.numbers[is_among(self.numbers, selection.na)] = np.nan
         self.special: dict[int, Cells] = {}
@@ -51,13 +52,11 @@ class Reading:
 
     def to_describe(self, follow_up: FollowUp) -> "Reading":
         """Each column as the options, its type, its cells and the coordinator's questions say."""
-        roles, asked = self.roles, {*follow_up.tally, *follow_up.name}
-        named, as_numbers = set(follow_up.name), set(follow_up.numeric)
-        for place, column in enumerate(roles.features):
-            if column in roles.numeric or place in as_numbers:
-                self.numeric.add(place)
-            if not (column in self._columns.text or column in roles.categorical or place in asked):
-                continue
+        roles, named = self.roles, set(follow_up.name)
+        asked = {p for p in (*follow_up.tally, *named) if 0 <= p < len(roles.features)}
+        self.numeric = set(follow_up.numeric) | self._places(roles.numeric)
+        for place in sorted(asked | self._places({*self._columns.text, *roles.categorical})):
+            column = roles.features[place]
             stored = self._stored(column)
             if place in self.numeric:
                 self.special[place] = stored.cells()
@@ -97,9 +96,9 @@ class Reading:
 
     def gaps(self, *, predicting: bool = False) -> Gaps:
         """A row needs its features and its exposure, and for training all else too."""
-        rows, places = np.nonzero(self.empty_cells())
-        columns: Integers = np.array(self.roles.features, np.intp)[places]
-        gaps = Gaps(self.origin, rows, columns, self._columns.header.title)
+        empty = self.empty_cells()
+        rows, places = np.nonzero(empty if empty.any() else empty[:0])  # which is slow to scan
+        gaps = Gaps(self.origin, rows, self._features[places], self._columns.header.title)
         for option, cells in self.row_cells.items():
             if option == "exposure" or not predicting:
                 gaps = gaps.with_unfilled(cells, self.roles.row_columns[option])
@@ -136,6 +135,9 @@ class Reading:
             for o in ("weights", "exposure")
         )
         return weights, exposures
+
+    def _places(self, columns: Iterable[int]) -> set[int]:
+        return set(np.flatnonzero(np.isin(self._features, list(columns))).tolist())
 
     def _with_labels(self, loss: str) -> "Reading":
         if (column := self.roles.label) is None:

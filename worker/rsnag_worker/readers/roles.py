@@ -37,12 +37,17 @@ class Header:
         self.file, self.names, self.named = file, names, any(names)
         self._positions = len(names) - partitions
         self._key = list(map(name_key, names))
-        self._keys: dict[str, list[int]] = {}
-        for column, key in enumerate(self._key):
-            self._keys.setdefault(key, []).append(column)
-        unnamed = set(self._keys.pop("", [])) if self.named else set()
+        self._last = dict(zip(self._key, range(len(names)), strict=True))
+        self._alike: dict[str, list[int]] = {}
+        """The columns of each name that is there more than once."""
+        for column, key in enumerate(self._key if len(self._last) < len(names) else ()):
+            if self._last[key] != column or key in self._alike:
+                self._alike.setdefault(key, []).append(column)
+        unnamed = set(self._with_key("")) if self.named else set()
         self._indexes = (unnamed & {0}) - empty | {
-            column for column, key in enumerate(self._key) if _SAVED_INDEX.fullmatch(key)
+            column
+            for column, key in enumerate(self._key)
+            if ":" in key and _SAVED_INDEX.fullmatch(key)
         }
         self._fillers = self._indexes | (unnamed & empty)
 
@@ -66,7 +71,7 @@ class Header:
                 "To take its values as classes, pass --loss softmax",
             )
         named = (*selection.drop, *selection.categorical, *selection.numeric)
-        if self.named and len(self._keys) < len(self.names):
+        if self.named and (self._alike or "" in self._last):
             for column in features:
                 self._check_name(column, features)
         return Roles(
@@ -147,7 +152,11 @@ class Header:
         """The columns on an allow-list, in the file's order. Positions serve only without names."""
         if not self.named:
             return sorted(self._all(allowed))
-        return sorted({column for name in allowed for column in self._keys.get(name_key(name), [])})
+        keys = set(map(name_key, allowed)) - {""}
+        return sorted(column for key in keys for column in self._with_key(key))
+
+    def _with_key(self, key: str) -> list[int]:
+        return self._alike.get(key) or ([self._last[key]] if key in self._last else [])
 
     def _row_columns(self, label: int, selection: Selection) -> dict[str, int]:
         found = {}
@@ -192,8 +201,8 @@ class Header:
         )
 
     def _usual_label(self) -> int | None:
-        found = [column for name in _USUAL_LABELS for column in self._keys.get(name, [])]
-        if len(found) != 1 or (name_key(self.names[found[0]]) == "y" and "x" in self._keys):
+        found = [column for name in _USUAL_LABELS for column in self._with_key(name)]
+        if len(found) != 1 or (name_key(self.names[found[0]]) == "y" and "x" in self._last):
             return None  # beside an x, y may be a coordinate
         return found[0]
 
@@ -208,7 +217,7 @@ class Header:
         return position - 1 if position > 0 else self._positions + position
 
     def _by_name(self, name: str) -> int | None:
-        columns = self._keys.get(name_key(name), []) if name.strip() else []
+        columns = self._with_key(name_key(name)) if name.strip() else []
         if len(columns) > 1:
             raise self._duplicate(columns)
         return columns[0] if columns else None
@@ -220,7 +229,7 @@ class Header:
                 f": {self.title(column)} holds values but has no name. Name it, or "
                 f"pass --drop {column + 1}",
             )
-        alike = self._keys[self._key[column]]
+        alike = self._with_key(self._key[column])
         if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
             raise self._duplicate(used)
 

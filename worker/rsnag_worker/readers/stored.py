@@ -85,6 +85,8 @@ class Stored:
         A mark of an empty cell is a word anyway if it is among the `known` values of a model.
         """
         held, marks, values = self.text, set(map(fold, self.na)), set(map(fold, known))
+        if not (held.spellings or self.na or any(map(_MISSING_CODE.fullmatch, held.words))):
+            return Cells(self.numbers, held.words, held.codes)
 
         def is_value(mark: str) -> bool:
             if self.na:

@@ -93,6 +93,8 @@ class Origin:
         return self.at(int(rows.argmax()))
 
     def take(self, rows: Mask | slice) -> "Origin":
+        if not isinstance(rows, slice) and rows.all():
+            return self
         files = None if self.files is None else self.files[rows]
         return replace(self, numbers=np.asarray(self.numbers)[rows], files=files)
 
