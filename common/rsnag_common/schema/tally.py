@@ -21,8 +21,8 @@ _OR_ELSE = "leave the column out with --drop, or pass --categorical if its value
 _DATES = f"a value is a date or a time. Turn the column into numbers, such as days, {_OR_ELSE}"
 _STRAY = f"is not a number, in a column of numbers. Correct it, name it with --na, {_OR_ELSE}"
 _QUANTITIES = (
-    "a value is a number with a unit or other signs, or a date. Write the bare number, with one "
-    f"decimal mark throughout (--decimal), {_OR_ELSE}"
+    "a value is a number with a unit or other signs, or a date or an id. Write the bare number, "
+    f"with one decimal mark throughout (--decimal), {_OR_ELSE}"
 )
 _IDS = f"its values hardly recur, as in an id, so they stay at the site. Recode them, {_OR_ELSE}"
 TOO_MANY = (

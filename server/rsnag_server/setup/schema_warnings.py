@@ -11,8 +11,8 @@ from rsnag_server.setup.column_kinds import text_columns
 from rsnag_server.setup.line_up import line_up, titles
 
 _ID_NAME = re.compile(r"(?i:^(id|index|mrn)$|[\W_]id$|^id[\W_])|[a-z](Id|ID)$")
-_WITH_UNIT = re.compile(r"[\d.,]+ \D+")
-_ROWS_TO_TELL_AN_ID = 50
+_WITH_UNIT = re.compile(r"[\d.,]+(\D+)")
+_ROWS_TO_TELL_AN_ID, _ROWS_OF_A_CATEGORY = 50, 3
 
 
 def schema_warnings(
@@ -20,15 +20,7 @@ def schema_warnings(
 ) -> list[str]:
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
     shards = dict(sorted(shards.items()))
-    checks = (
-        _left_out,
-        _by_position,
-        _mixed_bases,
-        _mixed_codings,
-        _disjoint,
-        _merged,
-        _quantities,
-    )
+    checks = (_left_out, _by_position, _mixed_bases, _mixed_codings, _disjoint, _merged)
     found = (warning for check in checks for warning in check(shards, schema))
     return [*_guessed_classes(schema, selection), *found, *_kinds(shards, schema, selection)]
 
@@ -112,13 +104,11 @@ def _first_alike(texts: Iterable[str]) -> list[str]:
     return next((group for group in groups.values() if len(group) > 1), [])
 
 
-def _quantities(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
-    for column in schema.columns:
-        if len(column.categories) > 2 and all(map(_WITH_UNIT.fullmatch, column.categories)):
-            yield (
-                f"Column {quote(column.name)} was taken as categories "
-                f"({listing(column.categories, 3)}). If they are amounts, write the bare numbers."
-            )
+def _have_units(categories: tuple[str, ...]) -> bool:
+    """Such as 5mg and 10mg, or 1 year and 2 years, but not 1A and 2B."""
+    units = [found[1] for found in map(_WITH_UNIT.fullmatch, categories) if found]
+    are_units = len(set(units)) == 1 or all(unit.startswith(" ") for unit in units)
+    return len(units) == len(categories) > 2 and are_units
 
 
 def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection) -> Iterator[str]:
@@ -136,8 +126,17 @@ def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
         categories, tally = schema.columns[text.index].categories, text.tally
         if tally.declared or not categories:
             continue
-        if len(categories) == rows or fold(schema.columns[text.index].name) in ("id", "index"):
+        name = schema.columns[text.index].name
+        is_rare = len(categories) >= max(
+            _ROWS_TO_TELL_AN_ID, tally.filled // _ROWS_OF_A_CATEGORY + 1
+        )
+        if is_rare or len(categories) == rows or fold(name) in ("id", "index"):
             ids.add(text.index)
+        if _have_units(categories):
+            yield (
+                f"Column {quote(name)} was taken as categories ({listing(categories, 3)}). If they "
+                "are amounts, write the bare numbers. If not, --categorical ends this warning."
+            )
         numbers = sum(is_number(plain(category)) for category in categories)
         if numbers == len(categories):
             yield (

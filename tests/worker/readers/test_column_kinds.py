@@ -239,3 +239,64 @@ def test_typed_numbers_fall_back_where_a_site_ignores_follow_ups(write):
 
     schema = agree(settle(ask({"new": opening(selection)}), selection, ask), selection)
     assert table.encode(schema, selection).matrix.ravel().tolist() == [1, 2] * 3
+
+
+def with_column(write, values):
+    rows = (f"{value},{i % 7},{i % 2}\n" for i, value in enumerate(values))
+    return write("c,x,label\n" + "".join(rows))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "2023-{:02}",
+        "{:02}/2023",
+        "2023年{}月1日",
+        "{}. März 2023",
+        "{} de marzo de 2023",
+        "Q{} 2019",
+        "2019Q{}",
+        "2023-W1{}",
+        "36.{}°C",
+        "{}.5 mg",
+        "USD {}0",
+        "Rs.{}00",
+        "{}9 EUR",
+    ],
+)
+def test_dates_and_amounts_are_refused_however_few(pool, write, form):
+    path = with_column(write, [form.format(1 + i % 4) for i in range(60)])
+    for parts in (1, 7):
+        with pytest.raises(InputError, match=r"column 'c'.*--categorical"):
+            pool(path, parts=parts)
+    got = pool(path, categorical="c")
+    assert len(got.schema.columns[0].categories) == 4 and not got.warnings
+
+
+@pytest.mark.parametrize(
+    "form", ["19{}0-1999", "19{}0-59", "{}0-2000", "A{}-2001", "{}A", "E1{}.9"]
+)
+def test_bands_and_codes_that_resemble_dates_are_categories(pool, write, form):
+    path = with_column(write, [form.format(2 + i % 4) for i in range(60)])
+    assert len(pool(path).schema.columns[0].categories) == 4
+
+
+def test_whole_amounts_with_one_unit_get_a_warning_until_their_kind_is_named(pool, write):
+    path = with_column(write, [f"{5 * (1 + i % 4)}mg" for i in range(60)])
+    assert "write the bare numbers" in pool(path).warnings
+    assert not pool(path, categorical="c").warnings
+
+
+def test_ids_that_occur_twice_or_are_drawn_at_random_get_a_warning(pool, write):
+    drawn = np.random.default_rng(0).integers(10**8, 10**9, 200)
+    for values in (drawn, [f"P{i // 2}" for i in range(200)]):
+        for parts in (1, 7):
+            assert "looks like an id" in pool(with_column(write, values), parts=parts).warnings
+    assert not pool(with_column(write, 16 * 10**8 + drawn // 10)).warnings  # Unix seconds
+
+
+def test_a_part_without_a_complete_row_asks_for_fewer_workers(pool, write):
+    path = with_column(write, [""] * 10 + [1, 2] * 10)
+    with pytest.raises(InputError, match="fewer --workers"):
+        pool(path, parts=3, missing="drop")
+    assert len(pool(path, parts=2, missing="drop").y) == 20

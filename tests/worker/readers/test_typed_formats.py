@@ -239,3 +239,31 @@ def test_a_missing_extra_gives_a_hint(write, monkeypatch, module, content):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=r"^.*pip install 'rsnag\[formats\]'$"):
         read_table(write(content, "data"))
+
+
+def test_bytes_that_are_not_text_can_be_dropped(pool, tmp_path):
+    FRAME.assign(key=[b"\xff\xfe", b"a"] * 4).to_parquet(path := tmp_path / "data.parquet")
+    with pytest.raises(InputError, match=r"column 'key'.*--drop"):
+        pool(path, missing="mean")
+    assert len(pool(path, drop="key", missing="mean").y) == len(FRAME)
+
+
+def test_naming_every_labelled_code_as_empty_ends_the_warning(pool, tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat", reason="needs the extra `formats`")
+    frame, path = pd.DataFrame({"age": [30, 99, 50, 40], "label": [0, 1, 0, 1]}), tmp_path / "a.sav"
+    pyreadstat.write_sav(frame, path, variable_value_labels={"age": {99: "unknown"}})
+    assert "value labels" in pool(path).warnings
+    got = pool(path, na="99", missing="mean")
+    assert "value labels" not in got.warnings and got.X[1, 0] == 40
+
+
+def test_notes_above_a_narrow_sheet_are_not_its_header(pool, write):
+    pytest.importorskip("python_calamine", reason="needs the extra `formats`")
+    rows = [["Exported", "2024-01-01"], [], ["a", "b", "label"], [1, 2, 0], [3, 4, 1]]
+    assert pool(write(xlsx(rows), "data.xlsx")).X.tolist() == [[1, 2], [3, 4]]
+
+
+def test_the_largest_part_shows_a_folders_decimal_comma(pool, tmp_path):
+    (tmp_path / "a.csv").write_text("x;label\n0,5;0\n2,25;1\n")
+    (tmp_path / "b.csv").write_text("x;label\n1,234;0\n")
+    assert pool(tmp_path).X.ravel().tolist() == [0.5, 2.25, 1.234]

@@ -92,8 +92,10 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
     is_text, is_time = kind in _TEXT, types.is_temporal(kind) and not types.is_interval(kind)
     if not (is_text or is_time or types.is_boolean(kind) or types.is_decimal(kind)):
         return np.full(len(column), np.nan), Text(blank, fault=_OTHER.format(kind))
-    if is_text or is_time:
-        column = column.cast(pyarrow.large_string())
+    try:
+        column = column.cast(pyarrow.large_string()) if is_text or is_time else column
+    except pyarrow.ArrowInvalid:  # bytes that are not text
+        return np.full(len(column), np.nan), Text(blank, fault=_OTHER.format(kind))
     encoded = column.combine_chunks().dictionary_encode()
     rows = np.nan_to_num(_floats(encoded.indices), nan=-1).astype(np.int32)
     values = [str(value) for value in encoded.dictionary.to_pylist()]

@@ -15,14 +15,22 @@ from rsnag_worker.readers.table import Origin
 # Text that leads with a number, or has a decimal after a currency. 3F7 is a code, like E11.9.
 _NUMERAL = re.compile(r"(?!\d[A-Z]{1,2}\d\w?$)\W*\d.*|[^\W\d]{1,4}\.? \d+[.,][\d.,]+")
 # Among those, the ones that are never codes, however few there are.
-_SIGNED = re.compile(r"""[-+−(='"]*[$€£¥]? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)?[ %€$£)"-]*""")
+_CURRENCY = r"([A-Z]{0,2}\$|[£¥₠-⃀]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|Rs\.?|kr\.?)"
+_SIGNED = re.compile(
+    rf"""[-+−(='"]*{_CURRENCY}? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)? ?{_CURRENCY}?[ %€$£)"-]*"""
+    r"|[-+−]?\d+[.,]\d+ ?[a-zµ°]\D*"  # a decimal with its unit
+)
 _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
+_YEAR, _PERIOD = r"(19|20)\d\d", r"(0?[1-9]|1[0-2])"
 _DATE = re.compile(
     r"(\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{1,4}|\d\d?:\d\d)([ T:].*)?"
-    rf"|([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*",
+    rf"|([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*"
+    # In any language, a year beside a month, a quarter or a week, and perhaps a day.
+    rf"|{_YEAR}(\D{{1,2}}{_PERIOD}(\D{{1,2}}\d\d?)?\D?|\W?W\d\d)"
+    rf"|[QH]?{_PERIOD}[-/ ]{_YEAR}|([^\W\d]+,? )?\d\d?\.?( [^\W\d]+\.?,?){{1,3}} {_YEAR}",
     re.IGNORECASE,
 )
 _MOST_TYPOS, _DIGITS_IN_A_TYPO = 3, 2
@@ -61,7 +69,7 @@ def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
 
 
 def look_like_ids(numbers: Floats, kept: Mask, names: list[str]) -> list[int]:
-    """The columns of whole numbers that hardly recur, and that lie close or are named as ids."""
+    """The columns of whole numbers that hardly recur, and lie close, are long or are so named."""
     first = numbers[kept.argmax()]
     whole = np.flatnonzero(first == np.floor(first))
     ordered = np.sort(numbers[:, whole] if kept.all() else numbers[np.ix_(kept, whole)], axis=0)
@@ -70,8 +78,15 @@ def look_like_ids(numbers: Floats, kept: Mask, names: list[str]) -> list[int]:
     return [
         column
         for column, low, high in zip(whole[rare].tolist(), *ordered[[0, -1]][:, rare], strict=True)
-        if high <= low + 8 * len(ordered) or _SERIAL_NAME.search(names[column])
+        if high <= low + 8 * len(ordered)
+        or _are_drawn(low, high)
+        or _SERIAL_NAME.search(names[column])
     ]
+
+
+def _are_drawn(low: float, high: float) -> bool:
+    """Like ids drawn at random: all equally long, and spread more widely than times are."""
+    return low >= 1e7 and 2 * low < high < 10 * low and len(str(int(low))) == len(str(int(high)))
 
 
 def _slots(cells: Cells) -> Counter[int]:

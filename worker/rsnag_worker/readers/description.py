@@ -9,7 +9,7 @@ from rsnag_common.schema.faults import Fault, refuse
 from rsnag_common.schema.tally import MAX_CATEGORIES, TOO_MANY, Tally
 from rsnag_common.text import quote
 from rsnag_worker.readers.categories import look_like_ids, tally_of
-from rsnag_worker.readers.cells import Cells
+from rsnag_worker.readers.cells import UNKNOWN, Cells
 from rsnag_worker.readers.labels import distinct_labels, label_faults
 from rsnag_worker.readers.reading import Columns, Reading
 from rsnag_worker.readers.stored import PADDED, Kind
@@ -155,6 +155,8 @@ class Description:
             if text and place in numeric and text.kind >= Kind.CATEGORY:
                 notes.append(f"the type of column {name}, since another site can only read numbers")
             elif text and text.kind is Kind.PARTLY_LABELLED and column not in self._roles.numeric:
+                if self._reading.special[place].is_empty[text.codes != UNKNOWN].all():
+                    continue  # --na names every code that has a label
                 notes.append(
                     f"the value labels of column {name}, which cover only some of its numbers. "
                     "Name codes for missing values with --na, or pass --categorical or --numeric"

@@ -14,7 +14,7 @@ from rsnag_worker.readers import delimited, libsvm, parquet
 from rsnag_worker.readers.cells import UNKNOWN
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
-from rsnag_worker.readers.dialect import detect_dialect
+from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
 from rsnag_worker.readers.errors import NoRowsError, file_error
 from rsnag_worker.readers.stored import Kind, Text
 from rsnag_worker.readers.table import Origin, Part, block
@@ -71,6 +71,8 @@ def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
         return [(file, count) for file in files if (count := parquet.count(file))]
     dialect = detect_dialect(largest)
     options = replace(folder.options, delimiter=dialect.delimiter, header=any(dialect.names))
+    if detect_decimal(largest, dialect) == ",":  # a point is also what no sign of either gives
+        options = replace(options, decimal=",")
     counted = []
     for file in (DataFile(file.path, options) for file in files):
         with suppress(NoRowsError):

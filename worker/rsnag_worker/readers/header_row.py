@@ -18,7 +18,7 @@ _MOST_TO_COMPARE = 200
 def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...], list[Record]]:
     """The column names, all empty if there is no header, and the sample's rows of data."""
     usual = usual_width(cells for _, cells in sample)
-    width = max(_extent(cells) for _, cells in sample if len(cells) == usual)
+    width = max(extent(cells) for _, cells in sample if len(cells) == usual)
     start = next((i for i, (_, cells) in enumerate(sample) if not _is_title(cells, width)), 0)
     rows = sample[start:]
     if file.options.header is not False:
@@ -26,7 +26,7 @@ def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...],
         line, cells = rows[index]
         if _lacks_row_names(cells, [row for _, row in rows[index + 1 :]], width):
             cells = ["", *cells]
-        names = [" ".join(cell.split()) for cell in cells[: max(_extent(cells), width)]]
+        names = [" ".join(cell.split()) for cell in cells[: max(extent(cells), width)]]
         names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
         below = [cells for _, cells in rows[index + 1 :] if len(cells) >= len(names)]
         if file.options.header or _is_header(f"{file.name}, line {line}", names, below):
@@ -52,7 +52,7 @@ def kind_of(cell: str) -> str:
     return "empty" if math.isnan(value) else "number"
 
 
-def _extent(cells: list[str]) -> int:
+def extent(cells: list[str]) -> int:
     """The number of cells up to the last that is not blank."""
     return next((end for end in range(len(cells), 0, -1) if cells[end - 1].strip()), 0)
 
@@ -62,7 +62,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     if cells[0].startswith("#") and len(cells) != width:
         return True
     texts = [cell for cell in cells if cell.strip()]
-    return len(texts) == 1 and _extent(cells) < width and kind_of(texts[0]) == "word"
+    return len(texts) == 1 and extent(cells) < width and kind_of(texts[0]) == "word"
 
 
 def _candidate(rows: list[list[str]], width: int, usual: int) -> int:
@@ -78,7 +78,7 @@ def _candidate(rows: list[list[str]], width: int, usual: int) -> int:
 
 def _spans(cells: list[str], width: int, usual: int) -> bool:
     filled = sum(bool(cell.strip()) for cell in cells)
-    return len(cells) >= width and _extent(cells) <= usual and (2 * filled > width or width <= 2)
+    return len(cells) >= width and extent(cells) <= usual and (2 * filled > width or width <= 2)
 
 
 def _lacks_row_names(first: list[str], below: list[list[str]], width: int) -> bool:

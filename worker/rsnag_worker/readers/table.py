@@ -85,6 +85,11 @@ class Origin:
     files: NDArray[np.object_] | None = None
     """Each row's file, if they come from a folder."""
 
+    @classmethod
+    def of_rows(cls, name: str, rows: range, part: Part | None = None) -> "Origin":
+        """For rows that count from 0 here, and from 1 in messages."""
+        return cls(name, "row", range(rows.start + 1, rows.stop + 1), part)
+
     def at(self, row: int) -> str:
         name = self.name if self.files is None else self.files[row]
         return f"{name}, {self.unit} {self.numbers[row]}"
@@ -217,6 +222,8 @@ class Gaps:
             f"{self._title(columns[counts.argmax()])}: fill it in, or leave it out with --drop"
         )
         detail = f"no row{self.origin.span} {rule}"
+        if self.origin.part not in (None, (0, 1)):
+            detail += ". If other rows are complete, pass fewer --workers: each needs one"
         return ~kept, None, [Fault(f"no row {rule}", "", self.origin.name, detail)]
 
     def kept(self, missing: str) -> Mask:

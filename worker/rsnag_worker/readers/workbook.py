@@ -11,7 +11,7 @@ from rsnag_common.text import listing
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.errors import damage_error, file_error, import_extra, no_rows_error
-from rsnag_worker.readers.header_row import split_header
+from rsnag_worker.readers.header_row import extent, kind_of, split_header
 from rsnag_worker.readers.records import Record
 from rsnag_worker.readers.stored import PADDED, Kind
 from rsnag_worker.readers.table import Origin, Part, block
@@ -30,7 +30,7 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
     from rsnag_worker.readers.arrow import parsed
 
     records, others = _first_sheet(file)
-    names, sample = split_header(file, records[:_SAMPLE_ROWS])
+    names, sample = split_header(file, _below_notes(records[:_SAMPLE_ROWS]))
     data = [record for record in records if sample and record[0] >= sample[0][0]]
     for row, cells in data:
         if any(map(str.strip, cells[len(names) :])):
@@ -75,6 +75,17 @@ def _first_sheet(file: DataFile) -> tuple[list[Record], list[str]]:
     if not (records := [(row, cells) for row, cells in texts if any(map(str.strip, cells))]):
         raise no_rows_error(file.name)
     return records, [sheet.name for sheet in sheets[1:]]
+
+
+def _below_notes(records: list[Record]) -> list[Record]:
+    """Without narrower rows that a blank one sets off from a row of names."""
+    widths = [extent(cells) for _, cells in records]
+    top = widths.index(max(widths))
+    row, cells = records[top]
+    is_set_off = top > 0 and row > records[top - 1][0] + 1
+    has_numbers = any("number" in map(kind_of, below) for _, below in records[top + 1 :])
+    is_header = has_numbers and "number" not in map(kind_of, cells)
+    return records[top:] if is_set_off and is_header else records
 
 
 def _text(cell: Any) -> str:
