@@ -21,7 +21,7 @@ def array_table(
     matrix = numeric_matrix(X, _NAME)
     rows = len(block(_NAME, matrix.shape[0], None))
     return MatrixTable(
-        Origin(_NAME, "row", range(1, rows + 1)),
+        Origin.of_rows(_NAME, range(rows)),
         matrix,
         label_cells(y, rows, _NAME),
         None if weights is None else _weights(weights, rows),

@@ -114,17 +114,14 @@ def _delimiter(text: list[str], quote: str) -> str:
     held = [sign for sign in _DELIMITERS + quote if any(sign in line for line in text)]
     if len(held) == 1 and held != [quote] and all(held[0] in line for line in text):
         return held[0]  # which spares splitting the lines of a wide table
-    scores = {delimiter: _score(text, delimiter, quote) for delimiter in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] > 0:
-        return best
+    scores = {sign: _score(text, sign, quote) for sign in held if sign != quote}
+    if any(scores.values()):
+        return max(scores, key=scores.__getitem__)
     return " " if _score(text, " ", quote) > 0 else ","
 
 
 def _score(text: list[str], delimiter: str, quote: str) -> float:
     """High if the rows are equally wide and no other delimiter is left inside their cells."""
-    if delimiter != " " and not any(delimiter in line for line in text):
-        return 0.0
     rows: list[list[str]] = []
     with suppress(InputError):  # the sample may end inside a quoted cell
         for _, split in records("", text, delimiter, quote):

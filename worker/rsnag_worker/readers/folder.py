@@ -61,10 +61,7 @@ def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
     largest = max(files, key=lambda file: file.path.stat().st_size)
     is_parquet = parquet.recognise(largest)
     for file in files:
-        is_text = not (parquet.recognise(file) or libsvm.recognise(file)) and delimited.recognise(
-            file
-        )
-        if not (parquet.recognise(file) if is_parquet else is_text):
+        if not (parquet.recognise(file) if is_parquet else _is_csv(file)):
             rule = "must all be Parquet or all be CSV. Move other files out, or name each file"
             raise file_error(file.name, f" is in a folder of parts, which {rule}")
     if is_parquet:
@@ -78,6 +75,10 @@ def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
         with suppress(NoRowsError):
             counted.append((file, delimited.count(file)))
     return counted
+
+
+def _is_csv(file: DataFile) -> bool:
+    return delimited.recognise(file) and not (parquet.recognise(file) or libsvm.recognise(file))
 
 
 def _paths(folder: Path) -> list[Path]:

@@ -43,13 +43,10 @@ def usual_width(rows: Iterable[list[str]]) -> int:
 def kind_of(cell: str) -> str:
     """One of "number" (under either decimal mark), "empty" and "word"."""
     value = parse_cell(cell)
-    if isinstance(value, str):
-        return (
-            "number"
-            if not value[0].isalpha() and not isinstance(parse_cell(cell, ","), str)
-            else "word"
-        )
-    return "empty" if math.isnan(value) else "number"
+    if isinstance(value, float):
+        return "empty" if math.isnan(value) else "number"
+    is_word = value[0].isalpha() or isinstance(parse_cell(cell, ","), str)
+    return "word" if is_word else "number"
 
 
 def extent(cells: list[str]) -> int:

@@ -27,6 +27,17 @@ _COMMENT = re.compile(rb"#[^\n]*")
 _QID = re.compile(rb"qid:(?<=[ \t]qid:)-?\d+(?!\S)")
 _LABEL = re.compile(rb"[^\x00-\x20,;]+")
 _SAMPLE = re.compile(r"^[ \t]*([^\s:,;#]+[ \t]+)?(qid:\d+[ \t]+)?\d+:[^\s:,;]+(\s|$)", re.M)
+_NO_LABEL = (
+    "is not a label. A LIBSVM line is `label index:value ...` with one label; for a table, pass "
+    "--format csv"
+)
+_NO_PAIR = (
+    "is not index:value with a whole index from 0 up. Correct it, or for a table pass --format csv"
+)
+_TOO_HIGH = (
+    f"is above the limit of {MAX_FEATURES:,} features. Renumber the features without gaps, or "
+    "hash them into 25 bits or fewer"
+)
 
 
 def recognise(file: DataFile) -> bool:
@@ -146,10 +157,7 @@ def _faults(file: DataFile) -> Iterator[Fault]:
         if not _parses(lines):
             for line, number in zip(lines, numbers, strict=True):
                 if not _parses([line]):
-                    subject, shown, rule = _line_fault(line)
-                    yield Fault(
-                        f"{subject} {rule}", "", f"{file.name}, line {number}", f"{shown} {rule}", 1
-                    )
+                    yield _line_fault(line, f"{file.name}, line {number}")
 
 
 def _parses(lines: list[bytes]) -> bool:
@@ -160,49 +168,30 @@ def _parses(lines: list[bytes]) -> bool:
     return True
 
 
-def _line_fault(line: bytes) -> tuple[str, str, str]:
-    """What is wrong, in general and as it is written here, and the rule that it breaks."""
+def _line_fault(line: bytes, place: str) -> Fault:
+    def fault(subject: str, as_written: str, rule: str) -> Fault:
+        return Fault(f"{subject} {rule}", "", place, f"{as_written} {rule}", 1)
+
     label, body = _split_label(line)
     if label and not _LABEL.fullmatch(label):
-        return (
-            "a line's first word",
-            _show(label),
-            (
-                "is not a label. A LIBSVM line is `label index:value ...` with one label; for a "
-                "table, pass --format csv"
-            ),
-        )
+        return fault("a line's first word", _show(label), _NO_LABEL)
     seen = set()
     for pair in _QID.sub(b"", b" " + body).split():
         index, colon, value = pair.partition(b":")
         if not colon or not index.isdigit():
-            return (
-                "a word",
-                _show(pair),
-                (
-                    "is not index:value with a whole index from 0 up. Correct it, or for a table "
-                    "pass --format csv"
-                ),
-            )
+            return fault("a word", _show(pair), _NO_PAIR)
         if len(index) > _MAX_DIGITS or int(index) > MAX_FEATURES:
-            return (
-                "an index",
-                f"index {_show(index)}",
-                (
-                    f"is above the limit of {MAX_FEATURES:,} features. Renumber the features "
-                    "without gaps, or hash them into 25 bits or fewer"
-                ),
-            )
+            return fault("an index", f"index {_show(index)}", _TOO_HIGH)
         if int(index) in seen:
-            return "an index", f"index {int(index)}", "occurs twice. Keep one value for it"
+            return fault("an index", f"index {int(index)}", "occurs twice. Keep one value for it")
         seen.add(int(index))
         try:
             float(value.replace(b"_", b"?"))
         except ValueError:
             rule = "is not a number such as 0.5 or 1e-3. Correct it"
-            return "a value", f"the value in {_show(pair)}", rule
+            return fault("a value", f"the value in {_show(pair)}", rule)
     rule = "is not UTF-8. Pass --encoding, such as --encoding cp1252"
-    return "a label", f"the label {_show(label)}", rule
+    return fault("a label", f"the label {_show(label)}", rule)
 
 
 def _show(token: bytes) -> str:

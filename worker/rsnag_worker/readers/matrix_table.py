@@ -63,7 +63,7 @@ class MatrixTable(Table):
         self._check_marks(selection)
         kept, empty, faults = self._gaps().with_unfilled(labels).survey(selection.missing)
         labels = labels.take(kept)
-        faults += label_faults(labels, self.origin.take(kept), selection.loss, "")
+        faults += label_faults(labels, self.origin.take(kept), selection.loss)
         if selection.follow_up is None:
             refuse(faults)
         named = (*selection.drop, *selection.categorical, *selection.numeric)
@@ -203,9 +203,8 @@ class MatrixTable(Table):
             holders = self.matrix[:, :1].nonzero()[0]
             raise file_error(
                 self.origin.at(holders[0]) if len(holders) else self.origin.name,
-                ": index 0 "
-                "occurs, but the model's features count from 1. If this file counts from 0, "
-                "pass --index-base 0",
+                ": index 0 occurs, but the model's features count from 1. If this file counts "
+                "from 0, pass --index-base 0",
             )
         return base
 

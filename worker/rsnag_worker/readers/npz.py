@@ -30,7 +30,7 @@ def read(file: DataFile, part: Part | None) -> Table:
     held = slice(wanted.start, wanted.stop)
     labels = None if y is None else label_cells(y, matrix.shape[0], file.name).take(held)
     return MatrixTable(
-        Origin(file.name, "row", range(wanted.start + 1, wanted.stop + 1), part),
+        Origin.of_rows(file.name, wanted, part),
         matrix if len(wanted) == matrix.shape[0] else matrix[held].copy(),
         labels,
         ignored=tuple(f"the array {quote(name)}" for name in unused),

@@ -26,11 +26,8 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
     with _opened(file) as parquet:
         wanted = block(file.name, parquet.metadata.num_rows, part)
         held = _read_rows(parquet, wanted)
-        fields = [
-            i for i, name in enumerate(held.column_names) if not _PANDAS_INDEX.fullmatch(name)
-        ]
-        origin = Origin(file.name, "row", range(wanted.start + 1, wanted.stop + 1), part)
-        return from_arrow(held.select(fields), origin)
+        indexes = list(filter(_PANDAS_INDEX.fullmatch, held.column_names))
+        return from_arrow(held.drop_columns(indexes), Origin.of_rows(file.name, wanted, part))
 
 
 def count(file: DataFile) -> int:

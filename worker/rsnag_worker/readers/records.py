@@ -56,9 +56,8 @@ def records(name: str, text: Iterable[str], delimiter: str, quote: str = '"') ->
             cells = next(csv.reader(chain(raw[:1], _noting(more, raw)), **style))
             if len(raw) > 1 or (cells and cells[-1].endswith("\n")):
                 # A lenient reader lets one stray quote swallow the rows after it.
-                list(
-                    csv.reader((_SPACE_AFTER_QUOTE.sub('"', s) for s in raw), strict=True, **style)
-                )
+                tight = (_SPACE_AFTER_QUOTE.sub('"', line) for line in raw)
+                list(csv.reader(tight, strict=True, **style))
         except csv.Error as error:
             rule = "does not close properly, or a cell is too long"
             cure = "Close the quote, or check --delimiter"

@@ -1,7 +1,7 @@
 """Which of a table's columns is the label, which are features and which are left out."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from rsnag_common.errors import InputError
@@ -108,11 +108,7 @@ class Header:
             held = f"It has {listing(self.names, most=12)}."
             raise file_error(self.file, f"{fault} {held} {cure}", f"{fault} {cure}")
         names = selection.row_columns | {"weights": schema.weights, "exposure": schema.exposure}
-        row_columns = {
-            option: column
-            for option, name in names.items()
-            if (column := self._by_name(name)) is not None
-        }
+        row_columns = _present(names, self._by_name)
         used = {*features, *row_columns.values()}
         extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
         ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
@@ -133,11 +129,7 @@ class Header:
                 label = self._find(schema.label)
             if label in map(self._find, selection.drop):
                 label = None
-            row_columns = {
-                option: column
-                for option, name in selection.row_columns.items()
-                if (column := self._find(name)) is not None
-            }
+            row_columns = _present(selection.row_columns, self._find)
             features = self._rest(label, selection, *row_columns.values())
         if len(features) != schema.width:
             raise file_error(
@@ -239,3 +231,8 @@ class Header:
             f": columns {columns[0] + 1} and {columns[1] + 1} are both named "
             f"{quote(self.names[columns[0]])} (letter case aside). Rename one",
         )
+
+
+def _present(names: dict[str, str], find: Callable[[str], int | None]) -> dict[str, int]:
+    """The column of each option, if the file has it."""
+    return {option: at for option, name in names.items() if (at := find(name)) is not None}

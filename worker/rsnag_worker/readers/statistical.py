@@ -1,6 +1,7 @@
 """Stata, SPSS and SAS files, through pyreadstat, with their missing values and value labels."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from rsnag_common.errors import InputError
@@ -39,10 +40,11 @@ class Statistical:
         arrays = {name: [None if v == "" else v for v in held] for name, held in columns.items()}
         table = pyarrow.table(arrays)
         wanted = block(file.name, table.num_rows, part)
-        origin = Origin(file.name, "row", range(wanted.start + 1, wanted.stop + 1), part)
         # Whether the labels cover every value is a matter of the whole file.
-        whole = from_arrow(table, origin, labels)
-        return whole.block(slice(wanted.start, wanted.stop), origin)
+        whole = from_arrow(table, Origin.of_rows(file.name, range(table.num_rows)), labels)
+        return whole.block(
+            slice(wanted.start, wanted.stop), Origin.of_rows(file.name, wanted, part)
+        )
 
     def rows(self, file: DataFile) -> Rows:
         from rsnag_worker.readers.arrow import parquet_rows, to_arrow
@@ -58,14 +60,8 @@ class Statistical:
                 if self._name == "xport" and stream.seek(0, 2) % 80:
                     raise ValueError("it ends inside a record")
             sets = meta.value_labels
-            if self._name == "sas7bdat":  # SAS keeps its labels in a catalogue beside the data
-                for path in (
-                    file.path.with_suffix(".sas7bcat"),
-                    file.path.with_name("formats.sas7bcat"),
-                ):
-                    if path.is_file():
-                        sets = library.read_sas7bcat(path, output_format="dict")[1].value_labels
-                        break
+            if self._name == "sas7bdat" and (path := _catalogue(file.path)):
+                sets = library.read_sas7bcat(path, output_format="dict")[1].value_labels
         except InputError:
             raise
         except (library.ReadstatError, library.PyreadstatError, ValueError, OverflowError) as error:
@@ -75,3 +71,9 @@ class Statistical:
         return columns, {
             c: sets[name] for c, name in meta.variable_to_label.items() if name in sets
         }
+
+
+def _catalogue(data: Path) -> Path | None:
+    """SAS keeps its labels in a file beside the data."""
+    paths = data.with_suffix(".sas7bcat"), data.with_name("formats.sas7bcat")
+    return next(filter(Path.is_file, paths), None)

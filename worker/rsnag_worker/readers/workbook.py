@@ -62,15 +62,12 @@ def _first_sheet(file: DataFile) -> tuple[list[Record], list[str]]:
     try:
         with file.seekable() as stream:
             book = library.CalamineWorkbook.from_filelike(stream)
-        visible = [
-            m.name for m in book.sheets_metadata if m.visible == library.SheetVisibleEnum.Visible
-        ]
+        shown = library.SheetVisibleEnum.Visible
+        visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == shown]
         sheets = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.height]
     except library.CalamineError as error:
         raise damage_error(file.name, "is not a whole workbook, or has a password", error) from None
-    lines = enumerate(
-        sheets[0].to_python() if sheets else [], sheets[0].start[0] + 1 if sheets else 1
-    )
+    lines = enumerate(sheets[0].to_python(), sheets[0].start[0] + 1) if sheets else ()
     texts = ((row, list(map(_text, cells))) for row, cells in lines)
     if not (records := [(row, cells) for row, cells in texts if any(map(str.strip, cells))]):
         raise no_rows_error(file.name)
