@@ -1,7 +1,5 @@
 """The estimators, against scikit-learn's own and its checks."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,10 +52,7 @@ def test_scikit_learns_checks(estimator, check):
     is_slow = isinstance(estimator, rsnag.Lasso | rsnag.ElasticNet | rsnag.ElasticNetCV)
     if is_slow and not any(word in check.func.__name__ for word in ("equivalence", "multioutput")):
         estimator = clone(estimator).set_params(tol=1e-2)
-    with warnings.catch_warnings():
-        if check.func.__name__ == "check_class_weight_classifiers":  # weights 10⁷ apart
-            warnings.filterwarnings("ignore", ".*round.off", ConvergenceWarning)
-        check(estimator)
+    check(estimator)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)

@@ -3,17 +3,21 @@
 PYTHONPATH=tests python tests/promises/formats/record.py tests/promises/formats/vN
 """
 
+import contextlib
+import itertools
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from support import classification, fit
+from support import classification, fit, named
 
 from rsnag.backends.local_files import file_sources
 from rsnag_common.methods import METHODS
 
 OPTIONS = {"label": "outcome", "standardize": True, "missing": "mean", "C": 0.05}
+SEARCH = {"C": (0.05, 0.5, 5.0), "cv": "sites", "method": "lbfgs"}
+RATES = {"label": "visits", "loss": "poisson", "exposure": "years", "standard_errors": True}
 
 
 def sources(folder):
@@ -32,8 +36,18 @@ def record(folder):
         (folder / f"site{site}.csv").write_text("\n".join(lines) + "\n")
     for method in METHODS:
         with tempfile.TemporaryDirectory() as out:
-            fit(sources(folder), lambda seen: seen.round >= 3, method=method, out=out, **OPTIONS)
+            fit(sources(folder), lambda seen: seen.round >= 2, out=out, **named(method), **OPTIONS)
             shutil.copy(Path(out, "checkpoint.npz"), folder / f"checkpoint-{method}.npz")
+    with tempfile.TemporaryDirectory() as out:
+        losses = itertools.count()
+        with contextlib.suppress(KeyboardInterrupt):  # in the second fold, so there is no model
+            fit(sources(folder), lambda seen: next(losses) == 30, out=out, **OPTIONS | SEARCH)
+        shutil.copy(Path(out, "checkpoint.npz"), folder / "search.npz")
+    lines = [f"{a:.3f},{1 + k % 3},{round(abs(a + b))}" for k, (a, b, _) in enumerate(X)]
+    (folder / "counts.csv").write_text("\n".join(["dose,years,visits", *lines]) + "\n")
+    with tempfile.TemporaryDirectory() as out:
+        fit(file_sources([folder / "counts.csv"], 2), out=out, **RATES)
+        shutil.copy(Path(out, "model.npz"), folder / "rates.npz")
     with tempfile.TemporaryDirectory() as out:
         fit(sources(folder), tol=1e-12, out=out, **OPTIONS)
         for name in ("model.npz", "report.json", "history.csv"):

@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
-from promises.formats.record import OPTIONS, sources
-from support import coefficients_in, fit, report_in
+from promises.formats.record import OPTIONS, SEARCH, sources
+from support import coefficients_in, fit, named, report_in
 
 import rsnag
 from rsnag.results.predict import predict_file
@@ -22,12 +24,15 @@ def key_paths(value, prefix=()):
 @pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_checkpoint_resumes_to_the_stored_model(path, tmp_path, caplog):
     shutil.copy(path, tmp_path / "checkpoint.npz")
-    options = {**OPTIONS, "method": path.stem.removeprefix("checkpoint-"), "tol": 1e-10}
+    options = {**OPTIONS, **named(path.stem.removeprefix("checkpoint-")), "tol": 1e-10}
+    expected = path.parent
+    if "l1_ratio" in options:
+        fit(sources(path.parent), out=(expected := tmp_path / "afresh"), **options)
     outcome = fit(sources(path.parent), out=tmp_path, resume=True, **options)
     assert outcome.report["status"] == "converged"
     assert outcome.report["communication"]["by_phase"]["recovery"]["bytes_down"] > 0
     assert "drifted" not in caplog.text
-    assert coefficients_in(tmp_path) == pytest.approx(coefficients_in(path.parent), abs=1e-4)
+    assert coefficients_in(tmp_path) == pytest.approx(coefficients_in(expected), abs=1e-4)
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
@@ -44,3 +49,23 @@ def test_reports_keep_every_key_and_column(folder, tmp_path):
     assert key_paths(report_in(folder)) <= key_paths(report_in(tmp_path))
     then, now = ((each / "history.csv").read_text().split()[0] for each in (folder, tmp_path))
     assert now.startswith(then)
+
+
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+def test_a_stored_search_resumes_to_the_same_curve(folder, tmp_path, caplog):
+    shutil.copy(folder / "search.npz", tmp_path / "checkpoint.npz")
+    caplog.set_level("INFO", "rsnag")
+    resumed = fit(sources(folder), out=tmp_path, resume=True, **OPTIONS | SEARCH).report
+    assert "Resuming at fold 2" in caplog.text
+    afresh = fit(sources(folder), **OPTIONS | SEARCH).report
+    curves = (report["cross_validation"]["loss"] for report in (resumed, afresh))
+    assert next(curves) == pytest.approx(next(curves), rel=1e-2)
+
+
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+def test_a_stored_poisson_model_predicts_counts(folder, tmp_path):
+    predict_file(folder / "rates.npz", folder / "counts.csv", tmp_path / "out.csv")
+    rows, predicted = pd.read_csv(folder / "counts.csv"), pd.read_csv(tmp_path / "out.csv")
+    residuals = rows.visits - predicted.prediction
+    assert [residuals.sum(), residuals @ rows.dose] == pytest.approx([0, 0], abs=1e-6)
+    assert np.load(folder / "rates.npz")["format_version"] >= 2
