@@ -78,7 +78,7 @@ def fit(
 ) -> None:
     """Fit a model on a local cluster. With no file, run the demo."""
     from rsnag import session
-    from rsnag.backends import launch
+    from rsnag.backends import forked, launch
     from rsnag.cli import display, summary
     from rsnag.cli.comparison import compare_with_lbfgs
     from rsnag.job import Job
@@ -93,7 +93,8 @@ def fit(
         return
     if not data:
         log.info("Demo: odd against even digits, on all products of up to three pixels.")
-    outcome = session.fit(job, sources, watch=watcher)
+    with forked.spares(len(sources) if job.placement.backend == "grpc" else 0):
+        outcome = session.fit(job, sources, watch=watcher)
     summary.show(outcome.report, run.out)
     watcher.exit_if_signalled()
     if not data:
