@@ -1,8 +1,8 @@
 """The command that a site's operator runs."""
 
 import logging
+import os
 import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -90,14 +90,23 @@ def work(
         source, SiteSettings(rules, disclosures, keep, source.has_changed if stay else None)
     )
     worker.raise_failure()
+
+    def close_log() -> None:
+        if disclosures is not None:
+            disclosures.end("cut off" if worker.failure is None else "failed")
+
+    def leave(number: int, frame: object) -> None:
+        """An exception raised here could unwind through one of gRPC's locks, and break it."""
+        close_log()
+        os._exit(0 if stay else 128 + number)
+
     if stay or disclosures is not None:
-        signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0 if stay else 128 + number))
+        signal.signal(signal.SIGTERM, leave)
     try:
         if stay:
             grpc_client.stay(worker, address, credentials)
         grpc_client.work(worker, address, credentials, connect_timeout)
     finally:
-        if disclosures is not None:
-            disclosures.end("cut off" if worker.failure is None else "failed")
+        close_log()
     sent, received = size(worker.bytes_up), size(worker.bytes_down)
     log.info("The run has finished. This site sent %s and received %s.", sent, received)
