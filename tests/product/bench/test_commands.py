@@ -96,7 +96,7 @@ def test_speed(bench):
     _, table = bench("speed")
     rows = table("speed")
     assert len(rows) >= len(speed.MEASURES)
-    for row in (row for row in rows if row["result"]):
+    for row in (row for row in rows if row["target"]):
         result, (side, target) = float(row["result"]), row["target"].split()
         met = result >= float(target) if side == "≥" else result <= float(target)
         assert result > 0 and row["met"] == ("yes" if met else "no")
