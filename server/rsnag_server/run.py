@@ -123,8 +123,10 @@ class Run:
                 ending, entries = self._finish(cluster, ending)
             except (Interrupted, RsnagError) as error:
                 if cluster.has_progressed:  # or all that is stored is as good as it was
-                    self._save(cluster, must=True)
-                    self._keeper.close(is_resumable=isinstance(error, Interrupted | Resumable))
+                    is_resumable = isinstance(error, Interrupted | Resumable)
+                    if not (is_resumable and self._keeper.is_better_replayed(cluster)):
+                        self._save(cluster, must=True)
+                    self._keeper.close(is_resumable)
                     if (ending_so_far := self._so_far()) is not None:
                         deliver(self._conclude(ending_so_far, transport.measurements()))
                 elif isinstance(error, InputError) and self._coordinator is None:

@@ -32,6 +32,8 @@ class Keeper:
         self._origin: dict[str, Any] | None = None
         self._last: State | None = None
         self._next_save = 0.0
+        self._round_ended_at = -1
+        """The number of the last request before a checkpoint was last offered."""
         self._has_failed = False
 
     @property
@@ -81,6 +83,8 @@ class Keeper:
         """Take a checkpoint if one is due."""
         if self._store is None or self._store.replies.is_replaying:
             return
+        if not must:
+            self._round_ended_at = cluster.number
         began, interval = time.monotonic(), self._options.timing.checkpoint_every
         if not must and began < self._next_save:
             return
@@ -88,6 +92,13 @@ class Keeper:
             self._store.replies.begin(origin(cluster, identity))
         took = time.monotonic() - began
         self._next_save = began + (interval and max(interval, took / _CHECKPOINT_SHARE))
+
+    def is_better_replayed(self, cluster: Cluster) -> bool:
+        """Whether the run is amid a round's checks, which a checkpoint would make it skip."""
+        store = self._store
+        if store is None or cluster.settled_number == self._round_ended_at:
+            return False
+        return store.replies.is_recording and store.has_unfinished_run
 
     def hold(self, cluster: Cluster, state: RunState, search: Search | None) -> None:
         """Remember the state after the last round, from which a finished run can go further."""

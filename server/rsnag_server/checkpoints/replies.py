@@ -41,6 +41,10 @@ class ReplyLog:
     def is_replaying(self) -> bool:
         return bool(self._pending)
 
+    @property
+    def is_recording(self) -> bool:
+        return self._stream is not None
+
     def load(self) -> dict[str, Any] | None:
         """Take up the file's exchanges, and return what `begin` was told about them."""
         try:

@@ -39,8 +39,8 @@ MODES = ("alone", "cross-validated", "standing")
 KINDS = {"kill": 9, "terminate": 2, "freeze": 4, "partition": 4, "reset": 1}
 WORKER_TIMEOUT, CONNECT_TIMEOUT = 6, 12
 """A site is lost after 3 s of silence, and a coordinator after 6 s."""
-TOLERANCE = 1e-8
-"""A snapshot differs from replay by round-off, which may tip a rounded value the other way."""
+ROUND_OFF = 1e-9
+"""All that a fault may change, as a snapshot does not round quite as the rounds did."""
 PRELOADED = (
     *("rsnag.cli.summary", "rsnag.cli.display", "rsnag.security.secrets"),
     *("rsnag.results.pages.report", "rsnag.results.site_copies"),
@@ -56,7 +56,6 @@ class Verdict:
     """The kind, victim and phase of each that struck."""
     loss_gap: float = 0.0
     coefficient_gap: float = 0.0
-    extra_rounds: int = 0
     give_ups: int = 0
     stranded: int = 0
 
@@ -72,7 +71,7 @@ def draw_data(dice):
 
 
 def job_options(dice, method, mode):
-    options = {**named(method), "C": 0.3, "tol": TOLERANCE, "max_rounds": 100}
+    options = {**named(method), "C": 0.3, "tol": 1e-8, "max_rounds": 100}
     if method in ("adaptive", "rs-nag", "rs-gd"):
         options["rank"] = 12
     if mode == "cross-validated":
@@ -114,14 +113,14 @@ def compare(verdict, out, expected):
     gap = np.abs(coefficients_in(out) - wanted).max() / np.abs(wanted).max()
     verdict.loss_gap = max(verdict.loss_gap, loss_gap)
     verdict.coefficient_gap = max(verdict.coefficient_gap, gap)
-    if not (loss_gap <= TOLERANCE and gap <= 10 * TOLERANCE**0.5):
+    if not (loss_gap <= ROUND_OFF and gap <= ROUND_OFF):
         raise Failed(f"the loss is off by {loss_gap:.1e}, and the coefficients by {gap:.1e}")
-    if report["status"] not in ("converged", expected.report["status"]):
-        raise Failed(f"its status is {report['status']}")
-    verdict.extra_rounds += abs(report["rounds"] - expected.report["rounds"])
+    for key in "status", "rounds":
+        if report[key] != expected.report[key]:
+            raise Failed(f"it has {key} {report[key]}, not {expected.report[key]}")
     if search := expected.report.get("cross_validation"):
         curves = report["cross_validation"]["loss"], search["loss"]
-        if not np.allclose(*curves, rtol=TOLERANCE**0.5, atol=0):
+        if not np.allclose(*curves, rtol=ROUND_OFF, atol=0):
             raise Failed(f"the held-out losses are {curves[0]}, not {curves[1]}")
     results = {"model.npz", "coefficients.csv", "history.csv", "report.json", "report.html"}
     if (found := {path.name for path in out.iterdir()}) != results | {"checkpoint-final.npz"}:
@@ -233,7 +232,6 @@ def summarise(verdicts):
     print(
         f"Worst relative gap to the unfaulted model: {max(v.loss_gap for v in verdicts):.1e} in "
         f"the loss, {max(v.coefficient_gap for v in verdicts):.1e} in the coefficients.\n"
-        f"Runs that ended at another round: {sum(v.extra_rounds > 0 for v in verdicts)}.\n"
         f"Restarts after an outage outlasted a timeout: {sum(v.give_ups for v in verdicts)}. "
         f"Sites that missed the word that the run was over: {sum(v.stranded for v in verdicts)}."
     )

@@ -129,6 +129,14 @@ def test_survivors_of_an_interrupted_run_are_in_step(tmp_path, at):
     assert report["communication"]["by_phase"]["recovery"]["bytes_down"] == 0
 
 
+def test_a_run_that_is_interrupted_in_its_last_audit_plays_no_further_round(tmp_path):
+    options, workers = {"method": "nag", "target_loss": 0.5}, list(map(Worker, NARROW))
+    expected = serve(Remote(list(map(Worker, NARROW))), tmp_path / "whole", **options)
+    stopped = serve(Remote(workers), tmp_path, lambda seen: seen.loss <= 0.5, **options)
+    assert stopped.report["status"] == "interrupted"
+    assert np.array_equal(serve(Remote(workers), tmp_path, **options).x, expected.x)
+
+
 @pytest.mark.parametrize("damage", ["torn", "lost", "another budget"])
 def test_replies_that_cannot_be_used_cost_only_traffic(tmp_path, damage):
     options, workers = {"method": "lbfgs", "tol": 0, "max_rounds": 8}, list(map(Worker, NARROW))
