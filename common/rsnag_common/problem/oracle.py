@@ -99,6 +99,10 @@ class LinearOracle(Oracle):
     """A fixed part of each row's margin, such as the log of its exposure."""
 
     @abstractmethod
+    def image(self, x: Vector) -> Vector:
+        """Ax, which is what a lifted point has after x."""
+
+    @abstractmethod
     def margins(self, point: Vector) -> Vector:
         """The rows' margins at a lifted point, offsets included."""
 
@@ -127,11 +131,12 @@ class LinearOracle(Oracle):
         """These entries of the Hessian's diagonal."""
 
     @abstractmethod
-    def features(self, indices: Indices) -> Features: ...
+    def features(self, indices: Indices, lasting: bool = False) -> Features:
+        """These columns. `lasting` says that they will serve many products, and repay a copy."""
 
     @abstractmethod
     def evaluate(self, image: Vector) -> Evaluation:
-        """At the point x whose image Ax this is: what a lifted point has after x."""
+        """At the point x whose image this is."""
 
     def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
         """The gradient and Hessian of f_i along lifted directions (rows), with no full pass."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from rsnag_common.arrays import Indices, Vector
+from rsnag_common.arrays import Vector
 
 Matrix = Any
 """A Fortran-ordered ndarray or a SciPy CSC array."""
@@ -15,32 +15,15 @@ _DENSE_ABOVE = 0.5
 _CHUNK_ENTRIES = 2**18
 
 
-class Columns:
-    """Some of a matrix's columns, each with `outputs` coefficients."""
-
-    def __init__(self, matrix: Matrix, indices: Indices, outputs: int) -> None:
-        self._outputs = outputs
-        self._matrix = matrix[:, indices]
-        if len(indices) == 1:
-            self._matrix = by_column(self._matrix)
-
-    def project(self, residuals: Vector) -> Vector:
-        return np.ravel(self._matrix.T @ residuals)
-
-    def images(self, vectors: Vector) -> Vector:
-        if self._outputs == 1 and not sp.issparse(self._matrix):
-            return np.asarray(vectors.dot(self._matrix.T))
-        if self._outputs > 1:
-            tables = vectors.reshape(len(vectors), self._matrix.shape[1], self._outputs)
-            return np.array([np.ravel(self._matrix @ table) for table in tables])
-        return np.asarray(self._matrix @ vectors.T).T
-
-
 def by_column(matrix: Any) -> Matrix:
     if not sp.issparse(matrix):
         return np.asfortranarray(matrix)
     if matrix.nnz > _DENSE_ABOVE * matrix.shape[0] * matrix.shape[1]:
         return matrix.toarray(order="F")
+    if matrix.format == "csr" and (matrix.data == 1).all():  # then only the pattern need be moved
+        arrays = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
+        pattern = sp.csr_array(arrays, shape=matrix.shape).tocsc()
+        return _with_data(pattern, matrix.data)
     return matrix.tocsc()
 
 

@@ -20,8 +20,9 @@ from rsnag_common.problem.lanczos import operator_norm
 from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, View
 from rsnag_common.sketches.base import DenseSketch, Sketch
 from rsnag_common.sketches.coordinate import Coordinate
-from rsnag_worker.objectives import design
+from rsnag_worker.objectives import columns, design
 from rsnag_worker.objectives.evaluation import LinearEvaluation
+from rsnag_worker.objectives.sparse_products import SparseProducts
 
 _NORM_TOLERANCE = 1e-4
 _LARGE, _LARGE_NORM_TOLERANCE = 10**6, 1e-2
@@ -51,21 +52,24 @@ class LinearObjective(LinearOracle):
         self.outputs = outputs
         self.dimension = matrix.shape[1] * outputs
         self.lifted_size = self.dimension + len(targets) * outputs
-        self._transposed = matrix.T
         self._sparse = bool(sp.issparse(matrix))
+        self._products = SparseProducts.of(matrix) if self._sparse else None
         self._row_weights = weights if outputs == 1 else weights[:, None]
         self._prepared: dict[int, View] = {}
 
     def lift(self, x: Vector) -> Vector:
+        return np.concatenate([x, self.image(x)])
+
+    def image(self, x: Vector) -> Vector:
         if not x.any():
-            return np.zeros(self.lifted_size)
-        return np.concatenate([x, (self.matrix @ self.by_output(x)).ravel()])
+            return np.zeros(self.lifted_size - self.dimension)
+        return self._times(self.by_output(x)).ravel()
 
     def loss(self, point: Vector) -> float:
         return float(self.weights @ self.function.values(self.margins(point), self.targets))
 
     def gradient(self, point: Vector) -> Vector:
-        return np.ravel(self._transposed @ self.residuals(point))
+        return np.ravel(self._transposed_times(self.residuals(point)))
 
     def view(self, kind: type[Sketch], rank: int, seed: int) -> View:
         if kind is Coordinate:
@@ -90,12 +94,12 @@ class LinearObjective(LinearOracle):
         return np.repeat(self._curvature * self._mean_squares, self.outputs)
 
     def multiply(self, vector: Vector) -> Vector:
-        margins = self.matrix @ self.by_output(vector)
+        margins = self._times(self.by_output(vector))
         return self._curvature * self.transposed(margins)
 
     def transposed(self, derivatives: Vector) -> Vector:
         """The gradient that these derivatives in the margins would give."""
-        return np.ravel(self._transposed @ (self._row_weights * derivatives))
+        return np.ravel(self._transposed_times(self._row_weights * derivatives))
 
     def curvatures(self, point: Vector, indices: Indices) -> Vector:
         """These entries of the Hessian's diagonal."""
@@ -105,8 +109,16 @@ class LinearObjective(LinearOracle):
         table = np.reshape((block * block).T @ rows, (len(features), self.outputs))
         return np.asarray(table[slots, indices % self.outputs])
 
-    def features(self, indices: Indices) -> Features:
-        return design.Columns(self.matrix, indices, self.outputs)
+    def features(self, indices: Indices, lasting: bool = False) -> Features:
+        in_place = not lasting and self.outputs == 1 and (indices[:-1] < indices[1:]).all()
+        if self._products is not None and in_place:
+            return columns.ScatteredColumns(self._products, indices)
+        picked = self.matrix[:, indices]
+        if len(indices) == 1:
+            picked = design.by_column(picked)
+        if sp.issparse(picked):
+            return columns.SparseColumns(SparseProducts.of(picked), self.outputs)
+        return columns.DenseColumns(picked, self.outputs)
 
     def evaluate(self, image: Vector) -> Evaluation:
         margins = self._with_offsets(image)
@@ -131,8 +143,7 @@ class LinearObjective(LinearOracle):
         tolerance = _NORM_TOLERANCE if nonzeros < _LARGE else _LARGE_NORM_TOLERANCE
 
         def multiply_one_output(vector: Vector) -> Vector:
-            margins = self.matrix @ vector
-            return np.asarray(self._curvature * (self._transposed @ (self.weights * margins)))
+            return self._curvature * self._transposed_times(self.weights * self._times(vector))
 
         norm = operator_norm(multiply_one_output, self.matrix.shape[1], tolerance)
         return Curvature(
@@ -153,6 +164,13 @@ class LinearObjective(LinearOracle):
 
     def residuals(self, point: Vector) -> Vector:
         return self._row_weights * self.function.derivatives(self.margins(point), self.targets)
+
+    def _times(self, operand: Vector) -> Vector:
+        return self._products.times(operand) if self._products else self.matrix @ operand
+
+    def _transposed_times(self, operand: Vector) -> Vector:
+        products = self._products
+        return products.transposed_times(operand) if products else self.matrix.T @ operand
 
     def _with_offsets(self, image: Vector) -> Vector:
         margins = self.by_output(image)

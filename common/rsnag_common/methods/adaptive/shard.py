@@ -12,8 +12,7 @@ _WORTH_KEEPING = 2**14
 
 
 class Shard:
-    """Picking columns out costs as much as a product with them. So the fullest, which are in
-    every block, are picked out once and for all, and the others once for each block."""
+    """The fullest columns, which are in every block, are copied out once and for all."""
 
     def __init__(self, oracle: LinearOracle, problem: Problem) -> None:
         self._oracle = oracle
@@ -24,11 +23,12 @@ class Shard:
         self._parts: list[tuple[Indices | slice, Features]] = []
         """The block's columns, each set with the places of its coordinates in the block."""
         first = (problem.dimension - problem.intercepts) // problem.outputs
-        self._intercept = oracle.features(np.arange(first, problem.dimension // problem.outputs))
+        last = problem.dimension // problem.outputs
+        self._intercept = oracle.features(np.arange(first, last), lasting=True)
 
     def image(self, vector: Vector) -> Vector:
         """What a vector with all d coordinates does to the margins."""
-        return self._oracle.lift(vector)[len(vector) :]
+        return self._oracle.image(vector)
 
     def block_gradient(self, block: Block, residuals: Vector) -> Vector:
         gradient = np.empty(len(block.places))
@@ -70,7 +70,7 @@ class Shard:
 
     def _steady_columns(self, features: Indices) -> Features:
         if self._steady is None or not np.array_equal(self._steady[0], features):
-            self._steady = features, self._oracle.features(features)
+            self._steady = features, self._oracle.features(features, lasting=True)
         return self._steady[1]
 
 
