@@ -11,9 +11,10 @@ from support import classification, fit, model, regression, shards
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Dataset
 from rsnag_common.losses import LOSSES
-from rsnag_common.methods.adaptive import ADAPTIVE, replica, safeguard, shard, subspace
+from rsnag_common.methods.adaptive import ADAPTIVE, backlog, safeguard, shard, subspace
+from rsnag_common.penalties import ridge
 from rsnag_common.problem.task import Plan, Problem, Site, Task
-from rsnag_worker.objectives import design, evaluation
+from rsnag_worker.objectives import design, evaluation, sparse_products
 from rsnag_worker.objectives.linear import LinearObjective
 
 WIDE = {"rows": 80, "features": 1200, "density": 0.03}
@@ -74,7 +75,9 @@ def test_the_runs_and_kept_columns_of_large_problems_change_no_result(monkeypatc
     options = {"method": "adaptive", "rank": 60, "bits": 64, "tol": 0, "max_rounds": 16}
     whole = fit(sources, **options)
     monkeypatch.setattr(shard, "_WORTH_KEEPING", 0)
-    monkeypatch.setattr(replica, "_CHUNK", 7)
+    monkeypatch.setattr(backlog, "CHUNK", 7)
+    monkeypatch.setattr(ridge, "_CHUNK", 17)
+    monkeypatch.setattr(sparse_products, "_RUN_ENTRIES", 100)
     monkeypatch.setattr(evaluation, "_TERMS_CHUNK", 11)
     monkeypatch.setattr(evaluation, "_HESSIAN_CHUNK", 13)
     np.testing.assert_allclose(fit(sources, **options).x, whole.x, atol=1e-5)

@@ -69,13 +69,16 @@ def pack_change(
     change = Rounded(values - guess, bits, step)
     payload = change.pack()
     payload.gain = gain
-    return payload, guess + change.values
+    guess += change.values
+    return payload, guess
 
 
 def unpack_change(payload: Payload, last: Vector, bits: int) -> Vector:
     if not 0 <= payload.gain < 2 * _UNIT_GAIN:
         raise ProtocolError("a difference with an impossible gain")
-    return payload.gain / _UNIT_GAIN * last + unpack(payload, len(last), bits)
+    values = payload.gain / _UNIT_GAIN * last
+    values += unpack(payload, len(last), bits)
+    return values
 
 
 def expected_bits(bits: int, step: float | None = None) -> float:

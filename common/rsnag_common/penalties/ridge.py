@@ -1,7 +1,11 @@
 """(l2/2)‖w‖²."""
 
+import numpy as np
+
 from rsnag_common.arrays import Vector
 from rsnag_common.penalties.base import Penalty
+
+_CHUNK = 2**13
 
 
 class Ridge(Penalty):
@@ -22,5 +26,18 @@ class Ridge(Penalty):
 
     def expansion(self, x: Vector, directions: Vector) -> tuple[Vector, Vector]:
         covered = self.covered(directions)
-        hessian = self.l2 * (covered @ covered.T)
+        hessian = self.l2 * _inner_products(covered)
         return hessian[0], hessian
+
+
+def _inner_products(rows: Vector) -> Vector:
+    """rows @ rows.T. For a few long rows, BLAS's symmetric routine takes up to twice as long as
+    its general one does on short runs, and leaving out the first row selects the latter."""
+    if rows.shape[1] <= _CHUNK:
+        return rows @ rows.T
+    products = np.zeros((len(rows), len(rows)))
+    for first in range(0, rows.shape[1], _CHUNK):
+        run = rows[:, first : first + _CHUNK]
+        products[1:] += run[1:] @ run.T
+        products[0, 0] += run[0] @ run[0]
+    return np.tril(products) + np.tril(products, -1).T

@@ -76,9 +76,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
         replica = self._replica
         if self._command == Command.AIM:
             return subspace.unpack_model(answer, len(replica.images))
-        slots = self._slots[site]
-        scales = self._scales[slots]
-        last = self._sent[site][self._block.places[slots]]
+        scales = self._scales.take(self._slots[site])
+        last = self._sent[site].take(self._places[site])
         last /= scales
         arrived = differences.unpack_change(answer, last, self.plan.bits)
         arrived *= scales
@@ -105,7 +104,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         places = self._block.places
         gradient = self.problem.penalty.gradient(self._replica.x)[places]
         for site, ((values, _), slots) in enumerate(zip(answers, self._slots, strict=True)):
-            self._sent[site][places[slots]] = values
+            self._sent[site][self._places[site]] = values
             np.add.at(gradient, slots, self.shares[site] * values)
         if fraction := self._safeguard.retreat(loss):
             self._queue(Command.RETREAT, np.array([fraction]))
@@ -205,7 +204,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
     def _deal(self, block: Block) -> None:
         """Find each site's part of a block."""
         self._block = block
-        self._slots: list[Indices] = [np.flatnonzero(held[block.places]) for held in self._held]
+        self._slots: list[Indices] = [held.take(block.places).nonzero()[0] for held in self._held]
+        self._places = [block.places.take(slots) for slots in self._slots]
 
     def _fall_back(self, symptom: str) -> StepResult:
         plan = Plan("lbfgs", "", self.problem.dimension, max(self.plan.bits, 8))

@@ -5,12 +5,13 @@ coefficients that follow from L and μ. Here the same ingredients are kept apart
 rates of forgetting, and the coefficients are measured instead.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.methods.adaptive import backlog
+from rsnag_common.methods.adaptive.backlog import Backlog, aligned_zeros, runs
 from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
 from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.problem.task import Problem
@@ -36,8 +37,6 @@ _SUMS = (0.5, 2, 8)
 _INTERCEPT = _FIRST_SUM + len(_SUMS)
 _CURVATURE_MARGIN = 2.0
 """Rows that still have curvature tend to be those with large entries, so the mean is too low."""
-_CHUNK = 2**15
-"""The entries of a vector that are worked on together, so that they stay in the CPU's cache."""
 
 
 def direction_count(problem: Problem) -> int:
@@ -63,8 +62,10 @@ class Replica:
             self._kept = np.ravel(firsts + np.arange(problem.outputs))
         x = start[self._kept]
         image = shard.image(self.spread(x)) if shard else np.zeros(0)
-        self._rows = np.zeros((direction_count(problem), len(x) + len(image)))
-        self.directions, self.images = self._rows[:, : len(x)], self._rows[:, len(x) :]
+        self.width = len(x)
+        self._directions = Backlog(direction_count(problem), len(x))
+        self.images = aligned_zeros(direction_count(problem), len(image))
+        self._scratch = aligned_zeros(1, min(len(x), backlog.CHUNK))[0]
         self.directions[_X], self.images[_X] = x, image
         self.steps = 0
         self.curvature = 1.0
@@ -73,6 +74,10 @@ class Replica:
         """Under the last few penalties, the latest first."""
         self._key = 0
         self._growth = 1.0
+
+    @property
+    def directions(self) -> Vector:
+        return self._directions.settled()
 
     @property
     def x(self) -> Vector:
@@ -112,32 +117,47 @@ class Replica:
         """Work in a block's gradient, and the intercept's."""
         self.curvature, block = curvature, self.block
         scales = self.scales(block, curvature)
-        both = np.array([scaled / scales, scaled * scales * block.periods])
-        width = self.directions.shape[1]
-        firsts = range(0, width, _CHUNK)
-        cuts = np.searchsorted(block.places, [*firsts, width])
-        for first, run in zip(firsts, map(slice, cuts, cuts[1:]), strict=True):
-            rows, places = self.directions[:, first : first + _CHUNK], block.places[run] - first
-            newton, unbiased = np.zeros((2, rows.shape[1]))
-            newton[places], unbiased[places] = both[:, run]
-            self._work_in(rows, newton, unbiased)
-        if len(intercept):
-            self.directions[_INTERCEPT, -len(intercept) :] = intercept
+        both = np.empty((2, len(scaled)))
+        np.divide(scaled, scales, out=both[0])
+        np.multiply(scaled, scales, out=both[1])
+        both[1] *= block.periods
+        places, penalised = block.places, self.width - len(intercept)
+        retentions = [self._retention(horizons) for horizons in _SUMS]
+
+        def work_in(rows: Vector, first: int) -> None:
+            run = slice(*places.searchsorted((first, first + rows.shape[1])))
+            is_whole = run.stop - run.start == rows.shape[1]
+            _work_in(rows, both[:, run], None if is_whole else places[run] - first, retentions)
+            if len(intercept) and (past := first + rows.shape[1] - penalised) > 0:
+                rows[_INTERCEPT, -past:] = intercept[:past][-rows.shape[1] :]
+
+        self._directions.add(work_in, both.size + len(places))
         if self._shard is None:
             return
         images = self._shard.block_images(block, both)
-        for first in range(0, self.images.shape[1], _CHUNK):
-            run = slice(first, first + _CHUNK)
-            self._work_in(self.images[:, run], images[0, run], np.ascontiguousarray(images[1, run]))
+        for run in runs(self.images.shape[1]):
+            _work_in(self.images[:, run], np.ascontiguousarray(images[:, run]), None, retentions)
         if len(intercept):
             self.images[_INTERCEPT] = self._shard.intercept_image(intercept)
 
     def step(self, coefficients: Vector) -> None:
-        for rows, move in self._moves(coefficients):
-            rows[_X] += move
-            rows[_LAST_STEP] = move
-            rows[_RECENT_STEPS] *= self._retention(1)
-            rows[_RECENT_STEPS] += move
+        factors, retention = coefficients.tolist(), self._retention(1)
+        penalised, scratch = self.width - self._problem.intercepts, self._scratch
+
+        def take_step(rows: Vector, first: int) -> None:
+            move, term = rows[_LAST_STEP], scratch[: rows.shape[1]]
+            move *= factors[_LAST_STEP]
+            has_intercept = first + rows.shape[1] > penalised
+            for row in _X, *range(_RECENT_STEPS, len(rows) if has_intercept else _INTERCEPT):
+                move += np.multiply(factors[row], rows[row], out=term)
+            _follow_last_step(rows, retention)
+
+        self._directions.add(take_step)
+        # BLAS rounds differently on each machine, which only a site's own images can allow.
+        for run in runs(self.images.shape[1]):
+            rows = self.images[:, run]
+            rows[_LAST_STEP] = coefficients @ rows
+            _follow_last_step(rows, retention)
         self.steps += 1
         self._growth *= 1 + float(np.abs(coefficients[_MOVING]).sum())
         if self._growth > _MOST_GROWTH:
@@ -145,7 +165,10 @@ class Replica:
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
-        self._rows[_MOVING] -= fraction * self._rows[_LAST_STEP]
+        directions = self.directions
+        back = fraction * directions[_LAST_STEP]
+        for row in _MOVING:
+            directions[row] -= back
         self._refresh(_MOVING)
 
     def retarget(self, problem: Problem, pacing: Pacing) -> None:
@@ -155,7 +178,7 @@ class Replica:
     def follow_path(self) -> None:
         """Take x as a solution, and the steps between the last solutions as the directions."""
         path = np.vstack([self.x, self._solutions])
-        self._rows[_X + 1 :] = 0.0
+        self.directions[_X + 1 :] = self.images[_X + 1 :] = 0.0
         self.directions[_LAST_STEP:][: len(path) - 1] = path[:-1] - path[1:]
         self._refresh(_MOVING)
         self._solutions = path[:2]
@@ -170,31 +193,10 @@ class Replica:
 
     def restore(self, state: State) -> None:
         self.directions[:] = state["directions"][:, self._kept]
-        self._refresh(list(range(len(self._rows))))
+        self._refresh(list(range(len(self.images))))
         self._solutions = state.get("solutions", state["directions"][:0])[:, self._kept].copy()
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
         self._key = int(state["key"][0])
-
-    def _work_in(self, rows: Vector, newton: Vector, unbiased: Vector) -> None:
-        rows[_BLOCK] = newton
-        for row, horizons in enumerate(_SUMS, _FIRST_SUM):
-            rows[row] *= self._retention(horizons)
-            rows[row] += unbiased
-
-    def _moves(self, coefficients: Vector) -> Iterator[tuple[Vector, Vector]]:
-        """Each run of columns, with its part of Σ coefficient·direction."""
-        width = self.directions.shape[1]
-        for first in range(0, width, _CHUNK):
-            rows = self.directions[:, first : first + _CHUNK]
-            has_intercept = first + _CHUNK > width - self._problem.intercepts
-            move, term = coefficients[_X] * rows[_X], np.empty(rows.shape[1])
-            for row in range(_X + 1, len(rows) if has_intercept else _INTERCEPT):
-                move += np.multiply(coefficients[row], rows[row], out=term)
-            yield rows, move
-        # BLAS rounds differently on each machine, which only a site's own images can allow.
-        for first in range(0, self.images.shape[1], _CHUNK):
-            rows = self.images[:, first : first + _CHUNK]
-            yield rows, coefficients @ rows
 
     def _refresh(self, rows: list[int]) -> None:
         """Recompute images, whose round-off the steps may have magnified.
@@ -210,3 +212,26 @@ class Replica:
     def _retention(self, horizons: float) -> float:
         memory = horizons * self.sampler.pacing.horizon
         return memory / (memory + 1)
+
+
+def _work_in(rows: Vector, both: Vector, places: Indices | None, retentions: list[float]) -> None:
+    """Take in a block's two weighted gradients, which are zero outside `places`, if given."""
+    newton, unbiased = both
+    if places is None:
+        rows[_BLOCK] = newton
+    else:
+        rows[_BLOCK] = 0.0
+        rows[_BLOCK][places] = newton
+    for total, retention in zip(rows[_FIRST_SUM:], retentions, strict=False):
+        total *= retention
+        if places is None:
+            total += unbiased
+        else:
+            np.add.at(total, places, unbiased)
+
+
+def _follow_last_step(rows: Vector, retention: float) -> None:
+    x, move, recent = rows[:_BLOCK]
+    x += move
+    recent *= retention
+    recent += move

@@ -27,7 +27,7 @@ class AdaptiveWorker(WorkerHalf):
         sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], pacing)
         self._shard = Shard(self.oracle, problem)
         self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
-        self._sent = np.zeros(len(self._replica.x))
+        self._sent = np.zeros(self._replica.width)
         self._evaluation: Evaluation | None = None
         self._aimed = False
 
@@ -69,10 +69,12 @@ class AdaptiveWorker(WorkerHalf):
         if not np.isfinite(extras).all():
             raise floats.Overflow
         scales = replica.scales(block, replica.curvature)
-        payload, arrived = differences.pack_change(
-            gradient / scales, self._sent[block.places] / scales, self.plan.bits, self.plan.step
-        )
-        self._sent[block.places] = arrived * scales
+        last = self._sent.take(block.places)
+        gradient /= scales
+        last /= scales
+        payload, arrived = differences.pack_change(gradient, last, self.plan.bits, self.plan.step)
+        arrived *= scales
+        self._sent[block.places] = arrived
         payload.numbers = tuple(extras.tolist())
         return payload
 
