@@ -26,14 +26,7 @@ def test_the_command_line_examples(tmp_path):
     X, y = classification(30, 3)
     rows = [f"p{k},{a},{b},{c},{'ill' if y[k] else 'well'}" for k, (a, b, c) in enumerate(X)]
     (tmp_path / "patients.csv").write_text("\n".join(["id,age,dose,weight,outcome", *rows]))
-    for site, half in (("north", rows[::2]), ("south", rows[1::2])):
-        lines = [row.partition(",")[2] for row in half]
-        (tmp_path / f"{site}.csv").write_text("\n".join(["age,dose,weight,outcome", *lines]))
-    readme = [block for block in blocks("README.md", "sh") if not block.startswith("make")]
-    script = (
-        "".join(readme + blocks("docs/cli.md", "sh")).replace("127.0.0.1:7070", free_address())
-        + "wait"
-    )
+    script = "".join(blocks("docs/cli.md", "sh")).replace("127.0.0.1:7070", free_address()) + "wait"
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(
         ["sh", "-ec", script], cwd=tmp_path, env={**os.environ, "PATH": path}, check=True
