@@ -31,6 +31,10 @@ def begin(cluster: Cluster, options: Options, start: Vector | None) -> RunState:
 def plan_and_launch(
     cluster: Cluster, setup: ProblemSetup, options: Options, start: Vector | None = None
 ) -> RunState:
+    if setup.schema and setup.schema.indices and options.solver.rank:
+        # The user chose it for the file's width, not knowing how few of its features are in use.
+        rank = min(options.solver.rank, setup.problem.dimension)
+        options = replace(options, solver=replace(options.solver, rank=rank))
     plan, reason = planner.choose(setup.problem, setup.sites, options)
     if setup.is_badly_scaled and plan.method != "newton":
         log.warning(

@@ -8,7 +8,7 @@ import signal
 import numpy as np
 import psutil
 import pytest
-from support import classification, fit, shards, wait_for, write_libsvm
+from support import classification, fit, named, shards, wait_for, write_libsvm
 
 import rsnag
 from rsnag_common.methods import METHODS
@@ -40,7 +40,7 @@ def leaves_ray_running_and_no_actor(running_ray):
 @pytest.mark.parametrize("method", METHODS)
 def test_ray_gives_the_model_and_the_traffic_of_grpc(method):
     sources = shards(*classification(density=0.5), [25])
-    ray, grpc = (fit(sources, backend=b, method=method, max_rounds=30) for b in ("ray", "grpc"))
+    ray, grpc = (fit(sources, backend=b, max_rounds=30, **named(method)) for b in ("ray", "grpc"))
     assert ray.x.any()
     assert np.array_equal(ray.x, grpc.x)
     assert ray.report["communication"] == grpc.report["communication"]

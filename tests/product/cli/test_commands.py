@@ -69,7 +69,7 @@ def test_a_run_ended_early_is_still_a_success(flags, status, warning, data, tmp_
         ("1 1:2\n0 2:1\n", "--workers 3", "too few for 3 workers"),
         ("1 1:2\n0 2:1\n", "--workers 1 --rank 9", "--rank 9"),
         ("1 1:1e200\n0 2:1\n", "--workers 1", "too large"),
-        ("1 1:2\n0 900000:1\n", "--workers 1 --sketch haar --rank 900", "--sketch sign"),
+        ("1 1:2\n0 400000:1\n", "--workers 1 --sketch haar --rank 900", "--sketch sign"),
         ("1 1:2\n0 2:1\n", "--workers 1 --method rs-nag --bits 4", "cannot converge"),
         ("", "--workers 0", "--workers"),
         ("", "--workers 5000", "limit"),
@@ -126,3 +126,10 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"numpy", "scipy", "grpc", "sklearn", "matplotlib"} & set(loaded.stdout.split())
+
+
+def test_a_rank_for_the_files_width_still_fits_when_few_features_are_in_use(tmp_path):
+    (tmp_path / "hashed.svm").write_text("1 1:2\n0 900000:1\n")
+    flags = ["--workers", 1, "--rank", 900, "--backend", "inprocess", "--out", tmp_path]
+    assert rsnag("fit", tmp_path / "hashed.svm", *flags).returncode == 0
+    assert len(coefficients_in(tmp_path)) == 900_001

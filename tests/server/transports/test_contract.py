@@ -90,4 +90,5 @@ def test_a_bad_shard_is_reported_and_no_process_is_left(backend, tmp_path):
     with pytest.raises(InputError, match=r"bad\.svm, line 2"):
         fit([FileSource("bad.svm", path)], backend=backend)
     left = set(psutil.Process(os.getpid()).children(recursive=True)) - before
-    assert [process for process in left if "rsnag" in " ".join(process.cmdline())] == []
+    commands = (process.as_dict(["cmdline"], ad_value=[])["cmdline"] for process in left)
+    assert [command for command in commands if "rsnag" in " ".join(command)] == []
