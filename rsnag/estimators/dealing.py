@@ -119,4 +119,15 @@ def _cut(matrix: Any, workers: int) -> list[Any]:
     check_workers(workers)
     rows = matrix.shape[0]
     count = min(int(workers), rows)
-    return [matrix[a:b] for a, b in pairwise(rows * k // count for k in range(count + 1))]
+    return [_rows(matrix, a, b) for a, b in pairwise(rows * k // count for k in range(count + 1))]
+
+
+def _rows(matrix: Any, first: int, last: int) -> Any:
+    """matrix[first:last], which shares a CSR matrix's memory as it does a dense one's."""
+    if getattr(matrix, "format", None) != "csr":
+        return matrix[first:last]
+    starts = matrix.indptr[first : last + 1]
+    # SciPy copies a small part of a larger array, unless a memoryview hides the rest from it.
+    parts = (each[starts[0] : starts[-1]] for each in (matrix.data, matrix.indices))
+    data, indices = (np.asarray(part.data) for part in parts)
+    return type(matrix)((data, indices, starts - starts[0]), shape=(last - first, matrix.shape[1]))

@@ -99,8 +99,8 @@ class LinearOracle(Oracle):
     """A fixed part of each row's margin, such as the log of its exposure."""
 
     @abstractmethod
-    def image(self, x: Vector) -> Vector:
-        """Ax, which is what a lifted point has after x."""
+    def image(self, values: Vector, features: Indices) -> Vector:
+        """Ax, from x's coordinates in these features (ascending), which include all held."""
 
     @abstractmethod
     def margins(self, point: Vector) -> Vector:

@@ -58,12 +58,16 @@ class LinearObjective(LinearOracle):
         self._prepared: dict[int, View] = {}
 
     def lift(self, x: Vector) -> Vector:
-        return np.concatenate([x, self.image(x)])
-
-    def image(self, x: Vector) -> Vector:
         if not x.any():
-            return np.zeros(self.lifted_size - self.dimension)
-        return self._times(self.by_output(x)).ravel()
+            return np.zeros(self.lifted_size)
+        return np.concatenate([x, self._times(self.by_output(x)).ravel()])
+
+    def image(self, values: Vector, features: Indices) -> Vector:
+        if self._products is not None:
+            return self._products.narrowed(features).times(self.by_output(values)).ravel()
+        x = self.by_output(np.zeros(self.dimension))
+        x[features] = self.by_output(values)
+        return np.ravel(self.matrix @ x)
 
     def loss(self, point: Vector) -> float:
         return float(self.weights @ self.function.values(self.margins(point), self.targets))

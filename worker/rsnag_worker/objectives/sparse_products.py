@@ -6,6 +6,7 @@ in the CPU's cache. SciPy's `@` allows neither, so this calls the loops behind i
 last argument, and check no bounds.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -73,6 +74,14 @@ class SparseProducts:
                 loops.csr_matvecs(len(part), height, count, *arrays, operand.ravel(), part.ravel())
         return result
 
+    def narrowed(self, indices: Indices) -> "SparseProducts":
+        """These columns (ascending), if all others are empty. No entry is copied."""
+        runs = []
+        for run, first, last in self._shares(indices):
+            chosen = np.append(indices[first:last], run.columns.stop) - run.columns.start
+            runs.append(_Run(slice(first, last), run.pointers.take(chosen), run.rows, run.entries))
+        return SparseProducts((self.shape[0], len(indices)), runs)
+
     def interleaved(self, indices: Indices) -> "SparseProducts":
         """These columns (ascending) from last to first, each followed by an empty one.
 
@@ -80,16 +89,21 @@ class SparseProducts:
         start of an earlier column, a stretch in which the loops find nothing.
         """
         count, runs = len(indices), []
-        cuts = np.searchsorted(indices, [run.columns.stop for run in self._runs]).tolist()
+        for run, first, last in self._shares(indices):
+            chosen = indices[first:last][::-1] - run.columns.start
+            pointers = np.empty(2 * len(chosen), run.pointers.dtype)
+            pointers[::2] = run.pointers.take(chosen)
+            pointers[1::2] = run.pointers[1:].take(chosen)
+            columns = slice(2 * (count - last), 2 * (count - first) - 1)
+            runs.append(_Run(columns, pointers, run.rows, run.entries))
+        return SparseProducts((self.shape[0], 2 * count), runs)
+
+    def _shares(self, indices: Indices) -> Iterator[tuple[_Run, int, int]]:
+        """Each run that has any of these columns, and from where to where they are in `indices`."""
+        cuts = indices.searchsorted([run.columns.stop for run in self._runs]).tolist()
         for run, (first, last) in zip(self._runs, pairwise([0, *cuts]), strict=True):
             if first < last:
-                chosen = indices[first:last][::-1] - run.columns.start
-                pointers = np.empty(2 * len(chosen), run.pointers.dtype)
-                pointers[::2] = run.pointers.take(chosen)
-                pointers[1::2] = run.pointers[1:].take(chosen)
-                columns = slice(2 * (count - last), 2 * (count - first) - 1)
-                runs.append(_Run(columns, pointers, run.rows, run.entries))
-        return SparseProducts((self.shape[0], 2 * count), runs)
+                yield run, first, last
 
 
 def _operands(operand: Vector, length: int, result_length: int) -> tuple[Vector, Vector]:

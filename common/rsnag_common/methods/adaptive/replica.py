@@ -5,6 +5,7 @@ coefficients that follow from L and μ. Here the same ingredients are kept apart
 rates of forgetting, and the coefficients are measured instead.
 """
 
+import math
 from enum import IntEnum
 
 import numpy as np
@@ -61,7 +62,7 @@ class Replica:
             firsts = sampler.features[:, None] * problem.outputs
             self._kept = np.ravel(firsts + np.arange(problem.outputs))
         x = start[self._kept]
-        image = shard.image(self.spread(x)) if shard else np.zeros(0)
+        image = shard.image(x, sampler.features) if shard else np.zeros(0)
         self.width = len(x)
         self._directions = Backlog(direction_count(problem), len(x))
         self.images = aligned_zeros(direction_count(problem), len(image))
@@ -159,17 +160,20 @@ class Replica:
             rows[_LAST_STEP] = coefficients @ rows
             _follow_last_step(rows, retention)
         self.steps += 1
-        self._growth *= 1 + float(np.abs(coefficients[_MOVING]).sum())
-        if self._growth > _MOST_GROWTH:
-            self._refresh(_MOVING)
+        self._magnify(1 + float(np.abs(coefficients[_MOVING]).sum()))
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
-        directions = self.directions
-        back = fraction * directions[_LAST_STEP]
-        for row in _MOVING:
-            directions[row] -= back
-        self._refresh(_MOVING)
+
+        def take_back(rows: Vector, first: int = 0) -> None:
+            back = fraction * rows[_LAST_STEP]
+            for row in _MOVING:
+                rows[row] -= back
+
+        self._directions.add(take_back)
+        take_back(self.images)
+        # What is left of the step keeps the round-off of the whole.
+        self._magnify(1 / (1 - fraction) if 0 <= fraction < 1 else math.inf)
 
     def retarget(self, problem: Problem, pacing: Pacing) -> None:
         old, self._problem = self.sampler, problem
@@ -198,6 +202,12 @@ class Replica:
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
         self._key = int(state["key"][0])
 
+    def _magnify(self, factor: float) -> None:
+        """Note that the images' round-off may have grown by this factor."""
+        self._growth *= factor
+        if self._growth > _MOST_GROWTH:
+            self._refresh(_MOVING)
+
     def _refresh(self, rows: list[int]) -> None:
         """Recompute images, whose round-off the steps may have magnified.
 
@@ -206,7 +216,7 @@ class Replica:
         """
         if self._shard is not None:
             for row in rows:
-                self.images[row] = self._shard.image(self.spread(self.directions[row]))
+                self.images[row] = self._shard.image(self.directions[row], self.sampler.features)
         self._growth = 1.0
 
     def _retention(self, horizons: float) -> float:

@@ -16,8 +16,9 @@ class Shard:
 
     def __init__(self, oracle: LinearOracle, problem: Problem) -> None:
         self._oracle = oracle
-        self._outputs = problem.outputs
-        self._keeps = len(oracle.targets) + problem.dimension >= _WORTH_KEEPING
+        size = len(oracle.targets) + problem.dimension
+        # With several outputs, sorting the coordinates into two sets costs more than the copy.
+        self._keeps = size >= _WORTH_KEEPING and problem.outputs == 1
         self._steady: tuple[Indices, Features] | None = None
         self._block: Block | None = None
         self._parts: list[tuple[Indices | slice, Features]] = []
@@ -26,9 +27,9 @@ class Shard:
         last = problem.dimension // problem.outputs
         self._intercept = oracle.features(np.arange(first, last), lasting=True)
 
-    def image(self, vector: Vector) -> Vector:
-        """What a vector with all d coordinates does to the margins."""
-        return self._oracle.image(vector)
+    def image(self, vector: Vector, features: Indices) -> Vector:
+        """What a vector with the coordinates of all features kept does to the margins."""
+        return self._oracle.image(vector, features)
 
     def block_gradient(self, block: Block, residuals: Vector) -> Vector:
         gradient = np.empty(len(block.places))
@@ -59,10 +60,9 @@ class Shard:
         if steady.all():
             self._parts = [(slice(None), self._steady_columns(block.features))]
         elif self._keeps and steady.any():
-            chosen = steady[:: self._outputs]
             self._parts = [
-                (np.flatnonzero(steady), self._steady_columns(block.features[chosen])),
-                (np.flatnonzero(~steady), self._oracle.features(block.features[~chosen])),
+                (np.flatnonzero(steady), self._steady_columns(block.features[steady])),
+                (np.flatnonzero(~steady), self._oracle.features(block.features[~steady])),
             ]
         else:
             self._parts = [(slice(None), self._oracle.features(block.features))]
