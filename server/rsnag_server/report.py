@@ -28,7 +28,7 @@ def build(
     """`entries` are added, and their `warnings` join the run's own."""
     seats = roster.seats
     setup, position, plan = state.setup, state.position, state.task.plan
-    strength = state.task.problem.l1 + state.task.problem.l2
+    schema, strength = setup.schema, state.task.problem.l1 + state.task.problem.l2
     report: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "status": ending.status,
@@ -41,7 +41,7 @@ def build(
         "rounding_step": plan.step,
         "workers": len(seats),
         "rows": setup.rows,
-        "features": setup.features,
+        "features": schema.indices[-1] + 1 if schema and schema.indices else setup.features,
         "parameters": setup.problem.dimension,
         "objective": setup.problem.loss or "custom",
         "l2": state.task.problem.l2,
