@@ -24,8 +24,8 @@ def scramble(z: _Word) -> _Word:
         mixed = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
         mixed = ((mixed ^ (mixed >> 27)) * 0x94D049BB133111EB) & _MASK
         return mixed ^ (mixed >> 31)
-    result: NDArray[np.uint64] = z.copy()
-    result ^= z >> 30
+    result: NDArray[np.uint64] = np.right_shift(z, 30)
+    result ^= z
     result *= 0xBF58476D1CE4E5B9
     result ^= result >> 27
     result *= 0x94D049BB133111EB

@@ -258,5 +258,5 @@ class Coordinator:
             raise RunError(f"The run diverged: its last loss is {seen.loss:.3g}.")
         if not self.closed:
             self._hold()
-        x = self.state.half.x
+        x = self.state.half.x.copy()
         return Ending(finding.reason, x, seen.loss, seen.score, finding.gap, finding.warning)

@@ -43,7 +43,7 @@ class Quantised:
 
     def encode(self, chosen: Indices | slice) -> bytes:
         folded, top = self._folded[chosen], 2**self._bits - 1
-        large = np.flatnonzero(folded >= top)
+        large = (folded >= top).nonzero()[0]
         symbols = np.zeros(len(folded) + len(folded) % (8 // self._bits), np.uint8)
         symbols[: len(folded)] = folded
         symbols[large] = top
@@ -66,7 +66,7 @@ def decode(data: bytes, count: int, bits: int) -> Vector:
     body = data[_HEADER.size :]
     octets = inflate(body, size + 4 * count) if deflated else np.frombuffer(body, np.uint8)
     levels, excesses = _LEVELS[bits].take(octets[:size], axis=0).ravel()[:count], octets[size:]
-    large = np.flatnonzero(levels == _unfold(top))
+    large = (levels == _unfold(top)).nonzero()[0]
     if len(levels) != count or len(excesses) != 4 * len(large) or exponent not in _EXPONENTS:
         raise ProtocolError(f"a quantised message that does not hold {count} values")
     if len(large):

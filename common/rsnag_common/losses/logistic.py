@@ -33,14 +33,16 @@ class Logistic(Loss):
         return np.asarray(tail / (1 + tail) ** 2)
 
     def terms(self, margins: Vector, targets: Vector) -> Terms:
-        against = -targets
+        against = np.negative(targets, dtype=np.float64)
         odds = against * margins
         if not odds.max(initial=0.0) < _WORST_MARGIN:
             return super().terms(margins, targets)
         np.exp(odds, out=odds)
-        right = 1 / (1 + odds)
-        wrong = odds * right
-        return Terms(np.log1p(odds), against * wrong, right * wrong)
+        values, right = np.log1p(odds), 1 + odds
+        wrong = np.multiply(odds, np.divide(1, right, out=right), out=odds)
+        against *= wrong
+        right *= wrong
+        return Terms(values, against, right)
 
     def conjugates(self, derivatives: Vector, targets: Vector) -> Vector:
         from scipy.special import entr

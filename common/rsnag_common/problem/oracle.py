@@ -33,8 +33,11 @@ class Features(Protocol):
     def project(self, residuals: Vector) -> Vector:
         """The gradient in these coordinates."""
 
-    def images(self, vectors: Vector) -> Vector:
-        """What several changes of these coordinates (rows) do to the margins (rows)."""
+    def images(self, vectors: Vector, onto: Vector | None = None) -> Vector:
+        """What several changes of these coordinates (rows) do to the margins (rows).
+
+        They are added to `onto`, which is used up.
+        """
 
 
 class Evaluation(Protocol):

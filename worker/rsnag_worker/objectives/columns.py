@@ -14,11 +14,11 @@ class DenseColumns:
     def project(self, residuals: Vector) -> Vector:
         return np.ravel(self._matrix.T @ residuals)
 
-    def images(self, vectors: Vector) -> Vector:
+    def images(self, vectors: Vector, onto: Vector | None = None) -> Vector:
         if self._outputs == 1:
-            return np.asarray(vectors.dot(self._matrix.T))
+            return _added(vectors.dot(self._matrix.T), onto)
         tables = vectors.reshape(len(vectors), self._matrix.shape[1], self._outputs)
-        return np.reshape(self._matrix @ tables, (len(vectors), -1))
+        return _added(np.reshape(self._matrix @ tables, (len(vectors), -1)), onto)
 
 
 class SparseColumns:
@@ -31,11 +31,11 @@ class SparseColumns:
     def project(self, residuals: Vector) -> Vector:
         return self._products.transposed_times(residuals).ravel()
 
-    def images(self, vectors: Vector) -> Vector:
+    def images(self, vectors: Vector, onto: Vector | None = None) -> Vector:
         if self._outputs == 1:
-            return _images(self._products, vectors.T)
+            return _images(self._products, vectors.T, onto)
         tables = vectors.reshape(len(vectors), self._products.shape[1], self._outputs)
-        return np.array([self._products.times(table).ravel() for table in tables])
+        return _added(np.array([self._products.times(table).ravel() for table in tables]), onto)
 
 
 class ScatteredColumns:
@@ -47,12 +47,16 @@ class ScatteredColumns:
     def project(self, residuals: Vector) -> Vector:
         return self._products.transposed_times(residuals)[-2::-2].copy()
 
-    def images(self, vectors: Vector) -> Vector:
+    def images(self, vectors: Vector, onto: Vector | None = None) -> Vector:
         table = np.empty((self._products.shape[1], len(vectors)))
         for column, vector in zip(table.T, vectors, strict=True):
             column[-2::-2] = vector
-        return _images(self._products, table)
+        return _images(self._products, table, onto)
 
 
-def _images(products: SparseProducts, table: Vector) -> Vector:
-    return products.times(table[:, 0])[None] if table.shape[1] == 1 else products.times(table).T
+def _images(products: SparseProducts, table: Vector, onto: Vector | None) -> Vector:
+    return products.times(table, None if onto is None else onto.T).T
+
+
+def _added(images: Vector, onto: Vector | None) -> Vector:
+    return images if onto is None else np.add(onto, images, out=onto)

@@ -5,6 +5,7 @@ The rows are taken a run at a time, so that every temporary stays in the CPU's c
 
 import numpy as np
 
+from rsnag_common.alignment import aligned_empty
 from rsnag_common.arrays import Vector
 from rsnag_common.losses.base import Loss
 
@@ -21,20 +22,21 @@ class LinearEvaluation:
         self._margins, self._targets = margins, targets
         self._outputs = margins.size // max(len(targets), 1)
         self._weights = weights if margins.ndim == 1 else weights[:, None]
-        self.residuals, self._curvatures = np.empty(margins.shape), np.empty(margins.shape)
-        self.loss = 0.0
+        both = aligned_empty(2, margins.size)
+        self.residuals, self._curvatures = (row.reshape(margins.shape) for row in both)
+        self.loss = total = 0.0
         for run in self._runs(_TERMS_CHUNK):
             values, derivatives, curvatures = function.terms(margins[run], targets[run])
             self.loss += float(weights[run] @ values)
             np.multiply(self._weights[run], derivatives, out=self.residuals[run])
-            np.multiply(self._weights[run], curvatures, out=self._curvatures[run])
-        self.mean_curvature = float(self._curvatures.sum()) / self._outputs / bound
+            total += np.multiply(self._weights[run], curvatures, out=self._curvatures[run]).sum()
+        self.mean_curvature = float(total) / self._outputs / bound
 
     def expansion(self, images: Vector) -> tuple[Vector, Vector]:
         count = len(images)
         if self._margins.ndim > 1:
             return images @ self.residuals.ravel(), self._coupled_hessian(images)
-        total, factors = np.zeros((count + 1, count)), np.empty((count + 1, _HESSIAN_CHUNK))
+        total, factors = np.zeros((count + 1, count)), aligned_empty(count + 1, _HESSIAN_CHUNK)
         for run in self._runs(_HESSIAN_CHUNK):
             changes = images[:, run]
             left = factors[:, : changes.shape[1]]

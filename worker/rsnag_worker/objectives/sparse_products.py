@@ -6,6 +6,7 @@ in the CPU's cache. SciPy's `@` allows neither, so this calls the loops behind i
 last argument, and check no bounds.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -51,27 +52,30 @@ class SparseProducts:
             runs.append(_Run(slice(first, last), pointers, matrix.indices[stored], entries))
         return cls(matrix.shape, runs)
 
-    def times(self, operand: Vector) -> Vector:
+    def times(self, operand: Vector, onto: Vector | None = None) -> Vector:
+        """The product is added to `onto`, which is used up."""
         height, width = self.shape
-        operand, result = _operands(operand, width, height)
+        operand, shape = _checked(operand, width), (height, *operand.shape[1:])
+        result = np.zeros(shape) if onto is None else _checked(onto, height).reshape(shape)
+        count = math.prod(operand.shape[1:])
         for columns, *arrays in self._runs:
             part = operand[columns]
-            if operand.ndim == 1:
+            if count == 1:
                 loops.csc_matvec(height, len(part), *arrays, part, result)
             else:
-                loops.csc_matvecs(height, *part.shape, *arrays, part.ravel(), result.ravel())
+                loops.csc_matvecs(height, len(part), count, *arrays, part, result)
         return result
 
     def transposed_times(self, operand: Vector) -> Vector:
         height, width = self.shape
-        operand, result = _operands(operand, height, width)
+        operand, result = _checked(operand, height), np.zeros((width, *operand.shape[1:]))
+        count = math.prod(operand.shape[1:])
         for columns, *arrays in self._runs:
             part = result[columns]
-            if operand.ndim == 1:
+            if count == 1:
                 loops.csr_matvec(len(part), height, *arrays, operand, part)
             else:
-                count = operand.shape[1]
-                loops.csr_matvecs(len(part), height, count, *arrays, operand.ravel(), part.ravel())
+                loops.csr_matvecs(len(part), height, count, *arrays, operand, part)
         return result
 
     def narrowed(self, indices: Indices) -> "SparseProducts":
@@ -106,7 +110,7 @@ class SparseProducts:
                 yield run, first, last
 
 
-def _operands(operand: Vector, length: int, result_length: int) -> tuple[Vector, Vector]:
+def _checked(operand: Vector, length: int) -> Vector:
     if len(operand) != length:
         raise ValueError(f"a product needs {length} values, and was given {len(operand)}")
-    return np.ascontiguousarray(operand, np.float64), np.zeros((result_length, *operand.shape[1:]))
+    return np.ascontiguousarray(operand, np.float64)

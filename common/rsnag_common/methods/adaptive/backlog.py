@@ -7,8 +7,7 @@ it once. Each entry meets the same operations in the same order, so it comes out
 
 from collections.abc import Callable
 
-import numpy as np
-
+from rsnag_common.alignment import aligned_zeros
 from rsnag_common.arrays import Vector
 
 Update = Callable[[Vector, int], None]
@@ -19,8 +18,6 @@ CHUNK = 2**14
 _MOST_UPDATES = 16
 _MOST_ROWS_KEPT = 4
 """The memory that waiting updates may hold before they are applied, in rows of the table."""
-_LINE = 8
-"""The doubles in a cache line."""
 
 
 class Backlog:
@@ -50,11 +47,3 @@ class Backlog:
 
 def runs(width: int) -> list[slice]:
     return [slice(first, first + CHUNK) for first in range(0, width, CHUNK)]
-
-
-def aligned_zeros(height: int, width: int) -> Vector:
-    """Each row begins a cache line, so that no vector instruction straddles two."""
-    stride = -(-width // _LINE) * _LINE
-    space = np.zeros(height * stride + _LINE)
-    first = -(space.ctypes.data // space.itemsize) % _LINE
-    return space[first : first + height * stride].reshape(height, stride)[:, :width]

@@ -45,15 +45,13 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._safeguard = Safeguard()
         self._sites = sites
-        self._x: Vector | None = None
         self._deal(self._replica.block_at(0, 0))
         self._queue(Command.STAY)
 
     @property
     def x(self) -> Vector:
-        if self._x is None:  # one copy serves both rounds of a step
-            self._x = self._replica.x.copy()
-        return self._x
+        """It changes in place with the next step."""
+        return self._replica.x
 
     def coordinator_init(self, site: int) -> Parts:
         sampler = self._replica.sampler
@@ -88,7 +86,6 @@ class AdaptiveCoordinator(CoordinatorHalf):
         if self._command == Command.AIM:
             replica.aim(self._rounded.values, numbers[1:], float(numbers[0]))
             return
-        self._x = None
         if self._command == Command.STEP:
             replica.step(numbers)
         elif self._command == Command.RETREAT:
@@ -144,9 +141,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         }
 
     def site_state(self, site: int) -> State:
-        state = self._replica.state()
-        for name in {"directions", "solutions"} & set(state):
-            state[name] *= self._held[site]
+        state = self._replica.state(self._held[site])
         return state | {"sent": self._sent[site].copy()}
 
     def state(self) -> State:
@@ -160,7 +155,6 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def restore(self, state: State) -> None:
         self._replica.restore(state)
-        self._x = None
         self._sent = state["sent"].copy()
         self._safeguard = from_state("safeguard", Safeguard, state)
         self._queue(Command(int(state["command"])), state["numbers"], state["scaled"])

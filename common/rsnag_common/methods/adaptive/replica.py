@@ -10,9 +10,11 @@ from enum import IntEnum
 
 import numpy as np
 
+from rsnag_common.alignment import aligned_zeros
 from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.coding.support import Mask
 from rsnag_common.methods.adaptive import backlog
-from rsnag_common.methods.adaptive.backlog import Backlog, aligned_zeros, runs
+from rsnag_common.methods.adaptive.backlog import Backlog, runs
 from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
 from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.problem.task import Problem
@@ -66,7 +68,7 @@ class Replica:
         self.width = len(x)
         self._directions = Backlog(direction_count(problem), len(x))
         self.images = aligned_zeros(direction_count(problem), len(image))
-        self._scratch = aligned_zeros(1, min(len(x), backlog.CHUNK))[0]
+        self._scratch = aligned_zeros(1, min(max(len(x), len(image)), backlog.CHUNK))[0]
         self.directions[_X], self.images[_X] = x, image
         self.steps = 0
         self.curvature = 1.0
@@ -137,9 +139,9 @@ class Replica:
             return
         images = self._shard.block_images(block, both)
         for run in runs(self.images.shape[1]):
-            _work_in(self.images[:, run], np.ascontiguousarray(images[:, run]), None, retentions)
+            _work_in(self.images[:, run], images[:, run], None, retentions)
         if len(intercept):
-            self.images[_INTERCEPT] = self._shard.intercept_image(intercept)
+            self._shard.intercept_image(intercept, out=self.images[_INTERCEPT])
 
     def step(self, coefficients: Vector) -> None:
         factors, retention = coefficients.tolist(), self._retention(1)
@@ -157,7 +159,7 @@ class Replica:
         # BLAS rounds differently on each machine, which only a site's own images can allow.
         for run in runs(self.images.shape[1]):
             rows = self.images[:, run]
-            rows[_LAST_STEP] = coefficients @ rows
+            rows[_LAST_STEP] = np.matmul(coefficients, rows, out=scratch[: rows.shape[1]])
             _follow_last_step(rows, retention)
         self.steps += 1
         self._magnify(1 + float(np.abs(coefficients[_MOVING]).sum()))
@@ -187,10 +189,15 @@ class Replica:
         self._refresh(_MOVING)
         self._solutions = path[:2]
 
-    def state(self) -> State:
-        path = {"solutions": self.spread(self._solutions)} if len(self._solutions) else {}
-        return path | {
-            "directions": self.spread(self.directions),
+    def state(self, held: Mask | None = None) -> State:
+        """The coordinator's replica also gives that of a site which holds these coordinates."""
+        tables = {"solutions": self._solutions} if len(self._solutions) else {}
+        tables["directions"] = self.directions
+        state = {
+            name: self.spread(table) if held is None else np.where(held, table, 0.0)
+            for name, table in tables.items()
+        }
+        return state | {
             "key": np.array([self._key], np.uint64),
             "clock": np.array([self.steps, self.curvature]),
         }
@@ -228,7 +235,7 @@ def _work_in(rows: Vector, both: Vector, places: Indices | None, retentions: lis
     """Take in a block's two weighted gradients, which are zero outside `places`, if given."""
     newton, unbiased = both
     if places is None:
-        rows[_BLOCK] = newton
+        rows[_BLOCK], unbiased = newton, np.ascontiguousarray(unbiased)
     else:
         rows[_BLOCK] = 0.0
         rows[_BLOCK][places] = newton

@@ -131,22 +131,27 @@ class BlockSampler:
         return self._last[1]
 
     def _draw(self, key: int, step: int) -> Block:
-        for cohort in self._cohorts:
-            period = cohort.period
-            if cohort.drawn != (key, cycle := step // period):
-                words = rng.scramble(cohort.names ^ np.uint64(cycle << 32 ^ key))
-                offsets = words - words // period * period  # NumPy's % is several times slower
-                turns = (offsets + cycle * period).astype(self._turns.dtype)
-                self._turns[cohort.members] = turns
-                cohort.drawn = key, cycle
-        now = np.array(step).astype(self._turns.dtype)
-        due = np.flatnonzero((self._turns == now) & self._is_sampled)
+        if stale := [c for c in self._cohorts if c.drawn != (key, step // c.period)]:
+            self._draw_turns(stale, key, step)
+        is_due = self._turns == np.array(step).astype(self._turns.dtype)
+        is_due &= self._is_sampled
+        due = is_due.nonzero()[0]
         places, octaves = due, self._octaves.take(due).astype(np.intp)
         if (outputs := self._outputs) > 1:
             places = np.ravel(due[:, None] * outputs + np.arange(outputs))
             octaves = np.repeat(octaves, outputs)
         features = due if self._keeps_all else self.features.take(due)
         return Block(features, places, octaves, self._periods.take(octaves))
+
+    def _draw_turns(self, cohorts: list[_Cohort], key: int, step: int) -> None:
+        for cohort in cohorts:
+            period, turns = cohort.period, np.array([step - step % cohort.period], np.uint64)
+            cohort.drawn = key, (cycle := step // period)
+            if period > 1:
+                words = rng.scramble(cohort.names ^ np.uint64(cycle << 32 ^ key))
+                words -= words // period * period  # NumPy's % is several times slower
+                turns = turns + words
+            self._turns[cohort.members] = turns.astype(self._turns.dtype)
 
 
 def sweep(problem: Problem, diagonal: Vector, rank: int) -> float:

@@ -26,6 +26,7 @@ class Shard:
         first = (problem.dimension - problem.intercepts) // problem.outputs
         last = problem.dimension // problem.outputs
         self._intercept = oracle.features(np.arange(first, last), lasting=True)
+        self._height = self._intercept.images(np.ones((1, problem.intercepts)))[0, :1].copy()
 
     def image(self, vector: Vector, features: Indices) -> Vector:
         """What a vector with the coordinates of all features kept does to the margins."""
@@ -39,18 +40,18 @@ class Shard:
 
     def block_images(self, block: Block, vectors: Vector) -> Vector:
         """Of several vectors (rows) with a block's coordinates."""
-        total, *others = (
-            part.images(_chosen(vectors, places)) for places, part in self._parts_of(block)
-        )
-        for images in others:
-            total += images
+        total = None
+        for places, columns in self._parts_of(block):
+            total = columns.images(_chosen(vectors, places), total)
+        assert total is not None
         return total
 
     def intercept_gradient(self, residuals: Vector) -> Vector:
         return self._intercept.project(residuals)
 
-    def intercept_image(self, intercept: Vector) -> Vector:
-        return np.asarray(self._intercept.images(intercept[None])[0])
+    def intercept_image(self, intercept: Vector, out: Vector) -> None:
+        """An intercept's column is constant, so every row's margins move alike."""
+        out.reshape(-1, len(intercept))[:] = self._height * intercept
 
     def _parts_of(self, block: Block) -> list[tuple[Indices | slice, Features]]:
         if block is self._block:

@@ -1,9 +1,12 @@
 """The second-order model of f along a few directions: how it travels, and its minimum."""
 
+import functools
+
 import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import differences, floats
+from rsnag_common.coding.support import Mask
 from rsnag_common.messages import Payload
 
 _DAMPING = 1e-10
@@ -19,14 +22,14 @@ def pack_model(derivatives: Vector, hessian: Vector) -> Payload:
         raise floats.Overflow
     lengths, unit = _normalise(hessian)
     factor = np.linalg.cholesky(unit) * lengths[:, None]
-    payload = floats.pack(factor[np.tri(len(derivatives), dtype=bool)], 32)
+    payload = floats.pack(factor[_lower(len(derivatives))], 32)
     payload.numbers = tuple(derivatives.tolist())
     return payload
 
 
 def unpack_model(payload: Payload, size: int) -> tuple[Vector, Vector]:
     factor = np.zeros((size, size))
-    factor[np.tri(size, dtype=bool)] = floats.unpack(payload, size * (size + 1) // 2, 32)
+    factor[_lower(size)] = floats.unpack(payload, size * (size + 1) // 2, 32)
     return differences.numbers(payload, size), factor @ factor.T
 
 
@@ -38,12 +41,17 @@ def minimiser(derivatives: Vector, hessian: Vector) -> Vector:
 
 
 def _normalise(hessian: Vector) -> tuple[Vector, Vector]:
-    lengths = np.sqrt(np.diag(hessian))
+    lengths = np.sqrt(hessian.diagonal())
     inverse = _inverse(lengths)
     unit = hessian * inverse * inverse[:, None]
-    np.fill_diagonal(unit, 1 + _DAMPING)
+    unit.flat[:: len(unit) + 1] = 1 + _DAMPING
     return lengths, unit
 
 
 def _inverse(lengths: Vector) -> Vector:
-    return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-150)
+    return np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 1e-150)
+
+
+@functools.cache
+def _lower(size: int) -> Mask:
+    return np.tri(size, dtype=bool)
