@@ -35,6 +35,10 @@ class Penalty(ABC):
     @abstractmethod
     def gradient(self, x: Vector) -> Vector: ...
 
+    def gradient_at(self, x: Vector, places: Indices) -> Vector:
+        """These entries (ascending) of the gradient."""
+        return self.gradient(x)[places]
+
     def curvatures(self, x: Vector) -> Vector:
         """The second derivative in each coordinate, or the bound on it."""
         return self.bound(np.ones(self.dimension))

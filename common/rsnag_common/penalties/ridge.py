@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsnag_common.arrays import Vector
+from rsnag_common.arrays import Indices, Vector
 from rsnag_common.penalties.base import Penalty
 
 _CHUNK = 2**13
@@ -23,6 +23,13 @@ class Ridge(Penalty):
 
     def gradient(self, x: Vector) -> Vector:
         return self.bound(x)
+
+    def gradient_at(self, x: Vector, places: Indices) -> Vector:
+        gradient = self.l2 * x[places]
+        if len(places) and len(spared := self.unpenalised):
+            nearest = np.minimum(places.searchsorted(spared), len(places) - 1)
+            gradient[nearest[places[nearest] == spared]] = 0.0
+        return gradient
 
     def expansion(self, x: Vector, directions: Vector) -> tuple[Vector, Vector]:
         covered = self.covered(directions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,14 @@ from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
 from rsnag_common.methods.adaptive.safeguard import Safeguard
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing, sweep
+from rsnag_common.methods.adaptive.sampler import (
+    Block,
+    BlockSampler,
+    Pacing,
+    coordinates,
+    of_features,
+    sweep,
+)
 from rsnag_common.methods.base import (
     CoordinatorHalf,
     Fallback,
@@ -31,6 +39,17 @@ _NOTHING = np.zeros(0)
 _LEAST_CURVATURE = 1e-12
 
 
+class _Part(NamedTuple):
+    """What one site holds of a block."""
+
+    members: Indices
+    slots: Indices
+    """The places of its features in the block, and of their coordinates."""
+    features: Indices
+    places: Indices
+    """The same in the model."""
+
+
 class AdaptiveCoordinator(CoordinatorHalf):
     def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         super().__init__(task, sites, worker_inits)
@@ -45,6 +64,8 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._sent = np.zeros((len(sites), self.problem.dimension))
         self._safeguard = Safeguard()
         self._sites = sites
+        self._held_features = [held[:: self.problem.outputs].copy() for held in self._held]
+        self._parts: list[_Part] = []
         self._deal(self._replica.block_at(0, 0))
         self._queue(Command.STAY)
 
@@ -67,15 +88,16 @@ class AdaptiveCoordinator(CoordinatorHalf):
         if self._command != Command.AIM:
             self._scales = replica.scales(block, replica.curvature)
             return [Instruction(Payload(numbers=numbers), self._command)] * len(self._held)
-        parts = map(self._rounded.pack, self._slots)
+        parts = (self._rounded.pack(part.slots) for part in self._parts)
         return [Instruction(replace(part, numbers=numbers), Command.AIM) for part in parts]
 
     def decode(self, site: int, answer: Payload) -> Decoded:
         replica = self._replica
         if self._command == Command.AIM:
             return subspace.unpack_model(answer, len(replica.images))
-        scales = self._scales.take(self._slots[site])
-        last = self._sent[site].take(self._places[site])
+        part, outputs = self._parts[site], self.problem.outputs
+        scales = of_features(self._scales, part.members, outputs)
+        last = of_features(self._sent[site], part.features, outputs)
         last /= scales
         arrived = differences.unpack_change(answer, last, self.plan.bits)
         arrived *= scales
@@ -98,11 +120,10 @@ class AdaptiveCoordinator(CoordinatorHalf):
         if self._command == Command.AIM:
             return self._choose_step(answers)
         assert loss is not None
-        places = self._block.places
-        gradient = self.problem.penalty.gradient(self._replica.x)[places]
-        for site, ((values, _), slots) in enumerate(zip(answers, self._slots, strict=True)):
-            self._sent[site][self._places[site]] = values
-            np.add.at(gradient, slots, self.shares[site] * values)
+        gradient = self.problem.penalty.gradient_at(self._replica.x, self._block.places)
+        for site, ((values, _), part) in enumerate(zip(answers, self._parts, strict=True)):
+            self._sent[site][part.places] = values
+            np.add.at(gradient, part.slots, self.shares[site] * values)
         if fraction := self._safeguard.retreat(loss):
             self._queue(Command.RETREAT, np.array([fraction]))
             return (
@@ -197,9 +218,12 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def _deal(self, block: Block) -> None:
         """Find each site's part of a block."""
-        self._block = block
-        self._slots: list[Indices] = [held.take(block.places).nonzero()[0] for held in self._held]
-        self._places = [block.places.take(slots) for slots in self._slots]
+        self._block, self._parts, outputs = block, [], self.problem.outputs
+        for held in self._held_features:
+            members = held.take(block.features).nonzero()[0]
+            features = block.features.take(members)
+            slots, places = coordinates(members, outputs), coordinates(features, outputs)
+            self._parts.append(_Part(members, slots, features, places))
 
     def _fall_back(self, symptom: str) -> StepResult:
         plan = Plan("lbfgs", "", self.problem.dimension, max(self.plan.bits, 8))

@@ -5,7 +5,6 @@ coefficients that follow from L and μ. Here the same ingredients are kept apart
 rates of forgetting, and the coefficients are measured instead.
 """
 
-import math
 from enum import IntEnum
 
 import numpy as np
@@ -15,7 +14,7 @@ from rsnag_common.arrays import Indices, State, Vector
 from rsnag_common.coding.support import Mask
 from rsnag_common.methods.adaptive import backlog
 from rsnag_common.methods.adaptive.backlog import Backlog, runs
-from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing
+from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing, coordinates
 from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.problem.task import Problem
 
@@ -35,6 +34,8 @@ _X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
 _MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
 """The rows that a step both reads and writes."""
 _MOST_GROWTH = 1e4
+_CREEP = 1.2
+"""Allows for round-off that comes from the other rows: no image goes 100 steps unrefreshed."""
 _SUMS = (0.5, 2, 8)
 """How long each sum of past gradients remembers, in the sampler's horizons."""
 _INTERCEPT = _FIRST_SUM + len(_SUMS)
@@ -61,8 +62,7 @@ class Replica:
         self.sampler = sampler
         self._kept: Indices | slice = slice(None)
         if len(sampler.features) * problem.outputs < problem.dimension:
-            firsts = sampler.features[:, None] * problem.outputs
-            self._kept = np.ravel(firsts + np.arange(problem.outputs))
+            self._kept = coordinates(sampler.features, problem.outputs)
         x = start[self._kept]
         image = shard.image(x, sampler.features) if shard else np.zeros(0)
         self.width = len(x)
@@ -76,7 +76,8 @@ class Replica:
         self._solutions = np.zeros((0, len(x)))
         """Under the last few penalties, the latest first."""
         self._key = 0
-        self._growth = 1.0
+        self._round_off = np.eye(len(_MOVING))
+        """Its covariance between the moving rows' images, in units of one operation's."""
 
     @property
     def directions(self) -> Vector:
@@ -162,7 +163,7 @@ class Replica:
             rows[_LAST_STEP] = np.matmul(coefficients, rows, out=scratch[: rows.shape[1]])
             _follow_last_step(rows, retention)
         self.steps += 1
-        self._magnify(1 + float(np.abs(coefficients[_MOVING]).sum()))
+        self._magnify(np.diag([1, 0, retention]) + coefficients[:_BLOCK])
 
     def retreat(self, fraction: float) -> None:
         """Take back this fraction of the last step."""
@@ -175,7 +176,7 @@ class Replica:
         self._directions.add(take_back)
         take_back(self.images)
         # What is left of the step keeps the round-off of the whole.
-        self._magnify(1 / (1 - fraction) if 0 <= fraction < 1 else math.inf)
+        self._magnify(np.eye(len(_MOVING)) / max(abs(1 - fraction), 1 / _MOST_GROWTH))
 
     def retarget(self, problem: Problem, pacing: Pacing) -> None:
         old, self._problem = self.sampler, problem
@@ -209,10 +210,12 @@ class Replica:
         self.steps, self.curvature = int(state["clock"][0]), float(state["clock"][1])
         self._key = int(state["key"][0])
 
-    def _magnify(self, factor: float) -> None:
-        """Note that the images' round-off may have grown by this factor."""
-        self._growth *= factor
-        if self._growth > _MOST_GROWTH:
+    def _magnify(self, update: Vector) -> None:
+        """Follow the round-off in the moving rows' images, which have been multiplied by this."""
+        if self._shard is None:
+            return
+        self._round_off = _CREEP * update @ self._round_off @ update.T + np.eye(len(update))
+        if not self._round_off.trace() < _MOST_GROWTH**2:
             self._refresh(_MOVING)
 
     def _refresh(self, rows: list[int]) -> None:
@@ -224,7 +227,7 @@ class Replica:
         if self._shard is not None:
             for row in rows:
                 self.images[row] = self._shard.image(self.directions[row], self.sampler.features)
-        self._growth = 1.0
+        self._round_off = np.eye(len(_MOVING))
 
     def _retention(self, horizons: float) -> float:
         memory = horizons * self.sampler.pacing.horizon

@@ -72,8 +72,10 @@ class Block:
     """What one step samples, ascending. A feature's outputs go together."""
 
     features: Indices
+    positions: Indices
+    """Of its features, among those that this end keeps."""
     places: Indices
-    """Of its coordinates, among those that this end keeps."""
+    """The same of its coordinates."""
     octaves: Indices
     """Of each coordinate's curvature: a place in the sampler's tables."""
     periods: Vector
@@ -138,10 +140,10 @@ class BlockSampler:
         due = is_due.nonzero()[0]
         places, octaves = due, self._octaves.take(due).astype(np.intp)
         if (outputs := self._outputs) > 1:
-            places = np.ravel(due[:, None] * outputs + np.arange(outputs))
+            places = coordinates(due, outputs)
             octaves = np.repeat(octaves, outputs)
         features = due if self._keeps_all else self.features.take(due)
-        return Block(features, places, octaves, self._periods.take(octaves))
+        return Block(features, due, places, octaves, self._periods.take(octaves))
 
     def _draw_turns(self, cohorts: list[_Cohort], key: int, step: int) -> None:
         for cohort in cohorts:
@@ -152,6 +154,15 @@ class BlockSampler:
                 words -= words // period * period  # NumPy's % is several times slower
                 turns = turns + words
             self._turns[cohort.members] = turns.astype(self._turns.dtype)
+
+
+def coordinates(features: Indices, outputs: int) -> Indices:
+    return features if outputs == 1 else np.ravel(features[:, None] * outputs + np.arange(outputs))
+
+
+def of_features(vector: Vector, features: Indices, outputs: int) -> Vector:
+    """vector[coordinates(features, outputs)], several times as fast for many outputs."""
+    return vector.reshape(-1, outputs).take(features, axis=0).ravel()
 
 
 def sweep(problem: Problem, diagonal: Vector, rank: int) -> float:

@@ -7,7 +7,7 @@ from rsnag_common.coding import differences, floats, support
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import Command, Replica
-from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing
+from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing, of_features
 from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
 from rsnag_common.problem.oracle import Evaluation, LinearOracle, Oracle
@@ -69,7 +69,7 @@ class AdaptiveWorker(WorkerHalf):
         if not np.isfinite(extras).all():
             raise floats.Overflow
         scales = replica.scales(block, replica.curvature)
-        last = self._sent.take(block.places)
+        last = of_features(self._sent, block.positions, self.problem.outputs)
         gradient /= scales
         last /= scales
         payload, arrived = differences.pack_change(gradient, last, self.plan.bits, self.plan.step)
