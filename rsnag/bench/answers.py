@@ -12,11 +12,13 @@ import numpy as np
 from scipy.special import expit
 
 from rsnag import session
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Reading
 from rsnag.bench.results import Results, Settings
 from rsnag.job import Job
 from rsnag.results.folder import model_of
+from rsnag.results.reports import total
 from rsnag_common.arrays import Vector
 from rsnag_common.schema.columns import Selection
 from rsnag_worker.readers import array_table
@@ -131,12 +133,11 @@ def newton_rounds(settings: Settings, results: Results, reading: Reading) -> Non
         row: dict[str, Any] = {"data": data.name}
         for method in ("newton", "auto"):
             job = Job.of(backend="inprocess", loss=data.loss, C=data.C, method=method, tol=1e-9)
-            report = session.fit(job, data.sources(reading.workers or 4)).report
-            traffic = report["communication"]
+            report = session.fit(job, data.sources(reading.workers or DEFAULT_WORKERS)).report
             row |= {
                 f"{method}: status": report["status"],
                 f"{method}: rounds": report["rounds"],
-                f"{method}: kB": (traffic["bytes_up"] + traffic["bytes_down"]) / 1e3,
+                f"{method}: kB": total(report["communication"], "bytes") / 1e3,
             }
         rows.append(row)
     results.heading("Rounds to --tol 1e-9")

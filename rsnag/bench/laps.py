@@ -8,6 +8,7 @@ from typing import Any
 
 from rsnag import session
 from rsnag.bench.race import Course
+from rsnag.results.reports import total
 from rsnag_server.planning.link import Link
 from rsnag_server.planning.planner import ROUND_OVERHEAD_BYTES
 from rsnag_server.transports.base import Event
@@ -57,7 +58,7 @@ def measure(course: Course, **options: Any) -> Lap:
     outcome = session.coordinate(job, course.workers, lambda: transport)
     coordinator = time.process_time() - began - sum(transport.seconds.values())
     sites, trips = outcome.report["communication"]["by_worker"], transport.round_trips
-    sent = max(site["bytes_up"] + site["bytes_down"] for site in sites.values())
+    sent = max(total(site, "bytes") for site in sites.values())
     return Lap(
         course.reached(outcome),
         outcome.report["rounds"],

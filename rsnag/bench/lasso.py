@@ -10,12 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rsnag import backends, session
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.bench import datasets
 from rsnag.bench.datasets import Dataset, Reading
 from rsnag.bench.progress import tracked
 from rsnag.bench.race import GAP
 from rsnag.bench.results import Results, Row, Settings
 from rsnag.job import Job
+from rsnag.results.reports import total
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import RunError
 from rsnag_common.losses import LOSSES
@@ -34,7 +36,6 @@ from rsnag_worker.objectives.linear import LinearObjective
 
 _TARGET_SETS = {"duke": 1.0, "dorothea": 0.5, "rt_polarity": 5.0, "imdb": 0.1}
 """The sets that the targets are stated for, each with its C."""
-_WORKERS = 4
 _PATH_LENGTH = 20
 _MEMORY = 30
 _MOST_GRADIENTS = 3000
@@ -42,7 +43,7 @@ _MOST_GRADIENTS = 3000
 
 def run(settings: Settings, results: Results, reading: Reading | None = None) -> None:
     reading = reading or Reading()
-    workers = reading.workers or _WORKERS
+    workers = reading.workers or DEFAULT_WORKERS
     sets = [
         replace(data, C=reading.C or _TARGET_SETS.get(data.name, data.C))
         for data in datasets.for_race(settings, results, reading, list(_TARGET_SETS))
@@ -79,8 +80,7 @@ def _measure(data: Dataset, workers: int) -> Row:
     reached = next((row for row in outcome.history if row.loss <= target), None)
     if reached is None:
         raise RunError(f"The fit of {data.name} claimed a gap that SciPy's solver refutes.")
-    traffic = outcome.report["communication"]
-    size = traffic["bytes_up"] + traffic["bytes_down"]
+    size = total(outcome.report["communication"], "bytes")
     dense = 2 * 4 * workers * len(pooled.penalty.covered(x))
     baseline, gradients = _best_baseline(pooled, target)
     path = _path(job, data, workers)

@@ -13,6 +13,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.bench import datasets, laps
 from rsnag.bench.datasets import Reading
 from rsnag.bench.laps import Lap
@@ -128,7 +129,7 @@ def run(settings: Settings, results: Results, reading: Reading, grid: Grid) -> N
         f"{grid.budget:g} s. There the workers share this machine's cores."
     )
     for data in sets:
-        course = Course.of(data, reading.workers or (2 if settings.quick else 4))
+        course = Course.of(data, reading.workers or (2 if settings.quick else DEFAULT_WORKERS))
         course = replace(course, max_rounds=_MAX_ROUNDS)
         setup, measured = course.set_up(), dict[Plan, Lap]()
         laps.measure(replace(course, max_rounds=3))  # so that no timed run pays for a first import

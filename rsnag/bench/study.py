@@ -12,6 +12,8 @@ from rsnag.bench.datasets import Dataset, Reading
 from rsnag.bench.progress import tracked
 from rsnag.bench.results import Results, Row, Settings
 from rsnag.job import Job
+from rsnag.results.folder import model_of
+from rsnag.results.reports import total
 from rsnag_common import rng
 from rsnag_common.arrays import Indices
 from rsnag_common.errors import RunError
@@ -73,10 +75,8 @@ class Study:
         return outcome
 
     def _loss(self, outcome: Outcome, rows: Indices) -> float:
-        model, loss = outcome.setup.fitted_model(outcome.x, Selection()), LOSSES[self.data.loss]
-        coef = model.coef.reshape(len(model.intercept), -1)
-        margins = self.data.matrix[rows] @ coef.T + model.intercept
-        margins = margins[:, 0] if len(coef) == 1 else margins
+        model, loss = model_of(outcome, Selection()), LOSSES[self.data.loss]
+        margins = model.decision_function(self.data.matrix[rows])
         return float(loss.values(margins, loss.recode(self.data.targets[rows])).mean())
 
 
@@ -136,4 +136,4 @@ def _verdict(study: Study, report: dict[str, Any], cold: list[Row], last: Row) -
 
 
 def _bytes(report: dict[str, Any]) -> int:
-    return int(report["communication"]["bytes_up"] + report["communication"]["bytes_down"])
+    return total(report["communication"], "bytes")

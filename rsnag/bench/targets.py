@@ -11,6 +11,7 @@ from rsnag.bench.datasets import Dataset, Reading
 from rsnag.bench.progress import tracked
 from rsnag.bench.race import GAP, Course, Entrant, standard
 from rsnag.bench.results import Results, Row, Settings, machine
+from rsnag.results.reports import total
 from rsnag_common.errors import RunError
 from rsnag_server.planning.link import Link
 
@@ -103,13 +104,12 @@ def _measure(data: Dataset, workers: int, intercept: bool, seeds: int, many: int
 
 def _measures(report: dict[str, Any]) -> dict[str, Any]:
     traffic = report["communication"]
-    set_up = traffic["by_phase"]["setup"]
-    set_up_bytes = (set_up["bytes_up"] + set_up["bytes_down"]) / report["workers"]
+    set_up_bytes = total(traffic["by_phase"]["setup"], "bytes") / report["workers"]
     keys = "seed", "method", "rank", "bits", "parameters", "rounds"
     seconds = report["seconds"] + Link.parse(_LINK).seconds(set_up_bytes, _SET_UP_TRIPS)
     return {key: report[key] for key in keys} | {
-        "scalars": traffic["scalars_up"] + traffic["scalars_down"],
-        "bytes": traffic["bytes_up"] + traffic["bytes_down"],
+        "scalars": total(traffic, "scalars"),
+        "bytes": total(traffic, "bytes"),
         "link seconds": seconds if "link" in report else None,
     }
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.bench import datasets, kernel, tuning
 from rsnag.bench.datasets import Reading
 from rsnag.bench.progress import gather, tracked
@@ -75,7 +76,7 @@ def run(
 ) -> None:
     """`rivals` are the paper's methods and the tuned baselines, which take most of the time."""
     quick, parallel = settings.quick, not settings.quick
-    workers = reading.workers or (2 if quick else 4)
+    workers = reading.workers or (2 if quick else DEFAULT_WORKERS)
     sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
     max_rounds = 200 if quick and max_rounds is None else max_rounds
     courses = [

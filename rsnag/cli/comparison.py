@@ -6,8 +6,8 @@ from typing import Any
 
 from rsnag import session
 from rsnag.cli.display import Watcher
-from rsnag.cli.summary import Report, total
 from rsnag.job import Job
+from rsnag.results.reports import Report, total
 from rsnag_common.text import size
 from rsnag_worker.sources import Source
 

@@ -1,17 +1,14 @@
 """A run's report, for a person to read."""
 
 import logging
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from rsnag.results.reports import SCORED, Report, total
 from rsnag_common.errors import printable
 from rsnag_common.text import counted, listing, size
 
 log = logging.getLogger("rsnag")
-Report = Mapping[str, Any]
 
-SCORED = {"test": "test rows", "folds": "held-out folds", "data": "the sites' rows"}
 
 _SHORT_TABLE = 40
 
@@ -118,7 +115,3 @@ def _method(report: Report) -> str:
 
 def _fallback(change: Report) -> str:
     return f" (after {change['from']} until round {change['round']:,}: {change['reason']})"
-
-
-def total(traffic: Report, what: str) -> int:
-    return int(traffic[f"{what}_up"] + traffic[f"{what}_down"])

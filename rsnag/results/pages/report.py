@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from rsnag.cli.summary import Report
 from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections import coefficients, overview, penalty, run, scores
+from rsnag.results.reports import Report
 from rsnag_server.state import Progress
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rsnag.cli.summary import Report
 from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections.words import figure, named, names
+from rsnag.results.reports import Report
 from rsnag_common.schema.columns import Schema
 from rsnag_server.setup.terms import terms
 

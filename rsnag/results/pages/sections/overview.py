@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from rsnag.cli.summary import SCORED, Report
 from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections import scores
 from rsnag.results.pages.sections.words import figure, moment, named, names, percent
+from rsnag.results.reports import SCORED, Report
 from rsnag_common.text import counted
 
 _MODELS = {

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rsnag.cli.summary import Report
 from rsnag.results.pages import charts, colours, markup
 from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import figure, percent
+from rsnag.results.reports import Report
 from rsnag_common.arrays import Vector
 from rsnag_common.text import counted
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from rsnag.cli.summary import Report, total
 from rsnag.results.pages import charts, markup
 from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import moment
+from rsnag.results.reports import Report, total
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 

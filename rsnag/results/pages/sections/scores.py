@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from rsnag.cli.summary import SCORED, Report
 from rsnag.results.pages import charts, colours, markup
 from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import LOSS_NAMES, figure, percent
+from rsnag.results.reports import SCORED, Report
 
 _MEASURES = {"auc": "AUC", "accuracy": "accuracy", "rmse": "RMSE", "r2": "R²", "loss": "loss"}
 _CAVEATS = {
