@@ -10,6 +10,7 @@ Vector = NDArray[np.float64]
 Compressed = Annotated[Vector, "compressed"]
 """A vector that is deflated on the wire, which pays if it has many zeros or few digits."""
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 State = dict[str, NDArray[Any]]
 """Named arrays that capture an object whole: what checkpoints and snapshots are made of."""
 

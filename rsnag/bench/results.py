@@ -80,14 +80,17 @@ class Results:
             print(markdown, end="\n\n", flush=True)
 
     def _save(self, name: str, content: bytes) -> None:
-        path = self.page.with_name(name)
-        try:
-            with replacing(path) as stream:
-                stream.write(content)
-        except OSError as error:
-            raise RunError(
-                f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
-            ) from None
+        save(self.page.with_name(name), content)
+
+
+def save(path: Path, content: bytes) -> None:
+    try:
+        with replacing(path) as stream:
+            stream.write(content)
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
+        ) from None
 
 
 def machine() -> str:

@@ -6,10 +6,11 @@ from typing import Any
 
 from sklearn.utils import _safe_indexing
 
+from rsnag.results.predict import row_warnings
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.normalise import name_key
-from rsnag_common.text import counted, listing
+from rsnag_common.text import listing
 from rsnag_worker.readers import Query
 from rsnag_worker.readers.table import Origin
 
@@ -89,10 +90,7 @@ def encode(frame: Any, schema: Schema, selection: Selection) -> Query:
 def concerns(query: Query) -> Iterator[str]:
     """What the caller should hear of. Columns that the model does not use are no surprise."""
     yield from (warning for warning in query.warnings if not warning.startswith("Left out"))
-    if skipped := int((~query.kept).sum()):
-        yield f"No prediction for {counted(skipped, 'row')} with empty cells."
-    if query.unseen_categories:
-        yield f"Gave no weight to an unseen category in {counted(query.unseen_categories, 'cell')}."
+    yield from row_warnings(query)
 
 
 def _arrow(series: Any) -> Any:

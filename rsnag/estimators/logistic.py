@@ -24,6 +24,7 @@ from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection
+from rsnag_common.schema.labels import loss_for_classes
 from rsnag_common.schema.normalise import normal_number
 from rsnag_worker.readers.arrays import label_cells
 
@@ -104,7 +105,7 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     def _models(self, schema: Schema, selection: Selection) -> list[Model]:
         labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
         names = (normal_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
-        loss = "logistic" if len(labels) == 2 else "softmax"
+        loss = loss_for_classes(len(labels))
         schema = replace(schema, loss=loss, classes=schema.classes or tuple(names))
         return [Model(self.coef_, self.intercept_, schema, selection, labels)]
 

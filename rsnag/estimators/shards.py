@@ -19,6 +19,7 @@ from rsnag.results.model import Model
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection, are_named
+from rsnag_common.schema.labels import loss_for_classes
 from rsnag_common.schema.normalise import value_key
 from rsnag_common.text import listing, quote
 from rsnag_worker.readers import array_table
@@ -45,7 +46,7 @@ class Shards(Data):
     def fit(self, keywords: dict[str, Any]) -> Fit:
         keywords = keywords | {"unpenalised": tuple(map(self._position, keywords["unpenalised"]))}
         if self.classes is not None:
-            keywords["loss"] = "logistic" if len(self.classes) == 2 else "softmax"
+            keywords["loss"] = loss_for_classes(len(self.classes))
         if (earlier := keywords.get("start_from")) is not None:
             keywords["start_from"] = self._start(earlier)
         is_search = isinstance(keywords.get("C") or keywords.get("l2"), tuple | str)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.schema.columns import Column, Schema, Selection
@@ -29,7 +30,6 @@ _FIRST_LOSSES = ("logistic", "squared", "softmax")
 # A model of just the columns in use is stored with all of them, as version 1 has it, up to this.
 _WIDEST_IN_FULL = 2**22 + 1
 
-_Floats = NDArray[np.float64]
 _DAMAGE = (
     ValueError,
     TypeError,
@@ -49,8 +49,8 @@ class Model:
     objective has no schema, and its parameters are that one row.
     """
 
-    coef: _Floats
-    intercept: _Floats
+    coef: Vector
+    intercept: Vector
     schema: Schema | None
     selection: Selection = field(default_factory=Selection)
     labels: NDArray[Any] | None = None
@@ -77,12 +77,12 @@ class Model:
             return np.array(names)
         return np.array([json.loads(name) for name in names])
 
-    def decision_function(self, matrix: Any) -> _Floats:
+    def decision_function(self, matrix: Any) -> Vector:
         """Scores of encoded rows, dense or sparse: a vector, or for softmax a column a class."""
-        scores: _Floats = np.asarray(matrix @ self.coef.T) + self.intercept
+        scores: Vector = np.asarray(matrix @ self.coef.T) + self.intercept
         return scores[:, 0] if len(self.coef) == 1 else scores
 
-    def predict(self, matrix: Any) -> _Floats:
+    def predict(self, matrix: Any) -> Vector:
         """Each encoded row's expected value, or its probability of each of `classes`."""
         assert self.schema is not None
         return LOSSES[self.schema.loss].predict(self.decision_function(matrix))

@@ -161,6 +161,11 @@ def _warnings(query: Query, selection: Selection) -> Iterator[str]:
     yield from query.warnings
     if selection.exposure and query.exposures is None:
         yield "The file has no column of exposures, so the predictions are for an exposure of 1."
+    yield from row_warnings(query)
+
+
+def row_warnings(query: Query) -> Iterator[str]:
+    """About the rows and values that the model could not use."""
     if skipped := int((~query.kept).sum()):
         yield f"No prediction for {counted(skipped, 'row')} with empty cells."
     if query.unseen_features:

@@ -13,6 +13,11 @@ def needs_numbers(loss: str) -> bool:
     return loss != "auto" and not LOSSES[loss].is_classifier
 
 
+def loss_for_classes(count: int) -> str:
+    """The loss of a classifier that does not name one."""
+    return "logistic" if count == 2 else "softmax"
+
+
 def look_like_classes(numbers: Collection[float]) -> bool:
     """Whether these distinct labels are classes. If a site's are not, nor are the pooled ones."""
     if len(numbers) <= 2:

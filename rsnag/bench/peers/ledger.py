@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from rsnag.bench.peers.problem import Measurement, Problem
-from rsnag_common.errors import InputError, RunError
-from rsnag_server.checkpoints.atomic import replacing
+from rsnag.bench.results import save
+from rsnag_common.errors import InputError
 
 
 @dataclass
@@ -37,10 +37,4 @@ def read(path: Path) -> dict[str, Heat]:
 
 
 def write(path: Path, heats: dict[str, Heat]) -> None:
-    try:
-        with replacing(path) as stream:
-            stream.write(json.dumps(heats, indent=1, default=asdict).encode())
-    except OSError as error:
-        raise RunError(
-            f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
-        ) from None
+    save(path, json.dumps(heats, indent=1, default=asdict).encode())

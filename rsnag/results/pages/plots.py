@@ -15,10 +15,10 @@ PURPLE, SKY, INK, GREY = colours.PURPLE, colours.SKY, colours.INK, colours.GREY
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float], layout: Any = "constrained", **options: Any
+    rows: int, columns: int, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `size` inches and its axes, row by row."""
-    figure = Figure(figsize=size, layout=layout, facecolor="white")
+    figure = Figure(figsize=size, layout="constrained", facecolor="white")
     every = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axes in every:
         axes.spines[["top", "right"]].set_visible(False)

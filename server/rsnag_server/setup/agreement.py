@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rsnag_common.arrays import Indices
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema.columns import (
@@ -22,8 +22,6 @@ from rsnag_common.text import listing
 from rsnag_server.setup.classes import agree_on_classes
 from rsnag_server.setup.column_kinds import TextColumn, refuse_faults, text_columns
 from rsnag_server.setup.line_up import Places, line_up, template, titles
-
-Indices = NDArray[np.intp]
 
 
 def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:

@@ -6,7 +6,12 @@ from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.losses.base import Target
 from rsnag_common.schema.columns import ShardInfo
-from rsnag_common.schema.labels import MAX_CLASSES, look_like_classes, needs_numbers
+from rsnag_common.schema.labels import (
+    MAX_CLASSES,
+    look_like_classes,
+    loss_for_classes,
+    needs_numbers,
+)
 from rsnag_common.schema.normalise import BOOLEANS, distinct, fold, is_number, value_key
 from rsnag_common.text import listing, quote
 
@@ -23,7 +28,7 @@ def agree_on_classes(shards: Mapping[str, ShardInfo], loss: str) -> tuple[str, t
         elif _are_targets(shards, labels):
             return "squared", ()
         _refuse_two_codings(shards)
-        loss = "logistic" if len(labels) == 2 else "softmax"
+        loss = loss_for_classes(len(labels))
     classes = sorted(labels, key=float if all(map(is_number, labels)) else fold)
     _check_count(shards, loss, classes)
     return loss, tuple(classes)

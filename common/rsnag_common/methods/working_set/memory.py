@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.arrays import Indices, Mask, State, Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.methods.working_set import steps
 from rsnag_common.methods.working_set.bits import Integers, Reader, Writer
 from rsnag_common.methods.working_set.orders import (
     Command,
     Iterate,
-    Mask,
     Orders,
     read_exponents,
     write_exponents,

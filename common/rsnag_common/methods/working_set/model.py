@@ -6,8 +6,8 @@ diagonal it is γ·I + Zᵀ·diag(±1)·Z, with two rows of Z for each remembere
 
 import numpy as np
 
-from rsnag_common.arrays import Indices, Vector
-from rsnag_common.methods.working_set.orders import Mask, carried
+from rsnag_common.arrays import Indices, Mask, Vector
+from rsnag_common.methods.working_set.orders import carried
 from rsnag_common.penalties.elastic_net import ElasticNet
 
 _MEMORY = 10, 100

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsnag_common.arrays import Indices, State, Vector
+from rsnag_common.arrays import Indices, Mask, State, Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.working_set import steps
 from rsnag_common.methods.working_set.bits import Integers, Reader, Writer
-
-Mask = NDArray[np.bool_]
 
 
 class Command(enum.IntFlag):
