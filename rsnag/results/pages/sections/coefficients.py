@@ -11,6 +11,8 @@ from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections.words import figure, named, names
 from rsnag.results.reports import Report
+from rsnag_common.losses import LOSSES
+from rsnag_common.losses.base import Target
 from rsnag_common.schema.columns import Schema
 from rsnag_server.setup.terms import terms
 
@@ -86,13 +88,14 @@ def _extent(shown: int, count: int, omits_zeros: bool) -> str:
 
 
 def _meaning(schema: Schema) -> str:
+    loss = LOSSES[schema.loss]
     label = named(schema.label) if schema.label else "the label"
-    if len(schema.classes) == 2 and schema.loss == "logistic":
+    if loss.target is Target.TWO_CLASSES:
         negative, positive = map(named, schema.classes)
         return f"A positive one raises the odds that {label} is {positive} and not {negative}."
     if schema.classes:
         return "A term favours one class over another by the difference of their coefficients."
-    scale = "the logarithm of " if schema.loss == "poisson" else ""
+    scale = "the logarithm of " if loss.has_log_link else ""
     return f"Each is what one more unit of its term adds to {scale}the expected value of {label}."
 
 
@@ -104,7 +107,7 @@ def _cautions(report: Report, schema: Schema) -> Iterator[str]:
     if "coefficients" not in report:
         if any(column.categories for column in schema.columns):
             yield "No category is a reference level, so compare a column's with one another."
-    elif schema.loss == "poisson":
+    elif LOSSES[schema.loss].has_log_link:
         yield "Intervals are too narrow if the counts vary more than Poisson counts do."
 
 

@@ -9,6 +9,8 @@ from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import figure, percent
 from rsnag.results.reports import Report
 from rsnag_common.arrays import Vector
+from rsnag_common.losses import LOSSES
+from rsnag_common.losses.base import Target
 from rsnag_common.text import counted
 
 _C = Axis("C (larger is a weaker penalty)", log=True)
@@ -86,7 +88,7 @@ def _path(report: Report, search: Report) -> Iterator[str]:
             + ", and the largest of them at the chosen C are named" * (len(paths) > len(_NAMED))
             + "."
             + " Each shows its largest coefficient over the classes."
-            * (report["objective"] == "softmax")
+            * (LOSSES[report["objective"]].target is Target.CLASSES)
         )
 
 
