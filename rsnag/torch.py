@@ -131,8 +131,8 @@ class TorchObjective:
                 share = self._share(point, batch)
                 try:
                     pairs = zip(_gradients(share, point, again=True), direction, strict=True)
-                    slope: Any = sum((g * d).sum().to(share.device) for g, d in pairs)
-                    product += _flat(_gradients(slope, point))
+                    derivative: Any = sum((g * d).sum().to(share.device) for g, d in pairs)
+                    product += _flat(_gradients(derivative, point))
                 except RuntimeError as error:
                     raise NotImplementedError(str(error)) from error
         return product
@@ -147,10 +147,10 @@ class TorchObjective:
         point = self._shaped(x)
         with _evaluating(self._module), _plain_kernels(), torch.no_grad():
             tangents = map(self._shaped, directions)
-            return np.array([self._slope(point, tangent) for tangent in tangents])
+            return np.array([self._derivative(point, tangent) for tangent in tangents])
 
-    def _slope(self, point: list[Tensor], tangent: list[Tensor]) -> float:
-        slope = 0.0
+    def _derivative(self, point: list[Tensor], tangent: list[Tensor]) -> float:
+        derivative = 0.0
         for batch in self._batches():
             try:
                 pair = torch.func.jvp(lambda p, b=batch: self._share(p, b), (point,), (tangent,))
@@ -159,8 +159,8 @@ class TorchObjective:
                     "PyTorch cannot differentiate this module in forward mode "
                     f"({str(error).splitlines()[0]}). Use oracle='backward'."
                 ) from error
-            slope += pair[1].item()
-        return slope
+            derivative += pair[1].item()
+        return derivative
 
     def _shaped(self, x: Vector) -> list[Tensor]:
         """x cut into tensors with the shapes, types and devices of the parameters."""

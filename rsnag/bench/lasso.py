@@ -253,17 +253,17 @@ def _orthant_wise(count: _Count, scales: Vector, start: Vector) -> float:
     pairs: list[tuple[Vector, Vector]] = []
     with suppress(_Over):
         loss, gradient = count(x)
-        while (slope := penalty.least_subgradient(x, gradient)).any():
-            free = np.flatnonzero((x != 0) | (slope != 0))
+        while (subgradient := penalty.least_subgradient(x, gradient)).any():
+            free = np.flatnonzero((x != 0) | (subgradient != 0))
             cut = [(step[free], change[free]) for step, change in pairs]
             move = np.zeros_like(x)
-            move[free] = -_two_loops(cut, slope[free] / scales[free]) / scales[free]
-            signs = np.sign(np.where(x == 0, -slope, x)) * penalty.is_covered
+            move[free] = -_two_loops(cut, subgradient[free] / scales[free]) / scales[free]
+            signs = np.sign(np.where(x == 0, -subgradient, x)) * penalty.is_covered
             while True:
                 trial = np.where((x + move) * signs < 0, 0.0, x + move)
                 new_loss, new_gradient = count(trial)
                 rise = new_loss - loss + penalty.change(x, trial)
-                if rise <= 1e-4 * min(float(slope @ (trial - x)), 0.0):
+                if rise <= 1e-4 * min(float(subgradient @ (trial - x)), 0.0):
                     break
                 move /= 2
             pair = (trial - x) * scales, (new_gradient - gradient) / scales
@@ -272,12 +272,12 @@ def _orthant_wise(count: _Count, scales: Vector, start: Vector) -> float:
     return count.least
 
 
-def _two_loops(pairs: list[tuple[Vector, Vector]], slope: Vector) -> Vector:
+def _two_loops(pairs: list[tuple[Vector, Vector]], subgradient: Vector) -> Vector:
     from scipy.optimize import LbfgsInvHessProduct
 
     pairs = [(step, change) for step, change in pairs if step @ change > 0]
     if not pairs:
-        return np.asarray(slope / np.linalg.norm(slope))
+        return np.asarray(subgradient / np.linalg.norm(subgradient))
     steps, changes = np.array(pairs).transpose(1, 0, 2)
     scale = (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
-    return np.asarray(scale * LbfgsInvHessProduct(steps, scale * changes).matvec(slope))
+    return np.asarray(scale * LbfgsInvHessProduct(steps, scale * changes).matvec(subgradient))

@@ -155,7 +155,7 @@ class WorkerHalf(ABC):
 
     @abstractmethod
     def answer(self, seed: int) -> Payload:
-        """Raises `codecs.Overflow`, with its state still in step, if the answer is not finite."""
+        """Raises `floats.Overflow`, with its state still in step, if the answer is not finite."""
 
     def retarget(self, problem: Problem, parts: Parts) -> None:
         """Go on from the same state under another strength of the penalty."""

@@ -32,7 +32,7 @@ _SWEEP_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
-class Brief:
+class DriverInit:
     sources: list[PackedSource]
     address: str | None
     silence: float
@@ -58,18 +58,18 @@ def _members(session: int) -> list[psutil.Process]:
     return found
 
 
-def _start(brief: Brief, folder: str) -> "RayTransport":
+def _start(init: DriverInit, folder: str) -> "RayTransport":
     import ray
 
     from rsnag.backends.ray.actors import start_actors
 
     quiet: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
-    if brief.address:
-        ray.init(brief.address, **quiet)
+    if init.address:
+        ray.init(init.address, **quiet)
     else:
-        cpus = min(len(brief.sources), os.cpu_count() or 1)
+        cpus = min(len(init.sources), os.cpu_count() or 1)
         ray.init("local", include_dashboard=False, num_cpus=cpus, _temp_dir=folder, **quiet)
-    return start_actors(brief.sources, brief.silence)
+    return start_actors(init.sources, init.silence)
 
 
 def _serve(parent: Connection, transport: "RayTransport") -> NoReturn:
@@ -109,12 +109,12 @@ def main() -> None:
     os.set_inheritable(parent.fileno(), False)
     threading.Thread(target=_leave_with_parent, args=(folder,), daemon=True).start()
     try:
-        brief = parent.recv()
+        init = parent.recv()
         try:
-            with contextlib.closing(_start(brief, folder)) as transport:
+            with contextlib.closing(_start(init, folder)) as transport:
                 _serve(parent, transport)
         except Exception as error:
-            parent.send(_explained(error, brief.address))
+            parent.send(_explained(error, init.address))
     finally:
         _leave(folder)
 

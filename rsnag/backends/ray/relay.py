@@ -60,7 +60,7 @@ class Relay(Transport):
             )
         try:
             with contextlib.suppress(ConnectionError):  # `receive` reports a dead driver
-                self._connection.send(driver.Brief(sources, address, timing.silence))
+                self._connection.send(driver.DriverInit(sources, address, timing.silence))
         except BaseException:
             self.close()
             raise

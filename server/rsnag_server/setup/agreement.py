@@ -121,13 +121,13 @@ def _columns(shards: Mapping[str, ShardInfo], places: Places) -> tuple[Column, .
 
 
 def _categories(column: TextColumn) -> tuple[str, ...]:
-    for each in column.holdings:
+    for each in column.by_site:
         if each.withholds:
             raise ProtocolError(f"{each.site} did not name the categories of {column.title}")
-    words = [word for each in column.holdings for word in each.categories]
+    words = [word for each in column.by_site for word in each.categories]
     categories = distinct(words if column.tally.typed else map(plain, words))
     if len(categories) > MAX_CATEGORIES:
-        sites = listing(each.site for each in column.holdings if each.categories)
+        sites = listing(each.site for each in column.by_site if each.categories)
         raise InputError(
             f"{column.title} has {len(categories):,} categories at {sites}, and the limit is "
             f"{MAX_CATEGORIES:,}. Merge the rare ones, or leave it out with --drop"

@@ -19,7 +19,7 @@ _MOST_FOLLOW_UPS = 4
 
 
 @dataclass(frozen=True)
-class Holding:
+class SiteColumn:
     """One site's part of a column. Older workers, and sites with numbers alone, send no tally."""
 
     site: str
@@ -43,30 +43,30 @@ class TextColumn:
 
     index: int
     title: str
-    holdings: list[Holding]
+    by_site: list[SiteColumn]
 
     @property
     def tally(self) -> Tally:
-        return pooled([each.tally for each in self.holdings if each.tally] or [Tally(0)])
+        return pooled([each.tally for each in self.by_site if each.tally] or [Tally(0)])
 
     @property
     def falls_back(self) -> bool:
         """Whether it is numbers typed as categories, and a site can only read them as numbers."""
         tally = self.tally
-        mute = any(each.has_numbers for each in self.holdings)
+        mute = any(each.has_numbers for each in self.by_site)
         return mute and tally.typed and tally.numbers == tally.filled > 0
 
     def fault(self) -> Fault | None:
         tally = self.tally
         fault = tally.fault(self.title)
-        held = [(each.site, each.tally, each) for each in self.holdings]
+        held = [(each.site, each.tally, each) for each in self.by_site]
         numeric = [s for s, t, h in held if h.has_numbers or (t and t.numbers == t.filled > 0)]
         text = [h for s, t, h in held if s not in numeric and (h.categories or h.withholds)]
-        mute = any(each.has_numbers for each in self.holdings)
+        mute = any(each.has_numbers for each in self.by_site)
         unmixed = not tally.typed and not any(each.tally and each.tally.numbers for each in text)
         if not (mute or (fault and numeric and text and unmixed and not tally.numerals)):
             return fault
-        other = (text or [each for each in self.holdings if not each.has_numbers])[0]
+        other = (text or [each for each in self.by_site if not each.has_numbers])[0]
         shown = f" ({listing(other.categories, 3)})" if other.categories else ""
         rule = (
             f"{self.title} holds numbers at {numeric[0]} but text at {other.site}{shown}. Code it "
@@ -117,17 +117,17 @@ def text_columns(shards: Shards, places: Places) -> list[TextColumn]:
         if text:
             indexes.update(index for index, place in enumerate(places[site]) if place in text)
 
-    def holding(site: str, index: int) -> Holding:
+    def at_site(site: str, index: int) -> SiteColumn:
         info = shards[site]
         if info.lowest_index is not None:
-            return Holding(site, index, None, (), is_empty=False)
+            return SiteColumn(site, index, None, (), is_empty=False)
         place = places[site][index]
         categories = info.columns[place].categories if info.columns else ()
         is_empty = place < len(info.gaps) and info.gaps[place] >= info.rows
-        return Holding(site, place, tallies[site].get(place), categories, is_empty)
+        return SiteColumn(site, place, tallies[site].get(place), categories, is_empty)
 
     title = titles(shards)
-    return [TextColumn(i, title(i), [holding(site, i) for site in shards]) for i in sorted(indexes)]
+    return [TextColumn(i, title(i), [at_site(site, i) for site in shards]) for i in sorted(indexes)]
 
 
 def _own_faults(shards: Shards) -> Iterator[Fault]:
@@ -145,18 +145,18 @@ def _follow_ups(shards: Shards, asked: dict[str, FollowUp]) -> dict[str, FollowU
     except InputError:
         return asked
 
-    def adding(field: str, holdings: list[Holding]) -> dict[str, FollowUp]:
+    def adding(field: str, chosen: list[SiteColumn]) -> dict[str, FollowUp]:
         places = {site: set(getattr(follow_up, field)) for site, follow_up in asked.items()}
-        for each in holdings:
+        for each in chosen:
             places[each.site].add(each.place)
         return {
             site: FollowUp(**{**vars(follow_up), field: tuple(sorted(places[site]))})
             for site, follow_up in asked.items()
         }
 
-    holdings = [each for column in columns for each in column.holdings]
-    untallied = [each for each in holdings if not (each.tally or each.categories)]
-    typed = [each for column in columns if column.falls_back for each in column.holdings]
+    every = [each for column in columns for each in column.by_site]
+    untallied = [each for each in every if not (each.tally or each.categories)]
+    typed = [each for column in columns if column.falls_back for each in column.by_site]
     for wanted in (adding("tally", untallied), adding("numeric", typed)):
         if wanted != asked:
             return wanted
@@ -164,4 +164,4 @@ def _follow_ups(shards: Shards, asked: dict[str, FollowUp]) -> dict[str, FollowU
         return asked
     if len({bool(info.index_steps) for info in shards.values()}) > 1:
         return {site: replace(follow_up, indices=True) for site, follow_up in asked.items()}
-    return adding("name", [each for each in holdings if each.withholds])
+    return adding("name", [each for each in every if each.withholds])

@@ -144,7 +144,7 @@ def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
                 "numbers, pass --numeric for it."
             )
         elif numbers and any(
-            t.tally and t.tally.numbers == t.tally.filled > 0 for t in text.holdings
+            t.tally and t.tally.numbers == t.tally.filled > 0 for t in text.by_site
         ):
             yield (
                 f"Took {text.title} as categories, though some sites hold only numbers in it. If "

@@ -49,7 +49,7 @@ PRELOADED = (
 
 
 @dataclass
-class Verdict:
+class Trial:
     title: str
     failure: str = ""
     faults: list[tuple[str, str, str]] = field(default_factory=list)
@@ -106,13 +106,13 @@ def draw_fault(dice, requests, set_up, longest):
     return Fault(moment, 0 if moment >= RESULTS else dice.randrange(8), kind, victims, seconds)
 
 
-def compare(verdict, out, expected):
+def compare(trial, out, expected):
     report, fitted = report_in(out), model(expected)
     wanted = np.append(fitted.coef, fitted.intercept)
     loss_gap = abs(report["loss"] / expected.report["loss"] - 1)
     gap = np.abs(coefficients_in(out) - wanted).max() / np.abs(wanted).max()
-    verdict.loss_gap = max(verdict.loss_gap, loss_gap)
-    verdict.coefficient_gap = max(verdict.coefficient_gap, gap)
+    trial.loss_gap = max(trial.loss_gap, loss_gap)
+    trial.coefficient_gap = max(trial.coefficient_gap, gap)
     if not (loss_gap <= ROUND_OFF and gap <= ROUND_OFF):
         raise Failed(f"the loss is off by {loss_gap:.1e}, and the coefficients by {gap:.1e}")
     for key in "status", "rounds":
@@ -139,7 +139,7 @@ def play(number, settings):
     dice, methods = random.Random(f"{settings.seed} {number}"), settings.method or list(METHODS)
     turn, place = divmod(number, len(methods))
     method, mode = methods[(settings.seed + place) % len(methods)], MODES[(turn + place) % 3]
-    verdict, is_standing = Verdict(f"run {number}, {method}, {mode}"), mode == "standing"
+    trial, is_standing = Trial(f"run {number}, {method}, {mode}"), mode == "standing"
     folder = Path(tempfile.mkdtemp(prefix=f"rsnag-chaos-{number}-"))
     paths = write_shards(folder, *draw_data(dice), len(SITES))
     sites = {name: [path, "--name", name] for name, path in zip(SITES, paths, strict=True)}
@@ -164,17 +164,17 @@ def play(number, settings):
                 try:
                     rig.serve(flags(options), faults, 120 + settings.longest * count)
                 finally:
-                    verdict.faults += [describe(*hit, set_up) for hit in rig.struck[before:]]
-                compare(verdict, out, expected)
+                    trial.faults += [describe(*hit, set_up) for hit in rig.struck[before:]]
+                compare(trial, out, expected)
                 if is_standing:
                     check_copies(folder, out)
-            verdict.stranded = 0 if is_standing else len(rig.stranded(3))
+            trial.stranded = 0 if is_standing else len(rig.stranded(3))
         except Failed as failure:
-            verdict.failure = f"{failure} (logs in {folder})"
-        verdict.give_ups = rig.give_ups
-    if not verdict.failure:
+            trial.failure = f"{failure} (logs in {folder})"
+        trial.give_ups = rig.give_ups
+    if not trial.failure:
         shutil.rmtree(folder)
-    return verdict
+    return trial
 
 
 def describe(fault, moment, set_up):
@@ -193,9 +193,9 @@ def campaign(settings):
                 running.add(pool.submit(play, next(numbers), settings))
                 continue
             done, running = wait(running, return_when=FIRST_COMPLETED)
-            for verdict in (future.result() for future in done):
-                struck += len(verdict.faults) or settings.per_run * bool(verdict.failure)
-                yield verdict
+            for trial in (future.result() for future in done):
+                struck += len(trial.faults) or settings.per_run * bool(trial.failure)
+                yield trial
 
 
 def main():
@@ -214,26 +214,26 @@ def main():
     logging.getLogger("rsnag").setLevel(logging.ERROR)
     for name in PRELOADED:  # gRPC may be imported before a fork, but not used
         importlib.import_module(name)
-    verdicts = []
-    for verdict in campaign(settings):
-        verdicts.append(verdict)
-        outcome = f"FAILED: {verdict.failure}" if verdict.failure else "finished"
-        print(f"{verdict.title}: {len(verdict.faults)} faults, {outcome}", flush=True)
-    summarise(verdicts)
-    return any(verdict.failure for verdict in verdicts)
+    trials = []
+    for trial in campaign(settings):
+        trials.append(trial)
+        outcome = f"FAILED: {trial.failure}" if trial.failure else "finished"
+        print(f"{trial.title}: {len(trial.faults)} faults, {outcome}", flush=True)
+    summarise(trials)
+    return any(trial.failure for trial in trials)
 
 
-def summarise(verdicts):
-    faults = [fault for verdict in verdicts for fault in verdict.faults]
-    finished = sum(not verdict.failure for verdict in verdicts)
-    print(f"\n{len(faults)} faults. {finished} of {len(verdicts)} runs finished unaided.")
+def summarise(trials):
+    faults = [fault for trial in trials for fault in trial.faults]
+    finished = sum(not trial.failure for trial in trials)
+    print(f"\n{len(faults)} faults. {finished} of {len(trials)} runs finished unaided.")
     for column in zip(*faults, strict=True):
         print("  " + ", ".join(f"{name} {count}" for name, count in Counter(column).most_common()))
     print(
-        f"Worst relative gap to the unfaulted model: {max(v.loss_gap for v in verdicts):.1e} in "
-        f"the loss, {max(v.coefficient_gap for v in verdicts):.1e} in the coefficients.\n"
-        f"Restarts after an outage outlasted a timeout: {sum(v.give_ups for v in verdicts)}. "
-        f"Sites that missed the word that the run was over: {sum(v.stranded for v in verdicts)}."
+        f"Worst relative gap to the unfaulted model: {max(v.loss_gap for v in trials):.1e} in "
+        f"the loss, {max(v.coefficient_gap for v in trials):.1e} in the coefficients.\n"
+        f"Restarts after an outage outlasted a timeout: {sum(v.give_ups for v in trials)}. "
+        f"Sites that missed the word that the run was over: {sum(v.stranded for v in trials)}."
     )
 
 

@@ -173,7 +173,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
     def retarget(self, problem: Problem) -> None:
         super().retarget(problem)
         self._stand_at(self._iterate)
-        self._descent.take_heart()
+        self._descent.reset_progress()
         cycle = self._cycle
         cycle.bound, cycle.failed_gap, cycle.is_exhausted = math.inf, math.inf, False
         if cycle.resolution:
@@ -360,7 +360,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         if not len(doubtful):
             cycle.failed_gap = at.gap()
         elif cycle.is_exhausted and len(screen.doubtful(0.0)):
-            self._descent.take_heart()
+            self._descent.reset_progress()
 
     def _aim(self, screen: screening.Screen, cutoff: float) -> None:
         """Prepare for a next scan in which it takes this size to join."""

@@ -142,7 +142,7 @@ class Descent:
         patience = min(_PATIENCE[0] + len(self.gradient), _PATIENCE[1])
         return record.idle > (patience if gap <= 4 * record.least_gap else 2 * patience)
 
-    def take_heart(self) -> None:
+    def reset_progress(self) -> None:
         """The problem has changed, so earlier progress is no measure of the next."""
         record = self._record
         self._record = _Record(record.loss, record.noise)
@@ -154,16 +154,17 @@ class Descent:
         quadratic = model.Model(self._pairs, at.diagonal, free, record.damping)
         target = quadratic.minimum(penalty, x, at.gradient)
         move, count = target - x, max(int(free.sum()), 1)
-        energy = float(move @ (quadratic.times(move) + penalty.bound(move)))
+        norm2 = float(move @ (quadratic.times(move) + penalty.bound(move)))
         length = float(move**2 @ (at.diagonal + penalty.curvatures(x)))
-        if not (0 < energy < math.inf and 0 < length < math.inf):
+        if not (0 < norm2 < math.inf and 0 < length < math.inf):
             self._pairs, record.damping = self._pairs[:0], 1.0
             return self._remeasure(record.noise / 16)
         # Rounding to a step s adds s²/12 to the square of each scaled coordinate. That costs a move
-        # as much energy, and a gradient as much over the curvature along the move.
+        # as much of its squared norm in the model, and a gradient as much over the curvature
+        # along the move.
         thrift = min(count / _THRIFTY_ABOVE, 1.0) ** _THRIFT_POWER
-        move_step = math.sqrt(12 * _MOVE_WASTE * thrift * min(energy, length) / count)
-        signal = math.sqrt(12 * energy * min(energy / length, 1.0) / count)
+        move_step = math.sqrt(12 * _MOVE_WASTE * thrift * min(norm2, length) / count)
+        signal = math.sqrt(12 * norm2 * min(norm2 / length, 1.0) / count)
         working_step = math.sqrt(_GRADIENT_WASTE * thrift) * signal
         if record.noise > _NOISY * signal and not record.remeasured:
             return self._remeasure(working_step)

@@ -55,31 +55,33 @@ class Model:
         """Near enough, by Newton steps within orthants. Each pass lowers the model."""
         point, gained = x, 0.0
         for _ in range(_PASSES):
-            slope = gradient + self.times(point - x)
-            better, gain, is_whole = self._descend(penalty, point, slope)
+            model_gradient = gradient + self.times(point - x)
+            better, gain, is_whole = self._descend(penalty, point, model_gradient)
             point, gained = better, gained + gain
             if gain <= _SETTLED * gained:
                 break
             if is_whole:
-                slope = gradient + self.times(point - x)
-                if not penalty.least_subgradient(point, slope)[(point == 0)].any():
+                model_gradient = gradient + self.times(point - x)
+                if not penalty.least_subgradient(point, model_gradient)[(point == 0)].any():
                     break
         return point
 
-    def _descend(self, penalty: ElasticNet, x: Vector, slope: Vector) -> tuple[Vector, float, bool]:
+    def _descend(
+        self, penalty: ElasticNet, x: Vector, gradient: Vector
+    ) -> tuple[Vector, float, bool]:
         """A lower point, how much lower it is, and whether it is the least on its face."""
 
         def gain(point: Vector) -> float:
             move = point - x
-            return -float(move @ (slope + self.times(move) / 2)) - penalty.change(x, point)
+            return -float(move @ (gradient + self.times(move) / 2)) - penalty.change(x, point)
 
-        descent = -penalty.least_subgradient(x, slope)
+        descent = -penalty.least_subgradient(x, gradient)
         signs = np.sign(np.where(x == 0, descent, x)) * penalty.is_covered
         free = (signs != 0) | ~penalty.is_covered
         ridge = penalty.curvatures(x)
         start, first = x, None
         while True:
-            residual = slope + self.times(start - x) + penalty.orthant_gradient(start, signs)
+            residual = gradient + self.times(start - x) + penalty.orthant_gradient(start, signs)
             point = start - self._solve(residual, free, ridge)
             crossed = point * signs < 0
             if first is None:
@@ -99,7 +101,7 @@ class Model:
             if (gained := gain(point)) > 0:
                 return point, gained, False
         steps = 1 / (self._roots**2 * (self._gamma + np.square(self._rows).sum()))
-        point = penalty.prox(x - steps * slope, steps)
+        point = penalty.prox(x - steps * gradient, steps)
         return point, max(gain(point), 0.0), False
 
     def _solve(self, residual: Vector, free: Mask, ridge: Vector) -> Vector:
