@@ -158,7 +158,7 @@ def test_raw_rows_are_predicted_as_by_the_command_line(using, frame, missing, tm
 
 
 def test_the_manuals_example_runs(using, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "python.md").read_text()
     (code,) = re.findall(r"(?s)```py\n(.*?)```", page)
 
     def standing_sites(names, listen, **options):

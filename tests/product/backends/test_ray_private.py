@@ -20,7 +20,7 @@ from rsnag.backends.ray import relay
 
 pytestmark = pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "ray_ridge.py"
+EXAMPLE = Path(__file__).parents[3] / "examples" / "ray_ridge.py"
 CALLER = f"""
 import os, runpy, signal, sys
 import ray  # imported with its defaults, which would bind the outward address, and not started
