@@ -86,3 +86,9 @@ def test_a_penalty(follow, method):
 
     outcome = fit(shards(X, Y), penalty="log-cosh", l2=0.05, method=method)
     assert outcome.report["loss"] == pytest.approx(minimize(objective, np.zeros(6)).fun, rel=2e-6)
+
+
+def test_a_new_loss_is_scored_on_the_page(follow, tmp_path):
+    follow("loss")
+    fit(shards(X, X[:, 0] + Y), loss="huber", C=(0.1, 1.0), cv=2, out=tmp_path)
+    assert "The loss is the mean huber loss" in (tmp_path / "report.html").read_text()

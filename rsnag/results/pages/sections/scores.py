@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from rsnag.results.pages import charts, colours, markup
 from rsnag.results.pages.charts import Axis, Series
-from rsnag.results.pages.sections.words import LOSS_NAMES, figure, percent
+from rsnag.results.pages.sections.words import figure, loss_name, percent
 from rsnag.results.reports import SCORED, Report
 
 _MEASURES = {"auc": "AUC", "accuracy": "accuracy", "rmse": "RMSE", "r2": "R²", "loss": "loss"}
@@ -41,7 +41,7 @@ def section(report: Report) -> Iterator[str]:
             ["site", "rows", *(_MEASURES[key] for key in keys)],
             [[name, f"{at['rows']:,}", *(_cell(at, key) for key in keys)] for name, at in sites],
         )
-        notes = f"The loss is {LOSS_NAMES[report['objective']]}, without the penalty."
+        notes = f"The loss is {loss_name(report['objective'])}, without the penalty."
         if "auc" in each:
             notes += " AUC and the curves come from binned scores."
             if any(at.get("auc") is None for _, at in sites):

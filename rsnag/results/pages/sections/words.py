@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-LOSS_NAMES = {
+_LOSS_NAMES = {
     "logistic": "the mean log loss",
     "softmax": "the mean log loss",
     "squared": "half the mean squared error",
     "poisson": "half the mean Poisson deviance",
 }
+
+
+def loss_name(loss: str) -> str:
+    return _LOSS_NAMES.get(loss, f"the mean {loss} loss")
 
 
 def figure(value: float | None) -> str:
