@@ -76,7 +76,7 @@ def test_nothing_outlives_the_command(blow, spawn, tmp_path):
     path, out = write_libsvm(tmp_path / "rows.svm", *classification()), tmp_path / "out"
     endless = ["--method", "rs-gd", "--rank", 1, "--tol", 0, "--checkpoint-every", 0.1]
     command = spawn(*RSNAG, "fit", path, "--backend", "ray", "--workers", 1, "--out", out, *endless)
-    wait_for(lambda: command.poll() is not None or list(out.glob("*checkpoint*")))
+    wait_for(lambda: command.poll() is not None or (out / "checkpoint.npz").exists())
     family = psutil.Process(command.pid).children(recursive=True)
     assert any(process.name() == "raylet" for process in family), command.log
     folder = Path(family[0].environ()["HOME"])
