@@ -163,6 +163,11 @@ def solve(data: Dataset, intercept: bool) -> tuple[float, Vector]:
     from scipy.special import log_softmax
     from sklearn.linear_model import LogisticRegression, Ridge
 
+    if data.loss not in ("logistic", "softmax", "squared"):
+        raise InputError(
+            f"This benchmark has no reference solver for --loss {data.loss}, and so no optimum "
+            f"for {data.name}. Use logistic, softmax or squared loss."
+        )
     X, y, C = data.matrix, data.targets, data.C
     if data.loss == "squared":
         model = Ridge(1 / C, fit_intercept=intercept, solver="lsqr", tol=1e-15, max_iter=100_000)

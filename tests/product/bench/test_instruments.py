@@ -112,3 +112,9 @@ def test_a_users_words_stay_text_in_every_file(tmp_path, read_page):
     with (tmp_path / "table.csv").open(encoding="utf-8") as stream:
         assert list(csv.reader(stream))[1] == [f"'{name}", "-1.5"]
     assert read_page(results.page.read_bytes()).texts.count(name) == 2
+
+
+def test_counts_are_not_solved_as_classes():
+    counts = datasets.Dataset("visits", np.eye(3), np.array([0.0, 1.0, 2.0]), "poisson")
+    with pytest.raises(InputError, match="no reference solver for --loss poisson"):
+        datasets.solve(counts, intercept=True)
