@@ -13,6 +13,7 @@ from rsnag.bench.datasets import Dataset
 from rsnag_common.losses import LOSSES
 from rsnag_common.methods.adaptive import ADAPTIVE, backlog, safeguard, shard, subspace
 from rsnag_common.penalties import ridge
+from rsnag_common.problem import audit
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 from rsnag_worker.objectives import design, evaluation, sparse_products
 from rsnag_worker.objectives.linear import LinearObjective
@@ -270,6 +271,10 @@ def test_halves_rebuilt_after_a_change_of_penalty_go_on_alike(rounds):
     rebuilt.half.restore(kept.half.state())
     for site, worker in enumerate(rebuilt.workers):
         np.testing.assert_equal(kept.workers[site].state(), kept.half.site_state(site))
+        seen = audit.checksum(kept.half.site_state(site), 1)
+        for state in kept.workers[site].audited_state(), kept.half.audited_site_state(site):
+            assert not audit.has_drifted(seen, state, 1)
+        assert audit.has_drifted(seen, worker.audited_state(), 1)
         worker.restore(kept.half.site_state(site))
     for _ in range(8):
         assert rebuilt.play() == pytest.approx(kept.play(), rel=1e-9)

@@ -89,7 +89,7 @@ class SiteJob:
         if request.want_gradient:
             gradient = oracle.summarise(point, intercepts, request.seed)
             curvatures = oracle.intercept_curvature(point) if intercepts else None
-        checksum = audit.checksum(self._half.state(), request.seed)
+        checksum = audit.checksum(self._half.audited_state(), request.seed)
         return m.AuditResult(
             checksum, oracle.loss(point), oracle.score(point), gradient, curvatures
         )

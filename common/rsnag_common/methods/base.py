@@ -20,6 +20,7 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.messages import Instruction, Payload
+from rsnag_common.problem.audit import Audited
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.problem.task import Plan, Problem, Site, Task
@@ -120,6 +121,10 @@ class CoordinatorHalf(ABC):
     def site_state(self, site: int) -> State:
         """What that site's `WorkerHalf.state` must be, as of the last committed round."""
 
+    def audited_site_state(self, site: int) -> Audited:
+        """`site_state`, in a form that may be cheaper to check."""
+        return self.site_state(site)
+
     @abstractmethod
     def state(self) -> State:
         """All that changes during a run. Its names and meaning are part of the checkpoint."""
@@ -163,6 +168,10 @@ class WorkerHalf(ABC):
 
     @abstractmethod
     def state(self) -> State: ...
+
+    def audited_state(self) -> Audited:
+        """`state`, in a form that may be cheaper to check."""
+        return self.state()
 
     @abstractmethod
     def restore(self, state: State) -> None: ...

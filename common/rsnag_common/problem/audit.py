@@ -1,12 +1,13 @@
 """The two summaries behind an audit, which both ends compute from the audit's seed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from rsnag_common import rng
-from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import Indices, Vector
 from rsnag_common.sketches.base import Sketch
 from rsnag_common.sketches.identity import Identity
 from rsnag_common.sketches.sign import Sign
@@ -20,25 +21,62 @@ _SKETCHES = 4
 _RANK = 24
 
 
-def checksum(state: State, seed: int) -> Vector:
+@dataclass(frozen=True)
+class Sparse:
+    """Stands for rows of `dimension` values, zero outside `kept`, which are never written out."""
+
+    rows: Vector
+    """With the kept entries alone, or with all, of which the others are then ignored."""
+    kept: Indices
+    dimension: int
+
+
+Audited = Mapping[str, Vector | Sparse]
+"""A replica's state, as its checksum needs it."""
+
+
+def checksum(state: Audited, seed: int) -> Vector:
     """A few random projections of each array in a replica."""
-    arrays = [state[name].ravel() for name in sorted(state)]
-    sums = np.zeros((len(arrays), _PROJECTIONS))
-    for first in range(0, max(map(len, arrays), default=0), _CHUNK):
-        parts = [array[first : first + _CHUNK] for array in arrays]
-        for k in range(_PROJECTIONS):
-            probe = rng.signs(rng.word(seed, k + 1), max(map(len, parts)), first)
-            sums[:, k] += [probe[: len(part)] @ part for part in parts]
-    return sums.ravel()
+    return _project(state, seed)[:, :-1].ravel()
 
 
-def has_drifted(seen: Vector, state: State, seed: int) -> bool:
+def has_drifted(seen: Vector, state: Audited, seed: int) -> bool:
     """Whether a worker's checksum differs from that of `state` by more than round-off."""
-    expected = checksum(state, seed)
-    norms = np.repeat([np.linalg.norm(state[name]) for name in sorted(state)], _PROJECTIONS)
+    sums = _project(state, seed)
+    expected, norms = sums[:, :-1].ravel(), np.repeat(np.sqrt(sums[:, -1]), _PROJECTIONS)
     if seen.shape != expected.shape:
         return True
     return not np.all(np.abs(seen - expected) <= _DRIFT_TOLERANCE * norms)
+
+
+def _project(state: Audited, seed: int) -> Vector:
+    """For each array, its projections and then its squared norm."""
+    seeds = [rng.word(seed, k + 1) for k in range(_PROJECTIONS)]
+    sums = np.zeros((len(state), _PROJECTIONS + 1))
+    for total, name in zip(sums, sorted(state), strict=True):
+        for first, count, places, values in _pieces(state[name]):
+            spare = first % 64
+            for k, each in enumerate(seeds):
+                total[k] += rng.signs(each, count + spare, first - spare)[spare:][places] @ values
+            total[-1] += values @ values
+    return sums
+
+
+def _pieces(array: Vector | Sparse) -> Iterator[tuple[int, int, Indices | slice, Vector]]:
+    """Runs of the flattened array: their start and length, and the places and values in them."""
+    if not isinstance(array, Sparse):
+        flat = array.ravel()
+        for first in range(0, len(flat), _CHUNK):
+            values = flat[first : first + _CHUNK].astype(np.float64, copy=False)
+            yield first, len(values), slice(None), values
+        return
+    for first in range(0, array.dimension, _CHUNK):
+        count = min(_CHUNK, array.dimension - first)
+        run = slice(*array.kept.searchsorted((first, first + count)))
+        places = array.kept[run] - first
+        for number, row in enumerate(array.rows):
+            values = row[run] if len(row) == len(array.kept) else row.take(array.kept[run])
+            yield number * array.dimension + first, count, places, values
 
 
 def summary_size(dimension: int, intercepts: int) -> int:

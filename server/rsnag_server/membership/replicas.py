@@ -39,11 +39,10 @@ def _repair(
     snapshots: list[m.Down | None] = []
     names = []
     for seat, result in zip(cluster.roster.seats, results, strict=True):
-        state = half.site_state(seat.index)
         snapshots.append(None)
-        if has_drifted(result.checksum, state, seed):
+        if has_drifted(result.checksum, half.audited_site_state(seat.index), seed):
             log.warning("The replica of %s had drifted, and is resynchronised.", seat.name)
-            snapshots[-1] = m.Snapshot(state)
+            snapshots[-1] = m.Snapshot(half.site_state(seat.index))
             names.append(seat.name)
     if names:
         cluster.exchange(RECOVERY, snapshots, m.Done)

@@ -16,6 +16,7 @@ Update = Callable[[Vector, int], None]
 CHUNK = 2**14
 """The columns that are worked on together, so that they stay in the CPU's cache."""
 _MOST_UPDATES = 16
+"""Two for each step."""
 _MOST_ROWS_KEPT = 4
 """The memory that waiting updates may hold before they are applied, in rows of the table."""
 

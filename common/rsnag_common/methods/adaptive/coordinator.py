@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from rsnag_common.methods.base import (
     first_iterate,
     weighted_sum,
 )
+from rsnag_common.problem.audit import Audited, Sparse
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 
 Decoded = tuple[Vector, Vector]
@@ -162,11 +164,16 @@ class AdaptiveCoordinator(CoordinatorHalf):
         }
 
     def site_state(self, site: int) -> State:
-        state = self._replica.state(self._held[site])
+        state = self._replica.state(lambda rows: np.where(self._held[site], rows, 0.0))
         return state | {"sent": self._sent[site].copy()}
 
+    def audited_site_state(self, site: int) -> Audited:
+        held = self._held[site]
+        sparse = partial(Sparse, kept=np.flatnonzero(held), dimension=len(held))
+        return self._replica.state(sparse) | {"sent": sparse(self._sent[site][None])}
+
     def state(self) -> State:
-        return self._replica.state() | {
+        return self._replica.state(self._replica.spread) | {
             "sent": self._sent.copy(),
             "command": np.array(int(self._command)),
             "numbers": self._numbers,

@@ -5,13 +5,14 @@ coefficients that follow from L and μ. Here the same ingredients are kept apart
 rates of forgetting, and the coefficients are measured instead.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
+from typing import TypeVar
 
 import numpy as np
 
 from rsnag_common.alignment import aligned_zeros
 from rsnag_common.arrays import Indices, State, Vector
-from rsnag_common.coding.support import Mask
 from rsnag_common.methods.adaptive import backlog
 from rsnag_common.methods.adaptive.backlog import Backlog, runs
 from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing, coordinates
@@ -33,6 +34,7 @@ class Command(IntEnum):
 _X, _LAST_STEP, _RECENT_STEPS, _BLOCK, _FIRST_SUM = range(5)
 _MOVING = [_X, _LAST_STEP, _RECENT_STEPS]
 """The rows that a step both reads and writes."""
+_Shown = TypeVar("_Shown")
 _MOST_GROWTH = 1e4
 _CREEP = 1.2
 """Allows for round-off that comes from the other rows: no image goes 100 steps unrefreshed."""
@@ -190,15 +192,12 @@ class Replica:
         self._refresh(_MOVING)
         self._solutions = path[:2]
 
-    def state(self, held: Mask | None = None) -> State:
-        """The coordinator's replica also gives that of a site which holds these coordinates."""
-        tables = {"solutions": self._solutions} if len(self._solutions) else {}
-        tables["directions"] = self.directions
-        state = {
-            name: self.spread(table) if held is None else np.where(held, table, 0.0)
-            for name, table in tables.items()
-        }
-        return state | {
+    def state(self, shown: Callable[[Vector], _Shown]) -> dict[str, Vector | _Shown]:
+        """With each table of kept coordinates in the form that `shown` gives it."""
+        path = {"solutions": shown(self._solutions)} if len(self._solutions) else {}
+        return {
+            **path,
+            "directions": shown(self.directions),
             "key": np.array([self._key], np.uint64),
             "clock": np.array([self.steps, self.curvature]),
         }

@@ -1,5 +1,7 @@
 """A site's half of the adaptive method."""
 
+from functools import partial
+
 import numpy as np
 
 from rsnag_common.arrays import State, Vector
@@ -10,6 +12,7 @@ from rsnag_common.methods.adaptive.replica import Command, Replica
 from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing, of_features
 from rsnag_common.methods.adaptive.shard import Shard
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
+from rsnag_common.problem.audit import Audited, Sparse
 from rsnag_common.problem.oracle import Evaluation, LinearOracle, Oracle
 from rsnag_common.problem.task import Problem, Task
 
@@ -84,7 +87,12 @@ class AdaptiveWorker(WorkerHalf):
         self._evaluation = None
 
     def state(self) -> State:
-        return self._replica.state() | {"sent": self._replica.spread(self._sent)}
+        spread = self._replica.spread
+        return self._replica.state(spread) | {"sent": spread(self._sent)}
+
+    def audited_state(self) -> Audited:
+        sparse = partial(Sparse, kept=np.flatnonzero(self._held), dimension=len(self._held))
+        return self._replica.state(sparse) | {"sent": sparse(self._sent[None])}
 
     def restore(self, state: State) -> None:
         self._replica.restore(state)
