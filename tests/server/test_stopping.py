@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 from support import classification, fit, model, regression, shards
 
 import rsnag
@@ -179,3 +179,43 @@ def test_the_units_of_the_target_do_not_matter(method, scale):
     else:
         assert method in ("lbfgs", "adaptive")
         assert "above the optimum" in outcome.report["warnings"][0]
+
+
+@pytest.mark.parametrize("l2", [0.0, 1e-3])
+def test_an_own_objective_with_two_timestamps(l2):
+    X, y, _ = timestamps()
+    A = np.c_[X, np.ones(len(y))]
+    result = rsnag.minimize([LeastSquares(A[k::2], y[k::2]) for k in range(2)], l2=l2)
+    plain = np.c_[X[:, 0], X[:, 1] / 1e12, (X[:, 2] - X[:, 1]) / 1e3, np.ones(len(y))]
+    ridge = np.sqrt(l2 * len(y)) * np.diag([1, 0, 1e-3 * 2**0.5, 1])
+    optimum = np.linalg.lstsq(np.r_[plain, ridge], np.r_[y, np.zeros(4)])[1][0] / (2 * len(y))
+    assert result.status == "converged"
+    assert result.loss == pytest.approx(optimum, rel=2e-6)
+
+
+def test_an_own_objective_with_a_redundant_variable_stays_put():
+    A, b = regression(features=4)
+    optimum = np.linalg.lstsq(A, b)[1][0] / 120
+    sites = [LeastSquares(np.c_[A, A[:, :1] / 3][k::2], b[k::2]) for k in range(2)]
+    result = rsnag.minimize(sites, method="newton")
+    assert (result.status, result.loss) == ("converged", pytest.approx(optimum))
+    assert np.abs(result.x).max() < 1e3
+
+
+def test_a_lasso_at_its_optimum_converges_despite_timestamps():
+    X, y, _ = timestamps()
+    X = np.c_[X, np.random.default_rng(1).normal(size=(len(y), 3))]
+    report = fit(shards(X, y), l2=0.05, l1_ratio=1.0).report
+    free = np.c_[X[:, 1] / 1e12, (X[:, 2] - X[:, 1]) / 1e3, np.ones(len(y))]
+    rest = np.c_[X[:, [0, 3, 4, 5]], y]
+    rest -= free @ np.linalg.lstsq(free, rest)[0]
+    w = Lasso(0.05, fit_intercept=False, tol=1e-12).fit(rest[:, :-1], rest[:, -1]).coef_
+    optimum = np.mean((rest[:, :-1] @ w - rest[:, -1]) ** 2) / 2 + 0.05 * (np.abs(w).sum() + 2e-3)
+    assert report["status"] == "converged"
+    assert report["loss"] == pytest.approx(optimum, rel=2e-4)
+
+
+def test_an_unpenalised_flag_that_separates_is_named_under_a_lasso():
+    report = fit(shards(*flagged()), l1_ratio=1.0, unpenalised=("4",)).report
+    assert report["stop_reason"] == "separation"
+    assert report["warnings"][0].startswith("Separation: '4'")

@@ -34,6 +34,7 @@ from rsnag_common.problem.task import Plan, Problem, Site, Task
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_REJECTIONS = 40
 _MAX_IDLE = 3
+_MAX_CREEP = 100
 _ROUND_OFF = 1e-14
 _CLOSE = 1e-3
 """Below this decrement, relative to the loss, a last step is taken on trust."""
@@ -55,6 +56,9 @@ class _Search:
     least_decrement: float = math.inf
     idle: int = 0
     """Steps in a row that lowered neither the loss nor the decrement."""
+    milestone: float = math.inf
+    """The last decrement that was half of the milestone before it."""
+    since_milestone: int = 0
 
 
 class NewtonCoordinator(CoordinatorHalf):
@@ -102,7 +106,11 @@ class NewtonCoordinator(CoordinatorHalf):
             search.idle += 1
         search.loss, search.decrement, search.length = loss, model.decrement, 1.0
         self._step = model.step
-        return StepResult(stalled=search.idle >= _MAX_IDLE, model=model)
+        search.since_milestone += 1
+        if model.decrement < search.milestone / 2:
+            search.milestone, search.since_milestone = model.decrement, 0
+        stalled = search.idle >= _MAX_IDLE or search.since_milestone > _MAX_CREEP
+        return StepResult(stalled=stalled, model=model)
 
     def overflow(self) -> StepResult:
         return self._shorten(0.0)

@@ -16,6 +16,7 @@ from rsnag_common.coding import floats
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Diagonal, Payload, Reach
 from rsnag_common.penalties.base import Penalty
+from rsnag_common.penalties.elastic_net import ElasticNet
 
 MAX_DIFFERENCED = 200
 """The most parameters for which a user's own objective has its Hessian taken, column by column."""
@@ -79,7 +80,8 @@ class PooledModel:
         x: Vector,
         coordinates: Indices,
     ) -> None:
-        from scipy.linalg import qr_multiply
+        """An L1 part of the penalty is taken as it is while x keeps its signs."""
+        from scipy.linalg import qr_multiply, solve_triangular
 
         roots = np.sqrt(penalty.curvatures(x)[coordinates])
         covered = np.flatnonzero(roots)
@@ -96,6 +98,12 @@ class PooledModel:
         target, upper, order = qr_multiply(self.rows / self._units, rows[:, -1], pivoting=True)
         rank = int((np.abs(np.diag(upper)) > 1).sum())
         self._upper, self._unpivot = upper[:rank], np.argsort(order)
+        if isinstance(penalty, ElasticNet) and rank:
+            tilt = (penalty.orthant_gradient(0 * x, np.sign(x))[coordinates] / self._units)[
+                order[:rank]
+            ]
+            target[:rank] += solve_triangular(upper[:rank, :rank], tilt, trans="T")
+        self.has_full_rank = rank == len(roots)
         self.decrement = float(target[:rank] @ target[:rank])
         """gᵀH⁻¹g: twice what the step would gain if f were its model."""
         self.step: Vector = -self._least_solution(target[:rank])[self._unpivot] / self._units

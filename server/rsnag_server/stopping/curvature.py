@@ -88,6 +88,27 @@ class CurvatureCheck:
         value = gap.value + moved**2 / (2 * self._problem.mu)
         return Gap(value, False, gap.is_receding, gap.escape)
 
+    def on_support(self) -> Gap | None:
+        """For an L1 penalty: Newton's step among the nonzeros, if it leaves every zero a zero."""
+        problem, x = self._problem, self._half.x
+        support = np.union1d(np.flatnonzero(x), problem.penalty.unpenalised)
+        if not 0 < len(support) <= _WHOLE or (model := self.model(support)) is None:
+            return None
+        signs = np.sign(x[support]) * ~np.isin(support, problem.penalty.unpenalised)
+        if not model.has_full_rank or (signs * (x[support] + model.step) < 0).any():
+            return None
+        if (diagonal := self._diagonal()) is None:
+            return None
+        gradient, curvatures, _ = np.delete(diagonal, support, axis=1)
+        if (np.abs(gradient) + 2 * np.sqrt(curvatures * model.decrement) > problem.l1).any():
+            return None
+        return self.by_model(model, support)
+
+    def of_unpenalised(self) -> Gap | None:
+        """Along the coordinates that the penalty leaves alone, where there may be no minimum."""
+        block = self._problem.penalty.unpenalised
+        return None if (model := self.model(block)) is None else self.by_model(model, block)
+
     def model(self, coordinates: Indices) -> PooledModel | None:
         def read(site: int, reply: m.Factorisation) -> Factor | None:
             return None if reply.factor is None else Factor.unpack(reply.factor, len(coordinates))
@@ -109,8 +130,9 @@ class CurvatureCheck:
         table = table[: len(step) - self._problem.intercepts].reshape(-1, self._problem.outputs)
         return np.asarray(np.ptp(table, axis=1) if table.shape[1] > 1 else np.abs(table[:, 0]))
 
-    def _by_diagonal(self) -> Gap | None:
-        problem, half = self._problem, self._half
+    def _diagonal(self) -> Vector | None:
+        """Three rows: the loss's gradient, its curvatures, and the gradient's magnitudes."""
+        problem = self._problem
 
         def read(site: int, reply: m.Diagonal) -> Vector | None:
             if reply.gradient is None:
@@ -122,7 +144,13 @@ class CurvatureCheck:
         replies = self._cluster.exchange(MONITORING, m.Diagonalise(), m.Diagonal, read)
         if any(reply is None for reply in replies):
             return None
-        pull, curvatures, magnitudes = weighted_sum(half.shares, replies)
+        return weighted_sum(self._half.shares, replies)
+
+    def _by_diagonal(self) -> Gap | None:
+        problem, half = self._problem, self._half
+        if (diagonal := self._diagonal()) is None:
+            return None
+        pull, curvatures, magnitudes = diagonal
         gradient = pull + problem.penalty.gradient(half.x)
         block = self._block(curvatures)
         others = np.setdiff1d(np.arange(problem.dimension), block)

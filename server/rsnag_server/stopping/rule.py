@@ -103,7 +103,8 @@ class StoppingRule:
             self._recoveries = self._cluster.recoveries
         if (bound := state.half.gap_bound()) is not None:
             if self._is_near(bound / self._allowance(bound, loss)):
-                return Finding("tolerance", self.inspect(want_gradient=False), bound)
+                seen = self.inspect(want_gradient=False)
+                return self._escape(seen) or Finding("tolerance", seen, bound)
             if self._is_routine():
                 self.inspect(want_gradient=False)
             return None
@@ -143,6 +144,13 @@ class StoppingRule:
             if (measured := self._check().measure()) is None and near:
                 return self._unconfirmed(seen)
             gap = measured if measured and measured.value < gap.value else gap
+        if own is not None and is_stall:
+            if escape := self._escape(seen):
+                return escape
+            # A duality gap is of first order in the gradient, whose round-off may be all of it.
+            if own > self._allowance(own, seen.loss, tol):
+                measured = self._check().on_support()
+                gap = measured if measured and measured.value < own else gap
         finding = self._judge(seen, gap, tol, is_final=True)
         return finding or Finding(reason, seen, self._capped(gap, seen))
 
@@ -194,6 +202,14 @@ class StoppingRule:
             "and not a bound. A small penalty would give one."
         )
         return Finding("tolerance", seen, gap.value, warning if gap.is_estimate else "")
+
+    def _escape(self, seen: Inspection) -> Finding | None:
+        """Separation by unpenalised columns, which a method's own bound does not show."""
+        if not (self._problem.unpenalised and self._state.setup.can_separate):
+            return None
+        gap = self._check().of_unpenalised()
+        warning = "" if gap is None else self._separation(seen, gap)
+        return Finding("separation", seen, gap.value, warning) if gap and warning else None
 
     def _unconfirmed(self, seen: Inspection) -> Finding:
         finding = self._judge(seen, Gap(math.inf), self._tol, is_final=True)

@@ -129,8 +129,7 @@ class CustomOracle(Oracle, SecondOrder):
         if self._directional is not None and self.dimension > _MAX_DIRECTIONAL:
             return None
         gradient = self._whole_gradient(point)
-        rows = differences.factor(partial(self._product, point), point, self.loss(point), gradient)
-        return Factor(rows, np.zeros(self.dimension))
+        return differences.factor(partial(self._product, point), point, self.loss(point), gradient)
 
     def diagonal_model(self, point: Vector) -> Diagonal:
         if self._directional is not None:
