@@ -36,6 +36,8 @@ class Reading:
     workers: int | None = None
 
     def __post_init__(self) -> None:
+        for option in self.selection.row_columns:
+            raise InputError(f"The benchmarks weigh all rows alike. Leave out --{option}.")
         if self.C is not None and not 0 < self.C < np.inf:
             raise InputError(f"--C must be a finite number above 0, not {self.C}.")
         if self.workers is not None:

@@ -93,9 +93,9 @@ def flagged():
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "adaptive"])
-@pytest.mark.parametrize("whole", [1000, 0], ids=["narrow", "wide"])
+@pytest.mark.parametrize("whole", [1e9, 0], ids=["narrow", "wide"])
 def test_a_flag_seen_in_one_class_is_named(method, whole, monkeypatch):
-    monkeypatch.setattr(curvature, "_WHOLE", whole)
+    monkeypatch.setattr(curvature, "_WHOLE_OPERATIONS", whole)
     X, y = flagged()
     report = fit(shards(X, y), l2=0.0, method=method).report
     rest = X[:, 3] == 0
@@ -219,3 +219,22 @@ def test_an_unpenalised_flag_that_separates_is_named_under_a_lasso():
     report = fit(shards(*flagged()), l1_ratio=1.0, unpenalised=("4",)).report
     assert report["stop_reason"] == "separation"
     assert report["warnings"][0].startswith("Separation: '4'")
+
+
+def test_a_lasso_that_crawls_between_two_timestamps_does_not_run_on():
+    X, y, _ = timestamps(100)
+    X = np.c_[X, np.random.default_rng(1).normal(size=(100, 150))]
+    report = fit(shards(X, y), l2=0.03, l1_ratio=1.0, max_rounds=3000).report
+    assert report["rounds"] <= 1200
+    assert report["status"] == "converged" or "above the optimum" in report["warnings"][0]
+
+
+@pytest.mark.parametrize("whole", [1e9, 0], ids=["whole model", "diagonal and block"])
+def test_two_timestamps_among_many_columns_with_no_penalty(whole, monkeypatch):
+    monkeypatch.setattr(curvature, "_WHOLE_OPERATIONS", whole)
+    monkeypatch.setattr(curvature, "_WHOLE", 5)
+    monkeypatch.setattr(curvature, "_BLOCK", 5)
+    X, y, optimum = timestamps()
+    X = np.c_[np.random.default_rng(1).normal(50, 1, (len(y), 20)), X]
+    report = fit(shards(X, y), l2=0.0, method="adaptive", tol=1e-3, max_rounds=600).report
+    assert report["status"] != "converged" or report["loss"] < optimum

@@ -89,7 +89,7 @@ class PooledModel:
         rows = np.column_stack([np.diag(roots)[covered], pull])
         for share, factor in zip(shares, factors, strict=True):
             rows = triangular(np.vstack([rows, np.sqrt(share) * factor.rows]))
-        rows = np.vstack([rows, np.zeros((len(roots) - len(rows), len(roots) + 1))])
+        rows = rows if len(rows) else np.zeros((1, len(roots) + 1))
         noise = np.sqrt(np.dot(shares, [factor.noise**2 for factor in factors]))
         resolution = _ROUND_OFF * np.linalg.norm(rows[:, :-1], axis=0) + noise
         self.rows = rows[:, :-1]

@@ -20,7 +20,7 @@ from rsnag_server.meter import MONITORING
 from rsnag_server.setup.phases import ProblemSetup
 
 _WHOLE = 1000
-"""The most parameters of a linear model for which a check takes the whole model."""
+"""The most parameters of a penalised model for which a check takes the whole model."""
 _WHOLE_OPERATIONS = 2e11
 _BLOCK = 200
 _HEAVY = 1e6
@@ -55,8 +55,7 @@ class CurvatureCheck:
         problem = self._problem
         if not self._is_possible:
             return None
-        affordable = newton.operations(problem, self._setup.sites) <= _WHOLE_OPERATIONS
-        if problem.dimension > (_WHOLE * affordable if problem.loss else MAX_DIFFERENCED):
+        if not self._affords_whole_model():
             return self._by_diagonal()
         model = self.model(everything := np.arange(problem.dimension))
         return None if model is None else self.by_model(model, everything)
@@ -130,6 +129,15 @@ class CurvatureCheck:
         table = table[: len(step) - self._problem.intercepts].reshape(-1, self._problem.outputs)
         return np.asarray(np.ptp(table, axis=1) if table.shape[1] > 1 else np.abs(table[:, 0]))
 
+    def _affords_whole_model(self) -> bool:
+        """With a penalty there is a cheaper bound. Without one, nothing else is a proof."""
+        problem, d = self._problem, self._problem.dimension
+        if not problem.loss:
+            return d <= MAX_DIFFERENCED
+        pooling = 4.0 * min(self._setup.rows * problem.outputs, d) ** 2 * d
+        work = max(newton.operations(problem, self._setup.sites), pooling)
+        return d <= (_WHOLE if problem.mu else newton.limit(problem)) and work <= _WHOLE_OPERATIONS
+
     def _diagonal(self) -> Vector | None:
         """Three rows: the loss's gradient, its curvatures, and the gradient's magnitudes."""
         problem = self._problem
@@ -167,16 +175,20 @@ class CurvatureCheck:
         return Gap(value + (model.decrement if model else 0.0), is_estimate=True)
 
     def _block(self, curvatures: Vector) -> Indices:
-        """The unpenalised coordinates, and the heaviest, or with no penalty the centred ones."""
-        problem, shift = self._problem, self._setup.units.shift
+        """The unpenalised coordinates, and those whose features have the largest values."""
+        problem, units = self._problem, self._setup.units
         if not problem.loss:
             return np.zeros(0, np.intp)
         if problem.mu:
             heavy = np.argsort(-curvatures)[:_BLOCK]
             chosen = heavy[curvatures[heavy] > _HEAVY * problem.mu]
         else:
-            centred = np.zeros(0) if shift is None else np.repeat(shift, problem.outputs)
-            chosen = np.flatnonzero(centred)[:_BLOCK]
+            sizes = np.sqrt(curvatures[: problem.dimension - problem.intercepts])
+            if units.scale is not None:
+                sizes = np.repeat(units.scale, problem.outputs)
+            if units.shift is not None:
+                sizes = sizes + np.repeat(np.abs(units.shift), problem.outputs)
+            chosen = np.argsort(-sizes, kind="stable")[:_BLOCK]
         return np.union1d(chosen, problem.penalty.unpenalised)
 
     def _listed(self, coordinates: Indices) -> tuple[int, ...]:

@@ -69,7 +69,7 @@ class StoppingRule:
         self._interval = int(np.clip(2 * sweep, *_DRIFT_ROUNDS))
         self._watch = None
         if tol and (plan.bits < 32 or plan.method == "lbfgs"):
-            self._watch = ProgressWatch(int(max(100 if plan.bits < 32 else 500, 8 * sweep)))
+            self._watch = ProgressWatch(int(max(100 if plan.bits < 32 else 500, 8 * sweep)), tol)
 
     @property
     def headway(self) -> float:
