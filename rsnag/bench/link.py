@@ -14,13 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag.bench import datasets, laps
+from rsnag.bench import datasets, laps, plots
 from rsnag.bench.datasets import Reading
 from rsnag.bench.laps import Lap
 from rsnag.bench.progress import tracked
 from rsnag.bench.race import Course, standard
 from rsnag.bench.results import Results, Row, Settings, machine
-from rsnag.results.pages import plots
 from rsnag_common.errors import InputError
 from rsnag_common.problem.task import Plan
 from rsnag_server.planning import planner

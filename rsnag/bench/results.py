@@ -13,7 +13,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from rsnag.results.pages import markup, plots
+from rsnag.bench import plots
+from rsnag.results.pages import markup
 from rsnag_common.errors import InputError, RunError
 from rsnag_common.text import inert
 from rsnag_server.checkpoints.atomic import replacing

@@ -9,12 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag.bench import datasets, kernel, tuning
+from rsnag.bench import datasets, kernel, plots, tuning
 from rsnag.bench.datasets import Reading
 from rsnag.bench.progress import gather, tracked
 from rsnag.bench.race import GAP, Course, Entrant, standard
 from rsnag.bench.results import Results, Row, Settings
-from rsnag.results.pages import plots
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 

@@ -67,6 +67,11 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
         if model.schema is None:
             raise InputError(f"{path} holds the parameters of an objective, not a linear model.")
         if model.schema.loss not in cls._losses:
+            if model.schema.loss not in _KINDS:
+                raise InputError(
+                    f"{path} holds a fit of the {model.schema.loss} loss, which no estimator "
+                    "has. Use it with `rsnag predict`."
+                )
             kind, name = _KINDS[model.schema.loss]
             raise InputError(f"{path} holds {kind}. Load it with rsnag.{name}.load.")
         estimator = cls()

@@ -101,6 +101,8 @@ def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str
         distance = "How far the loss is above the optimum is not known."
         if ending.gap < math.inf:
             distance = f"The loss, {ending.loss:.6g}, may be {ending.gap:.2g} above the optimum."
+            if not state.task.problem.loss and not state.task.problem.mu:
+                distance += " That is an estimate from the curvature here, and can be far too low."
         yield f"{cause} {distance}"
         if state.setup.is_badly_scaled and state.task.plan.method != "newton":
             other = "" if state.task.problem.l1 else ", or --method newton"

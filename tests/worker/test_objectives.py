@@ -98,7 +98,8 @@ def test_mean_squares_with_empty_columns(monkeypatch, weights):
 def test_the_expansion_matches_differences_of_the_gradient(loss, density):
     f, rng = objective(loss, density), np.random.default_rng(0)
     x, directions = rng.normal(size=f.dimension) / 3, rng.normal(size=(3, f.dimension))
-    gradient, hessian = f.expansion(f.lift(x), np.array([f.lift(each) for each in directions]))
+    images = np.array([f.lift(each)[f.dimension :] for each in (x, *directions)])
+    gradient, hessian = f.evaluate(images[0]).expansion(images[1:])
 
     def along(steps):
         return directions @ f.gradient(f.lift(x + steps @ directions))

@@ -141,10 +141,6 @@ class LinearOracle(Oracle):
     def evaluate(self, image: Vector) -> Evaluation:
         """At the point x whose image this is."""
 
-    def expansion(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
-        """The gradient and Hessian of f_i along lifted directions (rows), with no full pass."""
-        return self.evaluate(point[self.dimension :]).expansion(directions[:, self.dimension :])
-
 
 class FullPassView:
     """The view that works for any oracle and sketch: a whole gradient, then a projection."""

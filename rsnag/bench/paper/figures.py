@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from rsnag.bench import plots
 from rsnag.bench.paper.curves import RISK, SKETCHES, Curve, Study
-from rsnag.results.pages import plots
 
 _COLOURS = {"haar": plots.BLUE, "coordinate": plots.RED, "gaussian": plots.GREEN, None: plots.INK}
 _RANK_COLOURS = plots.INK, plots.PURPLE, plots.SKY, plots.ORANGE

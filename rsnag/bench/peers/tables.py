@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from rsnag.bench import plots
 from rsnag.bench.peers.ledger import Heat
 from rsnag.bench.peers.problem import MAX_ROUNDS, SITES, Measurement
 from rsnag.bench.race import GAP
 from rsnag.bench.results import Results, Row, machine
-from rsnag.results.pages import plots
 from rsnag_common.text import size
 from rsnag_server.planning.link import Link
 

@@ -14,13 +14,12 @@ from matplotlib.figure import Figure
 
 from rsnag import session
 from rsnag.backends.local_files import DEFAULT_WORKERS, file_sources
-from rsnag.bench import kernel
+from rsnag.bench import kernel, plots
 from rsnag.bench.datasets import Dataset, synthetic
 from rsnag.bench.progress import fresh_processes, tracked
 from rsnag.bench.results import Results, Row, Settings
 from rsnag.bench.speed.timing import SMALLEST_ROUND, Finding, best_of, duration, per_round
 from rsnag.job import Job
-from rsnag.results.pages import plots
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 

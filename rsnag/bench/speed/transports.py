@@ -5,7 +5,7 @@ import time
 import numpy as np
 from matplotlib.figure import Figure
 
-from rsnag.bench import kernel
+from rsnag.bench import kernel, plots
 from rsnag.bench.progress import tracked
 from rsnag.bench.results import Results, Row, Settings
 from rsnag.bench.speed.timing import (
@@ -15,7 +15,6 @@ from rsnag.bench.speed.timing import (
     per_round,
     small_sources,
 )
-from rsnag.results.pages import plots
 
 _WORKERS = 2
 _VALUE_BYTES = 2 * 8

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 from rsnag import session
-from rsnag.bench import datasets, kernel, tuning
+from rsnag.bench import datasets, kernel, plots, tuning
 from rsnag.bench.paper import cases, claims, curves
 from rsnag.bench.race import GAP, Course
 from rsnag.bench.results import Results
 from rsnag.job import Job
-from rsnag.results.pages import plots
 from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.baselines import topk
