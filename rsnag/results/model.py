@@ -111,7 +111,7 @@ class Model:
         schema = self.schema
         if schema is None or not schema.indices or schema.indices[-1] >= _WIDEST_IN_FULL:
             return self
-        used, width = list(schema.indices), schema.indices[-1] + 1
+        used, width = list(schema.indices), schema.nominal_features
         coef, means = np.zeros((len(self.coef), width)), np.zeros(width if schema.means else 0)
         coef[:, used], means[used[: len(schema.means)]] = self.coef, schema.means
         full = replace(schema, features=width, indices=(), means=tuple(means.tolist()))

@@ -146,6 +146,11 @@ class Schema:
         """The number of input columns, before text is one-hot encoded."""
         return len(self.columns) or self.features
 
+    @property
+    def nominal_features(self) -> int:
+        """`features`, plus those of a sparse file that were left out because no row uses them."""
+        return self.indices[-1] + 1 if self.indices else self.features
+
 
 def are_named(columns: tuple[Column, ...]) -> bool:
     return bool(columns and columns[0].name)

@@ -49,6 +49,13 @@ def test_split_fit_and_predict_give_scikit_learn_s_answers(data, tmp_path):
     assert "accuracy" in done.stderr
 
 
+def test_a_report_counts_the_unused_features_of_a_hashed_file(tmp_path):
+    (tmp_path / "a.svm").write_text("1 3:2 600000:1\n0 7:1\n0 3:1\n1 7:2\n")
+    rsnag("fit", "a.svm", "--workers", 2, "--backend", "inprocess", "--out", "run", cwd=tmp_path)
+    report = report_in(tmp_path / "run")
+    assert (report["features"], report["parameters"]) == (600_000, 4)
+
+
 @pytest.mark.parametrize(
     ("flags", "status", "warning"),
     [("--max-rounds 3", "max_rounds", True), ("--target-loss 0.5", "target", False)],
