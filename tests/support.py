@@ -21,6 +21,16 @@ from rsnag_worker.sources import TableSource
 RSNAG = [sys.executable, "-m", "rsnag"]
 
 
+class LeastSquares:
+    def __init__(self, A, b):
+        self.A, self.b = A, b
+        self.rows, self.dimension = A.shape
+
+    def value_and_gradient(self, x):
+        residual = self.A @ x - self.b
+        return residual @ residual / (2 * self.rows), self.A.T @ residual / self.rows
+
+
 def classification(rows=60, features=20, classes=2, density=1.0, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(rows, features)) * (rng.random((rows, features)) < density)

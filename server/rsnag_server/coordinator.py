@@ -77,8 +77,7 @@ class Coordinator:
         later run could go on from.
         """
         self._hold = hold
-        state, stopping = self.state, self._options.stopping
-        position = state.position
+        position, stopping = self.state.position, self._options.stopping
         while position.rounds < stopping.max_rounds:
             result, loss = self._play()
             if loss is not None:
@@ -88,8 +87,7 @@ class Coordinator:
             if result.fallback is not None:
                 self._fall_back(result.fallback)
                 continue
-            if not state.history:
-                raise RunError("The objective is not finite at the first iterate. Check its data.")
+            self._require_a_loss()
             finding = None if self._overflowed else self._rule.after_round(result)
             if finding is not None and finding.reason == "tolerance" and result.model is not None:
                 self._close()  # Newton's last step doubles the digits, and is paid for
@@ -103,8 +101,7 @@ class Coordinator:
                 return self._end(finding)
             save()
         self._close()
-        if not state.history:
-            raise RunError("The objective is not finite at the first iterate. Check its data.")
+        self._require_a_loss()
         return self._end(self._rule.at_end("max_rounds"))
 
     @property
@@ -167,6 +164,10 @@ class Coordinator:
         self._cluster.journal.record(self._cluster.frames)
         half.advance(seed)
         return answers
+
+    def _require_a_loss(self) -> None:
+        if not self.state.history:
+            raise RunError("The objective is not finite at the first iterate. Check its data.")
 
     def _pooled_loss(self, losses: tuple[float, ...]) -> float:
         half = self.state.half

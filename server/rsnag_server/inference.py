@@ -76,7 +76,7 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
 def _redundant(model: PooledModel, references: list[int], features: int) -> list[int]:
     """Columns to leave out so that no dependence is left: first levels, then the last features."""
     null, found = model.null_space(), list[int]()
-    others = [j for j in reversed(range(features)) if j not in set(references)]
+    others = sorted(set(range(features)).difference(references), reverse=True)
     for column in [*reversed(references), *others, *range(features, len(null))]:
         if len(found) == null.shape[1]:
             break

@@ -94,7 +94,7 @@ def launch(
                 raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
         raise
     start = None
-    if all(seat.revision for seat in cluster.roster.seats):
+    if cluster.roster.revision:
         task, start = replace(task, start=None), task.start
     starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
     cluster.post(SETUP, starts)

@@ -229,7 +229,7 @@ class Run:
         unknown = newer_options(self.options)
         if not unknown and self._coordinator is not None:
             unknown = newer_settings(self._coordinator.state, cluster.journal.start)
-        if not unknown and cluster.frames and all(seat.revision for seat in self.roster.seats):
+        if not unknown and cluster.frames and self.roster.revision:
             return [] if is_always_known(cluster.frames[0]) else ["the step that the run is at"]
         return unknown
 

@@ -9,21 +9,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import regression
+from support import LeastSquares, regression
 
 import rsnag
 from rsnag_common.methods import METHODS
-
-
-class LeastSquares:
-    def __init__(self, A, b):
-        self.A, self.b = A, b
-        self.rows, self.dimension = A.shape
-
-    def value_and_gradient(self, x):
-        residual = self.A @ x - self.b
-        return residual @ residual / (2 * self.rows), self.A.T @ residual / self.rows
-
 
 A, b = regression(features=8)
 HESSIAN = A.T @ A / len(b)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import expit
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
-from support import classification, fit, model, regression, shards
+from support import LeastSquares, classification, fit, model, regression, shards
 
 import rsnag
 from rsnag.bench import answers
@@ -120,16 +120,6 @@ def test_an_outlier_is_not_taken_for_the_optimum_or_for_separation():
     outcome = fit(shards(X, y), l2=0.0)
     assert outcome.report["status"] == "converged"
     assert model(outcome).coef == pytest.approx(expected.coef_, rel=1e-3)
-
-
-class LeastSquares:
-    def __init__(self, A, b):
-        self.A, self.b = A, b
-        self.rows, self.dimension = A.shape
-
-    def value_and_gradient(self, x):
-        residual = self.A @ x - self.b
-        return residual @ residual / (2 * self.rows), self.A.T @ residual / self.rows
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "rs-nag"])

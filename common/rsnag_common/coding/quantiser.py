@@ -23,9 +23,10 @@ from rsnag_common.errors import ProtocolError
 
 STEPS = {4: 0.35, 8: 0.02}
 """The step for each width, in root mean squares. About 1 % of normal values overflow either."""
+QUARTER_OCTAVES = (1.0, 1.1875, 1.4375, 1.6875)
+"""About 2^(k/4), in numbers that every machine holds exactly."""
 
 _HEADER = struct.Struct("<h")
-_QUARTER_OCTAVES = (1.0, 1.1875, 1.4375, 1.6875)
 _EXPONENTS = range(-4 * 1000, 4 * 1000)
 
 
@@ -66,25 +67,26 @@ def decode(data: bytes, count: int, bits: int) -> Vector:
     body = data[_HEADER.size :]
     octets = inflate(body, size + 4 * count) if deflated else np.frombuffer(body, np.uint8)
     levels, excesses = _LEVELS[bits].take(octets[:size], axis=0).ravel()[:count], octets[size:]
-    large = (levels == _unfold(top)).nonzero()[0]
+    large = (levels == unfold(top)).nonzero()[0]
     if len(levels) != count or len(excesses) != 4 * len(large) or exponent not in _EXPONENTS:
         raise ProtocolError(f"a quantised message that does not hold {count} values")
     if len(large):
         excess = excesses.reshape(4, -1).T.copy().view("<u4").ravel()
-        levels[large] = _unfold(top + excess.astype(np.int64))
+        levels[large] = unfold(top + excess.astype(np.int64))
     with np.errstate(over="ignore"):
         levels *= _step(exponent)
     return levels
 
 
-def _unfold(symbols: Any) -> Any:
+def unfold(symbols: Any) -> Any:
+    """0, 1, 2, 3, … back to 0, −1, 1, −2, …"""
     return (symbols >> 1) ^ -(symbols & 1)
 
 
 _OCTETS = np.arange(256)
 _LEVELS: dict[int, Vector] = {
-    4: _unfold(np.column_stack([_OCTETS >> 4, _OCTETS & 15])).astype(np.float64),
-    8: _unfold(_OCTETS).astype(np.float64),
+    4: unfold(np.column_stack([_OCTETS >> 4, _OCTETS & 15])).astype(np.float64),
+    8: unfold(_OCTETS).astype(np.float64),
 }
 """What each byte of symbols stands for."""
 
@@ -123,4 +125,4 @@ def _exponent(values: Vector, fraction: float) -> int:
 
 def _step(exponent: int) -> float:
     octaves, quarters = divmod(exponent, 4)
-    return math.ldexp(_QUARTER_OCTAVES[quarters], octaves)
+    return math.ldexp(QUARTER_OCTAVES[quarters], octaves)

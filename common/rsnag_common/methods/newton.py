@@ -31,6 +31,9 @@ from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel, SecondOrder
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 
+AFFORDABLE_OPERATIONS = 2e11
+"""Of one factorisation, some ten seconds, that a run may spend unasked."""
+
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_REJECTIONS = 40
 _MAX_IDLE = 3

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsnag_common import rng
 from rsnag_common.errors import InputError, printable
-from rsnag_common.messages import PROTOCOL_VERSION, Hello
+from rsnag_common.messages import PROTOCOL_VERSION, REVISION, Hello
 from rsnag_server.meter import Account, new_account, save_account
 
 NEEDED_RELEASE = "0.2.0"
@@ -129,6 +129,11 @@ class Roster:
             return ", ".join(name for name in self.names if name not in present)
         here = ", ".join(seat.name for seat in self.seats) or "none"
         return f"{self.size - self.connected} of {self.size} workers (here so far: {here})"
+
+    @property
+    def revision(self) -> int:
+        """The oldest that any seat's worker speaks, and so the one that all know."""
+        return min((seat.revision for seat in self.seats), default=REVISION)
 
     @property
     def connected(self) -> int:

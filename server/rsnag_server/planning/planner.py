@@ -15,8 +15,6 @@ ROUND_OVERHEAD_BYTES = 215
 """What a gRPC round costs each worker beyond its values: envelopes, HTTP/2, TCP and IP."""
 _OTHER_ROUND_TRIPS = 5
 """Those of set-up, and the last audit."""
-_AFFORDABLE_OPERATIONS = 2e11
-"""Of one site's Newton round, some ten seconds, that the planner may spend unasked."""
 _EXTREME = 1e10
 _SHORT = 50
 """With fewer values than this, 4 bits save too little of a round to risk even a few more."""
@@ -118,7 +116,7 @@ def may_take_newton(problem: Problem, sites: Sequence[Site], options: Options) -
         and solver.bits in (None, 64)
         and all(site.revision >= newton.NEWTON.revision for site in sites)
         and problem.dimension <= newton.limit(problem)
-        and newton.operations(problem, sites) <= _AFFORDABLE_OPERATIONS
+        and newton.operations(problem, sites) <= newton.AFFORDABLE_OPERATIONS
     )
 
 

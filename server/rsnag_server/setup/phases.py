@@ -145,7 +145,7 @@ def define(
     problem = constants.penalised(problem, model, weight)
     if model.standard_errors:
         _check_inference(problem)
-    may_centre = not options.solver.is_literal and all(s.revision for s in cluster.roster.seats)
+    may_centre = not options.solver.is_literal and cluster.roster.revision > 0
     units = scaling.pooled_units(
         totals,
         shares,

@@ -21,7 +21,7 @@ from rsnag_server.setup.phases import ProblemSetup
 
 _WHOLE = 1000
 """The most parameters of a penalised model for which a check takes the whole model."""
-_WHOLE_OPERATIONS = 2e11
+_WHOLE_OPERATIONS = newton.AFFORDABLE_OPERATIONS
 _BLOCK = 200
 _HEAVY = 1e6
 """A coordinate with this many times the penalty's curvature is as good as unpenalised."""
@@ -49,11 +49,10 @@ class CurvatureCheck:
         self._setup = setup
         self._half = half
         self._problem = half.problem
-        self._is_possible = all(seat.revision for seat in cluster.roster.seats)
 
     def measure(self) -> Gap | None:
         problem = self._problem
-        if not self._is_possible:
+        if not self._cluster.roster.revision:
             return None
         if not self._affords_whole_model():
             return self._by_diagonal()

@@ -214,7 +214,7 @@ class StoppingRule:
     def _unconfirmed(self, seen: Inspection) -> Finding:
         finding = self._judge(seen, Gap(math.inf), self._tol, is_final=True)
         cause = "not every site can tell its curvature"
-        if not all(seat.revision for seat in self._cluster.roster.seats):
+        if not self._cluster.roster.revision:
             cause = "that needs rsnag 0.2 at every site"
         warning = (
             f"The distance to the optimum was not checked: {cause}. `converged` means only that "

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsnag_common.arrays import Indices
+from rsnag_common.coding.quantiser import unfold
 from rsnag_common.errors import ProtocolError
 
 Integers = NDArray[np.int64]
@@ -99,15 +100,14 @@ class Reader:
         return int(self._digits[self._take(2 * zeros + order + 1)], 2) - (1 << order)
 
     def integer(self, order: int = 0) -> int:
-        folded = self.natural(order)
-        return (folded >> 1) ^ -(folded & 1)
+        return int(unfold(self.natural(order)))
 
     def integers(self, count: int) -> Integers:
         if count >= _SHORT and self.flag():
             places, values = self.subset(count), np.zeros(count, np.int64)
-            values[places] = _unfolded(self._naturals(len(places)) + 1)
+            values[places] = unfold(self._naturals(len(places)) + 1)
             return values
-        return _unfolded(self._naturals(count))
+        return np.asarray(unfold(self._naturals(count)))
 
     def subset(self, size: int) -> Indices:
         count = self.natural()
@@ -158,10 +158,6 @@ def _shifts(widths: Integers) -> Integers:
     """For fields of these widths laid end to end, each bit's place in its field."""
     ends = widths.cumsum()
     return np.asarray(ends.repeat(widths) - np.arange(1, ends[-1] + 1))
-
-
-def _unfolded(folded: Integers) -> Integers:
-    return (folded >> 1) ^ -(folded & 1)
 
 
 def _require(condition: bool | np.bool_) -> None:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from rsnag_common.arrays import Vector
+from rsnag_common.coding import quantiser
 from rsnag_common.methods.working_set.bits import WIDEST, Integers
 
 LIMIT = 1900
@@ -15,7 +16,7 @@ LIMIT = 1900
 MOST_LEVELS = 2.0 ** (WIDEST - 4)
 """A step is made coarser if a value would be more than this many of it."""
 
-_QUARTER_OCTAVES = np.array([1.0, 1.1875, 1.4375, 1.6875])
+_QUARTER_OCTAVES = np.array(quantiser.QUARTER_OCTAVES)
 
 
 def power(exponents: Integers | int) -> Vector:
