@@ -10,7 +10,7 @@ from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 
 PROTOCOL_VERSION = 1
-REVISION = 1
+REVISION = 2
 """Counts additions to the protocol. A worker is asked only for what its revision knows."""
 
 
