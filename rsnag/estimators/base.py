@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from rsnag.estimators import frames, notices
 from rsnag.estimators.data import Data, Fit, SiteData, column_options
 from rsnag.estimators.dealing import deal
+from rsnag.estimators.job_options import JobOptions
 from rsnag.estimators.parameters import flag, listed, parameters
 from rsnag.estimators.shards import Shards
 from rsnag.results.model import Model
@@ -22,10 +23,6 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Column, Schema, Selection, are_named
 
-_RUN_OPTIONS = (
-    *("backend", "method", "sketch", "rank", "bits", "constants", "seed"),
-    *("target_loss", "max_rounds", "link", "ray_address"),
-)
 _GAP = 1e-18
 """The default `tol`. A coefficient's error goes as the square root of the gap in the loss."""
 _DUALITY_GAP = 1e-14
@@ -169,27 +166,14 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
 
 
 @parameters
-class LinearEstimator(LinearModel):
-    """The options of every estimator. Most are flags of `rsnag fit`."""
+class LinearEstimator(JobOptions, LinearModel):
+    """The course of a fit, and the parameters that a job does not take as they are."""
 
     _: KW_ONLY
     fit_intercept: bool = True
-    standardize: bool = False
     unpenalised: Sequence[Any] = ()
     workers: int | None = None
-    backend: str = "inprocess"
-    method: str = "auto"
-    sketch: str = "auto"
-    rank: int | None = None
-    bits: int | str = "auto"
-    constants: str = "bound"
     tol: float | None = None
-    target_loss: float | None = None
-    max_rounds: int = 100_000
-    link: str | None = None
-    simulate_link: bool = False
-    ray_address: str | None = None
-    seed: int = 0
 
     @abstractmethod
     def _targets(self, shards: Shards) -> list[Shards]:
@@ -252,8 +236,7 @@ class LinearEstimator(LinearModel):
         gap = {0: _GAP, 1: _LASSO_GAP}.get(keywords.get("l1_ratio") or 0, _DUALITY_GAP)
         default = _GRADIENT_RATIO if is_unpenalised else gap
         options = {
-            **{name: getattr(self, name) for name in _RUN_OPTIONS},
-            **{name: flag(name, getattr(self, name)) for name in ("standardize", "simulate_link")},
+            **self._job_options(),
             "intercept": flag("fit_intercept", self.fit_intercept),
             "unpenalised": listed(self.unpenalised),
             "tol": default if self.tol is None else self.tol,

@@ -1,17 +1,18 @@
 """What an estimator is fitted on: `Data`, which is shards in memory or the files of sites."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rsnag.backends import Placement
 from rsnag.results import folder
 from rsnag.results.model import Model
 from rsnag.sites import Sites
 from rsnag_common.errors import InputError
 
-_PLACEMENT = {"workers": None, "backend": "inprocess", "simulate_link": False, "ray_address": None}
+_PLACEMENT = ("workers", *(field.name for field in fields(Placement)))
 
 
 class Fit(NamedTuple):
@@ -39,8 +40,8 @@ class SiteData(Data):
 
     @classmethod
     def of(cls, estimator: Any, sites: Sites, y: Any, per_row: dict[str, Any]) -> Self:
-        for name, default in _PLACEMENT.items():
-            if getattr(estimator, name) != default:
+        for name in _PLACEMENT:
+            if getattr(estimator, name) != getattr(type(estimator), name):
                 raise InputError(
                     f"{name} is for workers that the estimator starts, and Sites have their own. "
                     "Leave it out."
