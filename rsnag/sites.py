@@ -17,10 +17,10 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_proto.channel import Address
-from rsnag_server.membership.lobby import Lobby
 from rsnag_server.options import check_sites
 from rsnag_server.run import Outcome
 from rsnag_server.state import Progress
+from rsnag_server.transports.reusable import ReusableTransport
 
 _File = str | os.PathLike[str] | None
 _TIMEOUTS = ("worker_timeout", "join_timeout")
@@ -65,9 +65,9 @@ class Sites:
         transport = GrpcTransport(address, credentials, silence)
         self.address = str(transport.address)
         """Where it listens. With port 0 in `listen`, this has the port that was free."""
-        self._lobby = Lobby(transport)
+        self._transport = ReusableTransport(transport)
         self._busy = threading.Lock()
-        self._shut = weakref.finalize(self, self._lobby.shut)
+        self._shut = weakref.finalize(self, self._transport.shut)
 
     def evaluate(self, model: Any, label: str | None = None) -> dict[str, Any]:
         """Score a fitted estimator, a model.npz or a run's folder, pooled and `by_site`.
@@ -103,7 +103,7 @@ class Sites:
     ) -> tuple[Outcome, Job]:
         job = self._job(keywords)
         with self._job_slot():
-            connect = self._lobby.next_job
+            connect = self._transport.next_job
             return session.coordinate(
                 job, self._sites, connect, start, callback, more_jobs=True
             ), job
@@ -113,7 +113,7 @@ class Sites:
         job = self._job_without_training(keywords)
         with self._job_slot():
             report = session.evaluate(
-                job, stored, self._sites, self._lobby.next_job, more_jobs=True
+                job, stored, self._sites, self._transport.next_job, more_jobs=True
             )
         for warning in report["warnings"]:
             warnings.warn(warning, stacklevel=3)

@@ -302,7 +302,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Reach:
+class ProbeResult:
     curvature_change: float
     harm: float
 
@@ -372,7 +372,7 @@ Up = (
     | AuditResult
     | Factorisation
     | Diagonal
-    | Reach
+    | ProbeResult
     | ColumnSums
     | Evaluation
 )

@@ -14,7 +14,7 @@ _LOSS_BYTES = 9
 
 
 @dataclass(slots=True)
-class Tally:
+class TrafficCount:
     scalars_up: int = 0
     scalars_down: int = 0
     bytes_up: int = 0
@@ -29,7 +29,7 @@ class Tally:
         self.bytes_down += size
 
 
-Account = dict[str, Tally]
+Account = dict[str, TrafficCount]
 """One worker's traffic, by phase."""
 
 
@@ -45,14 +45,14 @@ def record_reply(
 
 
 def new_account(saved: Mapping[str, Iterable[int]] | None = None) -> Account:
-    return {phase: Tally(*saved[phase]) if saved else Tally() for phase in PHASES}
+    return {phase: TrafficCount(*saved[phase]) if saved else TrafficCount() for phase in PHASES}
 
 
 def save_account(account: Account) -> dict[str, tuple[int, ...]]:
     return {phase: astuple(tally) for phase, tally in account.items()}
 
 
-def total(tallies: Iterable[Tally]) -> dict[str, int]:
+def total(tallies: Iterable[TrafficCount]) -> dict[str, int]:
     tallies = list(tallies)
     return {
         "scalars_up": sum(tally.scalars_up for tally in tallies),

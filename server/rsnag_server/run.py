@@ -17,9 +17,9 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, Resumable, RsnagError
 from rsnag_common.messages import FittedModel, Stop
 from rsnag_server import inference, report
+from rsnag_server.checkpoints.checkpointer import Checkpointer
 from rsnag_server.checkpoints.files import Store
-from rsnag_server.checkpoints.format import Result
-from rsnag_server.checkpoints.keeper import Keeper
+from rsnag_server.checkpoints.format import StoredResult
 from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
 from rsnag_server.membership.cluster import Cluster, Interrupted
@@ -62,9 +62,9 @@ class Run:
         """Set as soon as there is a model, even if `execute` goes on to raise."""
         self.options = options
         self._more_jobs = more_jobs
-        self._keeper = keeper = Keeper(store, options)
-        self.roster = keeper.load(sites) if store is not None and resume else Roster(sites)
-        self._search = None if keeper.saved is None else keeper.saved.search
+        self._checkpointer = checkpointer = Checkpointer(store, options)
+        self.roster = checkpointer.load(sites) if store is not None and resume else Roster(sites)
+        self._search = None if checkpointer.saved is None else checkpointer.saved.search
         self._coordinator: Coordinator | None = None
 
     @property
@@ -114,30 +114,32 @@ class Run:
         `deliver` is to store the outcome. The workers are released only once it has.
         """
         with suppress(Interrupted), self._attending(transport) as cluster:
-            if (result := self._keeper.result) is not None:
+            if (result := self._checkpointer.result) is not None:
                 self._repeat(cluster, result, transport.owns_workers, deliver)
                 return
             try:
-                self._keeper.attend(cluster)
+                self._checkpointer.attend(cluster)
                 ending = self._train(cluster, start, on_progress)
                 ending, entries = self._finish(cluster, ending)
             except (Interrupted, RsnagError) as error:
                 if cluster.has_progressed:  # or all that is stored is as good as it was
                     is_resumable = isinstance(error, Interrupted | Resumable)
-                    if not (is_resumable and self._keeper.is_better_replayed(cluster)):
+                    if not (is_resumable and self._checkpointer.is_better_replayed(cluster)):
                         self._save(cluster, must=True)
-                    self._keeper.close(is_resumable)
+                    self._checkpointer.close(is_resumable)
                     if (ending_so_far := self._so_far()) is not None:
                         deliver(self._conclude(ending_so_far, transport.measurements()))
                 elif isinstance(error, InputError) and self._coordinator is None:
-                    self._keeper.close(is_resumable=False)
+                    self._checkpointer.close(is_resumable=False)
                 raise
             finally:
-                self._keeper.close(is_resumable=True)
+                self._checkpointer.close(is_resumable=True)
             cluster.members.charge_for(self._last_word("finished"))
             outcome = self._conclude(ending, entries | transport.measurements())
             stopping = asdict(self.options.stopping)
-            self._keeper.save_result(Result(stopping, outcome.x, outcome.report, outcome.history))
+            self._checkpointer.save_result(
+                StoredResult(stopping, outcome.x, outcome.report, outcome.history)
+            )
             deliver(outcome)
             if not (transport.owns_workers or self._more_jobs):
                 cluster.see_off(_SEE_OFF_SECONDS)
@@ -165,14 +167,18 @@ class Run:
         return Stop("paused", message, outcome) if self._more_jobs else Stop(outcome, message)
 
     def _repeat(
-        self, cluster: Cluster, result: Result, is_local: bool, deliver: Callable[[Outcome], None]
+        self,
+        cluster: Cluster,
+        result: StoredResult,
+        is_local: bool,
+        deliver: Callable[[Outcome], None],
     ) -> None:
         """Hand in a finished run again. Our own workers still show that the data is the same."""
-        assert self._keeper.saved is not None
+        assert self._checkpointer.saved is not None
         if is_local:
             cluster.see_off(math.inf)
         log.info("The run had finished, and no option asks for more. Its results stand.")
-        setup = self._keeper.saved.state.setup
+        setup = self._checkpointer.saved.state.setup
         self.outcome = Outcome(result.x, setup, result.report, result.history)
         deliver(self.outcome)
         cluster.see_off(_SEE_OFF_SECONDS)
@@ -189,12 +195,12 @@ class Run:
 
         def hold() -> None:
             if self._coordinator is not None and is_last():
-                self._keeper.hold(cluster, self._coordinator.state, self._search)
+                self._checkpointer.hold(cluster, self._coordinator.state, self._search)
 
         def is_last() -> bool:
             return self._search is None or self._search.is_refitting
 
-        saved, self._keeper.saved = self._keeper.saved, None
+        saved, self._checkpointer.saved = self._checkpointer.saved, None
         state = None if saved is None else saved.state
         if state is not None:
             where = f"{self.stage}, round" if self.stage else "round"
@@ -251,7 +257,7 @@ class Run:
     def _save(self, cluster: Cluster, must: bool) -> None:
         coordinator = self._coordinator
         if coordinator is not None and coordinator.state.history and not coordinator.closed:
-            self._keeper.save(cluster, coordinator.state, self._search, must)
+            self._checkpointer.save(cluster, coordinator.state, self._search, must)
 
 
 def _asker() -> str:

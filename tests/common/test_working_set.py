@@ -23,7 +23,7 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.methods.working_set import WORKING_SET, bits
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 from rsnag_proto import wire
-from rsnag_server.transports.base import Event, Kind
+from rsnag_server.transports.base import Event, EventKind
 from rsnag_server.transports.inprocess import InProcessTransport
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.linear import LinearObjective
@@ -156,7 +156,7 @@ def test_a_worker_lost_at_every_round_changes_nothing(monkeypatch, caplog):
         number, request = wire.decode_down(data)
         if isinstance(request, m.Round) and number not in seen:
             seen.add(number)
-            self._events.append(Event(Kind.CLOSED, connection))
+            self._events.append(Event(EventKind.CLOSED, connection))
         else:
             send(self, connection, data)
 

@@ -23,7 +23,7 @@ _KINDS: dict[type, str] = {
     m.AuditResult: "loss, accuracy or squared error, and a sketch of the gradient",
     m.Factorisation: "a triangular factor of the Hessian",
     m.Diagonal: "the gradient and each feature's curvature",
-    m.Reach: "the largest change that a step makes to a row",
+    m.ProbeResult: "the largest change that a step makes to a row",
 }
 
 

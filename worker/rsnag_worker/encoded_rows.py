@@ -13,7 +13,7 @@ from rsnag_common.messages import ColumnSums, Define, Fold, Totals
 from rsnag_common.schema.columns import Column, Schema
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.centring import far_columns
-from rsnag_worker.objectives.linear_curvature import LinearModel
+from rsnag_worker.objectives.linear_curvature import SecondOrderLinear
 from rsnag_worker.readers import Census, Shard
 
 _LEAST_ROWS_FOR_MEANS = 3
@@ -118,7 +118,7 @@ class EncodedRows:
             None if want_moments or np.count_nonzero(shares) < _LEAST_ROWS_FOR_MEANS else far,
         )
 
-    def objective(self, units: Define) -> LinearModel:
+    def objective(self, units: Define) -> SecondOrderLinear:
         """Uses up this object, so that no two copies of the matrix need be held."""
         loss, features = LOSSES[self.schema.loss], self.schema.features
         shift = units.whole_shift(features)
@@ -134,7 +134,9 @@ class EncodedRows:
         else:
             targets = targets - units.target_shift
         outputs, curvature = loss.outputs(len(self.schema.classes)), units.loss_curvature or 0.0
-        oracle = LinearModel(self.matrix, targets, self._shares, loss, outputs, offsets, curvature)
+        oracle = SecondOrderLinear(
+            self.matrix, targets, self._shares, loss, outputs, offsets, curvature
+        )
         oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
         return oracle
 

@@ -103,7 +103,7 @@ class SiteJob:
         if isinstance(request, m.Probe):
             step = np.zeros(oracle.dimension)
             step[coordinates] = request.step
-            return oracle.reach(point, step)
+            return oracle.probe(point, step)
         try:
             factor = oracle.factor(point, coordinates)
             return m.Factorisation(factor.pack() if factor else None)

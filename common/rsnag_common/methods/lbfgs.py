@@ -55,7 +55,7 @@ _PATIENCE = {4: 30, 8: 80}
 """Rounds that a quantised run may go without halving its gradient."""
 
 
-class Command(NamedTuple):
+class LbfgsCommand(NamedTuple):
     """How a site is to code this round's vectors."""
 
     bits: int
@@ -67,12 +67,12 @@ class Command(NamedTuple):
         return self.bits + self.restart
 
     @classmethod
-    def of(cls, number: int) -> "Command":
+    def of(cls, number: int) -> "LbfgsCommand":
         return cls(number - number % 2, bool(number % 2))
 
 
 @dataclass
-class _Search:
+class _LbfgsSearch:
     bits: int
     loss: float = math.inf
     """At the last point accepted."""
@@ -108,7 +108,7 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._moved = self._wanted = self._gradient = np.zeros(d)
         self._site_gradients = np.zeros((len(sites), d))
         self._steps = self._changes = np.zeros((0, d))
-        self._search = _Search(self.plan.bits)
+        self._search = _LbfgsSearch(self.plan.bits)
         self._memory = _memory(problem, self.plan.bits)
 
     @property
@@ -122,7 +122,7 @@ class LbfgsCoordinator(CoordinatorHalf):
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         search = self._search
-        command = Command(search.bits, search.restart).number
+        command = LbfgsCommand(search.bits, search.restart).number
         if not self._wanted.any():
             numbers = (search.retreat,) if search.retreat else ()
             return [Instruction(Payload(numbers=numbers), command)] * len(self._held)
@@ -189,7 +189,7 @@ class LbfgsCoordinator(CoordinatorHalf):
             change += new.bound(step) - old.bound(step)
         upward = (self._steps * changes).sum(axis=1) > 0
         self._steps, self._changes = self._steps[upward], changes[upward]
-        self._wanted, self._search = np.zeros_like(self._x), _Search(self._search.bits)
+        self._wanted, self._search = np.zeros_like(self._x), _LbfgsSearch(self._search.bits)
         super().retarget(problem)
 
     def site_state(self, site: int) -> State:
@@ -213,7 +213,7 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._wanted, self._gradient = state["wanted"], state["gradient"]
         self._site_gradients = state["site_gradients"].copy()
         self._steps, self._changes = state["steps"], state["changes"]
-        self._search = from_state("search", _Search, state)
+        self._search = from_state("search", _LbfgsSearch, state)
 
     def _accept(self, gradient: Vector, loss: float) -> None:
         from scipy.optimize import LbfgsInvHessProduct
@@ -284,7 +284,7 @@ class LbfgsWorker(WorkerHalf):
 
     def advance(self, instruction: Instruction) -> None:
         x, move = self._point[: self.problem.dimension], instruction.payload
-        self._bits, restart = Command.of(instruction.command)
+        self._bits, restart = LbfgsCommand.of(instruction.command)
         if restart:
             self._sent[:] = 0.0
         if move.count:

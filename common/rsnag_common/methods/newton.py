@@ -43,13 +43,13 @@ _CLOSE = 1e-3
 """Below this decrement, relative to the loss, a last step is taken on trust."""
 
 
-class Command(IntEnum):
+class NewtonCommand(IntEnum):
     FACTOR = 0
     LOSS = 1
 
 
 @dataclass
-class _Search:
+class _NewtonSearch:
     loss: float = math.inf
     """At the last point accepted."""
     decrement: float = 0.0
@@ -71,7 +71,7 @@ class NewtonCoordinator(CoordinatorHalf):
         super().__init__(task, sites, worker_inits)
         self._x = self._accepted = first_iterate(task)
         self._step = np.zeros_like(self._x)
-        self._search = _Search()
+        self._search = _NewtonSearch()
 
     @property
     def x(self) -> Vector:
@@ -79,7 +79,7 @@ class NewtonCoordinator(CoordinatorHalf):
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         payload = floats.pack(self._trial, 64) if (self._trial != self._x).any() else Payload()
-        command = Command.LOSS if self._search.rejections else Command.FACTOR
+        command = NewtonCommand.LOSS if self._search.rejections else NewtonCommand.FACTOR
         return [Instruction(payload, command)] * len(self.shares)
 
     def decode(self, site: int, answer: Payload) -> Factor | None:
@@ -128,7 +128,7 @@ class NewtonCoordinator(CoordinatorHalf):
 
     def retarget(self, problem: Problem) -> None:
         super().retarget(problem)
-        self._accepted, self._search = self._x, _Search()
+        self._accepted, self._search = self._x, _NewtonSearch()
 
     def site_state(self, site: int) -> State:
         return {"x": self._x}
@@ -139,7 +139,7 @@ class NewtonCoordinator(CoordinatorHalf):
 
     def restore(self, state: State) -> None:
         self._x, self._accepted, self._step = state["x"], state["accepted"], state["step"]
-        self._search = from_state("search", _Search, state)
+        self._search = from_state("search", _NewtonSearch, state)
 
     @property
     def _trial(self) -> Vector:
@@ -155,7 +155,7 @@ class NewtonCoordinator(CoordinatorHalf):
 class NewtonWorker(WorkerHalf):
     def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
         super().__init__(task, oracle, coordinator_init)
-        self._command = Command.FACTOR
+        self._command = NewtonCommand.FACTOR
         self.restore({"x": first_iterate(task)})
 
     @property
@@ -163,12 +163,12 @@ class NewtonWorker(WorkerHalf):
         return self._point
 
     def advance(self, instruction: Instruction) -> None:
-        self._command = Command(instruction.command)
+        self._command = NewtonCommand(instruction.command)
         if instruction.payload.count:
             self.restore({"x": floats.unpack(instruction.payload, self.problem.dimension, 64)})
 
     def answer(self, seed: int) -> Payload:
-        if self._command == Command.LOSS:
+        if self._command == NewtonCommand.LOSS:
             return Payload()
         assert isinstance(self.oracle, SecondOrder)
         factor = self.oracle.factor(self._point, np.arange(self.problem.dimension))

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.penalties.ridge import Ridge
+from rsnag_common.penalties.ridge import RidgePenalty
 
 
-class ElasticNet(Ridge):
+class ElasticNetPenalty(RidgePenalty):
     def value(self, x: Vector) -> float:
         return super().value(x) + self.l1 * float(np.abs(self.covered(x)).sum())
 
-    def restricted(self, indices: Indices) -> "ElasticNet":
+    def restricted(self, indices: Indices) -> "ElasticNetPenalty":
         """The penalty on these coordinates (ascending) alone."""
         unpenalised = np.flatnonzero(np.isin(indices, self.unpenalised))
-        return ElasticNet(len(indices), unpenalised, self.l2, self.l1)
+        return ElasticNetPenalty(len(indices), unpenalised, self.l2, self.l1)
 
     @cached_property
     def is_covered(self) -> np.typing.NDArray[np.bool_]:
@@ -67,3 +67,7 @@ class ElasticNet(Ridge):
 
 def _shrunk(values: Vector, by: Vector | float) -> Vector:
     return np.asarray(values - np.minimum(np.maximum(values, -by), by))
+
+
+ElasticNet = ElasticNetPenalty
+"""The name that rsnag.bench.lasso imports."""

@@ -8,7 +8,7 @@ from rsnag_common.penalties.base import Penalty
 _CHUNK = 2**13
 
 
-class Ridge(Penalty):
+class RidgePenalty(Penalty):
     @property
     def curvature(self) -> float:
         return self.l2

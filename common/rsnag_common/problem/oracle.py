@@ -40,7 +40,7 @@ class Features(Protocol):
         """
 
 
-class Evaluation(Protocol):
+class Expansion(Protocol):
     """A linear model's f_i to second order, in the margins at one point."""
 
     loss: float
@@ -138,7 +138,7 @@ class LinearOracle(Oracle):
         """These columns. `lasting` says that they will serve many products, and repay a copy."""
 
     @abstractmethod
-    def evaluate(self, image: Vector) -> Evaluation:
+    def evaluate(self, image: Vector) -> Expansion:
         """At the point x whose image this is."""
 
 

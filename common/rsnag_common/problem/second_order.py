@@ -14,9 +14,9 @@ import numpy as np
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.coding import floats
 from rsnag_common.errors import ProtocolError
-from rsnag_common.messages import Diagonal, Payload, Reach
+from rsnag_common.messages import Diagonal, Payload, ProbeResult
 from rsnag_common.penalties.base import Penalty
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 
 MAX_DIFFERENCED = 200
 """The most parameters for which a user's own objective has its Hessian taken, column by column."""
@@ -59,9 +59,9 @@ class SecondOrder(ABC):
     @abstractmethod
     def diagonal_model(self, point: Vector) -> Diagonal: ...
 
-    def reach(self, point: Vector, step: Vector) -> Reach:
+    def probe(self, point: Vector, step: Vector) -> ProbeResult:
         """How far this step leaves the region in which the model holds."""
-        return Reach(0.0, 0.0)
+        return ProbeResult(0.0, 0.0)
 
 
 def triangular(rows: Vector) -> Vector:
@@ -98,7 +98,7 @@ class PooledModel:
         target, upper, order = qr_multiply(self.rows / self._units, rows[:, -1], pivoting=True)
         rank = int((np.abs(np.diag(upper)) > 1).sum())
         self._upper, self._unpivot = upper[:rank], np.argsort(order)
-        if isinstance(penalty, ElasticNet) and rank:
+        if isinstance(penalty, ElasticNetPenalty) and rank:
             tilt = (penalty.orthant_gradient(0 * x, np.sign(x))[coordinates] / self._units)[
                 order[:rank]
             ]

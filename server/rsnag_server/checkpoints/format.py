@@ -30,7 +30,7 @@ FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
-class Result:
+class StoredResult:
     """How a run ended, and under which of the options that a resumed run may change."""
 
     stopping: dict[str, Any]
@@ -48,7 +48,7 @@ class Checkpoint:
     start: Sequence[bytes]
     rounds: list[Sequence[bytes]] | None
     search: Search | None
-    result: Result | None
+    result: StoredResult | None
 
 
 def origin(cluster: Cluster, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def to_arrays(
     }
 
 
-def with_result(arrays: State, result: Result) -> State:
+def with_result(arrays: State, result: StoredResult) -> State:
     return arrays | {
         "result.meta": _json_array({"stopping": result.stopping, "report": result.report}),
         "result.x": result.x,
@@ -141,7 +141,9 @@ def from_arrays(arrays: State) -> Checkpoint:
     result = None
     if "result.meta" in arrays:
         ended = json.loads(arrays["result.meta"].tobytes())
-        result = Result(x=arrays["result.x"], history=_history(arrays["result.history"]), **ended)
+        result = StoredResult(
+            x=arrays["result.x"], history=_history(arrays["result.history"]), **ended
+        )
     return Checkpoint(meta, state, steps, start, _rounds(arrays), search, result)
 
 

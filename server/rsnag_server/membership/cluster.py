@@ -21,9 +21,9 @@ from rsnag_server.checkpoints.replies import Exchange, ReplyLog
 from rsnag_server.membership.connections import Membership, WorkerLost
 from rsnag_server.membership.journal import Journal
 from rsnag_server.membership.roster import Roster, Seat
-from rsnag_server.meter import RECOVERY, SETUP, Tally, record_reply
+from rsnag_server.meter import RECOVERY, SETUP, TrafficCount, record_reply
 from rsnag_server.options import Timing
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 
 log = logging.getLogger("rsnag")
 Reply = TypeVar("Reply")
@@ -107,7 +107,7 @@ class Cluster:
             event = self._transport.receive(0 if is_full else _POLL_SECONDS)
             if event is None and is_full:
                 return
-            if event is not None and event.kind is not Kind.MESSAGE:
+            if event is not None and event.kind is not EventKind.MESSAGE:
                 self._take(event)
 
     def exchange(
@@ -250,7 +250,7 @@ class Cluster:
             self.recoveries = self._noted = self.recoveries + 1
             self.roster.faults = note["faults"]
             for seat, tally in zip(self.roster.seats, note["recovery"], strict=True):
-                seat.account[RECOVERY] = Tally(*tally)
+                seat.account[RECOVERY] = TrafficCount(*tally)
 
     def _note(self) -> bytes:
         """A recovery sets off an audit, which reading back must repeat."""
@@ -273,10 +273,10 @@ class Cluster:
 
     def _take(self, event: Event) -> tuple[Seat, m.Up] | None:
         """Deal with an event, unless it is an owed reply, which is returned."""
-        if event.kind is Kind.MESSAGE:
+        if event.kind is EventKind.MESSAGE:
             seat = self.members.seated.get(event.connection)
             return None if seat is None else self._take_message(seat, event.data)
-        if event.kind is Kind.OPENED:
+        if event.kind is EventKind.OPENED:
             self.members.opened(event.connection, event.data)
         else:
             self.members.closed(event.connection, event.unfinished)

@@ -64,11 +64,13 @@ class CurvatureCheck:
         if not self._problem.loss:
             return Gap(model.decrement)
 
-        def read(site: int, reach: m.Reach) -> Vector:
-            return np.nan_to_num([reach.curvature_change, reach.harm], nan=1e300)
+        def read(site: int, probe: m.ProbeResult) -> Vector:
+            return np.nan_to_num([probe.curvature_change, probe.harm], nan=1e300)
 
         request = m.Probe(self._listed(coordinates), model.step)
-        change, harm = np.max(self._cluster.exchange(MONITORING, request, m.Reach, read), axis=0)
+        change, harm = np.max(
+            self._cluster.exchange(MONITORING, request, m.ProbeResult, read), axis=0
+        )
         if change <= _TRUSTED_CHANGE:
             return Gap(model.decrement)
         step = np.zeros(self._problem.dimension)

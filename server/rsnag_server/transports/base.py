@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 
-class Kind(Enum):
+class EventKind(Enum):
     OPENED = auto()
     """A new connection; the data is the worker's first message."""
     MESSAGE = auto()
@@ -14,7 +14,7 @@ class Kind(Enum):
 
 
 class Event(NamedTuple):
-    kind: Kind
+    kind: EventKind
     connection: int
     data: bytes = b""
     unfinished: int = 0

@@ -26,7 +26,7 @@ from rsnag_proto.channel import (
     channel_options,
 )
 from rsnag_proto.parts import Framing
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 from rsnag_server.transports.connection_limits import connection_limits, health_handler
 
 log = logging.getLogger("rsnag")
@@ -142,17 +142,17 @@ class GrpcTransport(Transport):
         self, connection: int, stream: Framing, requests: Iterator[bytes], greeted: threading.Event
     ) -> None:
         try:
-            self._events.put(Event(Kind.OPENED, connection, next(requests)))
+            self._events.put(Event(EventKind.OPENED, connection, next(requests)))
             greeted.set()
             for frame in requests:
                 if (data := stream.receive(frame)) is not None:
-                    self._events.put(Event(Kind.MESSAGE, connection, data))
+                    self._events.put(Event(EventKind.MESSAGE, connection, data))
         except (grpc.RpcError, StopIteration, ProtocolError):
             pass
         finally:
             stream.peer_gone()
             if greeted.is_set():  # the coordinator drops it, perhaps after a last word
-                self._events.put(Event(Kind.CLOSED, connection, unfinished=stream.unfinished))
+                self._events.put(Event(EventKind.CLOSED, connection, unfinished=stream.unfinished))
             else:
                 self.drop(connection)
                 greeted.set()

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 
 
 class Endpoint(Protocol):
@@ -28,7 +28,7 @@ class InProcessTransport(Transport):
     def send(self, connection: int, data: bytes) -> None:
         worker = self._workers.get(connection)
         if worker is not None and (reply := worker.handle(data)) is not None:
-            self._events.append(Event(Kind.MESSAGE, connection, reply))
+            self._events.append(Event(EventKind.MESSAGE, connection, reply))
 
     def drop(self, connection: int) -> None:
         self._workers.pop(connection, None)
@@ -36,7 +36,7 @@ class InProcessTransport(Transport):
     def revive(self, name: str) -> None:
         self._connections += 1
         self._workers[self._connections] = worker = self._makers[name]()
-        self._events.append(Event(Kind.OPENED, self._connections, worker.hello()))
+        self._events.append(Event(EventKind.OPENED, self._connections, worker.hello()))
 
     def close(self) -> None:
         self._workers.clear()

@@ -11,7 +11,7 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError
 
 from rsnag_common.errors import RunError
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 
 _MAX_FAILED_STARTS = 5
 _GLANCE_SECONDS = 0.05
@@ -135,14 +135,16 @@ class RayTransport(Transport):
         known = self._connections[connection]
         known.heard = time.monotonic()
         if data is not None:
-            events.append(Event(Kind.MESSAGE if known.opened else Kind.OPENED, connection, data))
+            events.append(
+                Event(EventKind.MESSAGE if known.opened else EventKind.OPENED, connection, data)
+            )
             known.opened = True
 
     def _lose(self, connection: int, error: RayError, events: list[Event]) -> None:
         known = self._connections[connection]
         self.drop(connection)
         if known.opened:
-            events.append(Event(Kind.CLOSED, connection))
+            events.append(Event(EventKind.CLOSED, connection))
             return
         self._failed_starts[known.name] += 1
         if self._failed_starts[known.name] > _MAX_FAILED_STARTS:

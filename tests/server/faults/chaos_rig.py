@@ -17,7 +17,7 @@ import traceback
 from dataclasses import dataclass
 
 from rsnag import cli
-from rsnag_server.checkpoints.keeper import Keeper
+from rsnag_server.checkpoints.checkpointer import Checkpointer
 from rsnag_server.membership.cluster import Cluster
 
 RESULTS = 10**9
@@ -295,13 +295,13 @@ class Rig:
                 step += 1
                 time.sleep(0.02)  # or the step would be over before a fault could reach it
 
-        def save_result(keeper, result, original=Keeper.save_result):
+        def save_result(checkpointer, result, original=Checkpointer.save_result):
             nonlocal step
             step = RESULTS
             wrote()
-            original(keeper, result)
+            original(checkpointer, result)
 
-        Keeper.save_result = save_result
+        Checkpointer.save_result = save_result
         after(Cluster, "_open", lambda cluster, *_: tell(cluster.number))
         after(os, "fsync", wrote)
         after(os, "replace", wrote)

@@ -11,7 +11,7 @@ import rsnag
 from rsnag_common import messages as m
 from rsnag_common.methods import METHODS
 from rsnag_proto import wire
-from rsnag_server.transports.base import Event, Kind
+from rsnag_server.transports.base import Event, EventKind
 from rsnag_server.transports.inprocess import InProcessTransport
 from rsnag_worker.job import SiteJob
 from rsnag_worker.worker import Worker
@@ -30,7 +30,7 @@ def lose(monkeypatch):
             admits.append(request)
         if number in doomed:
             doomed.remove(number)
-            self._events.append(Event(Kind.CLOSED, connection))
+            self._events.append(Event(EventKind.CLOSED, connection))
         else:
             send(self, connection, data)
 

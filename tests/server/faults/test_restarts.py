@@ -13,7 +13,7 @@ from rsnag import session
 from rsnag.job import Job
 from rsnag.results import folder
 from rsnag_server import run
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 from rsnag_worker.worker import Worker
 
 WIDE = shards(*classification(150, 12_000, density=0.01), 3)
@@ -33,7 +33,7 @@ class Remote(Transport):
         self.workers, self.life, self.bytes = workers, life, 0
         self.events = deque()
         for connection, worker in enumerate(workers):
-            self._arrive(Kind.OPENED, connection, worker.hello())
+            self._arrive(EventKind.OPENED, connection, worker.hello())
 
     def _arrive(self, kind, connection, data):
         self.bytes += len(data)
@@ -49,7 +49,7 @@ class Remote(Transport):
         if self.life >= 0:
             self.bytes += len(data)
             if reply := self.workers[connection].handle(data):
-                self._arrive(Kind.MESSAGE, connection, reply)
+                self._arrive(EventKind.MESSAGE, connection, reply)
 
     def drop(self, connection):
         pass

@@ -9,7 +9,7 @@ from support import classification, fit, shards
 from rsnag_common import messages as m
 from rsnag_proto import wire
 from rsnag_server.checkpoints.files import Store
-from rsnag_server.transports.base import Event, Kind
+from rsnag_server.transports.base import Event, EventKind
 from rsnag_server.transports.inprocess import InProcessTransport
 
 X, Y = classification(48, 12, density=0.5)
@@ -54,7 +54,7 @@ def test_a_worker_is_lost_at_every_request(options, survives, monkeypatch, caplo
         if survives:  # it did the work, and its reply was lost
             worker.handle(data)
             self._makers[worker.name] = lambda: worker
-        return self._events.append(Event(Kind.CLOSED, connection))
+        return self._events.append(Event(EventKind.CLOSED, connection))
 
     monkeypatch.setattr(InProcessTransport, "send", faulty)
     outcome = fit(SOURCES, **options)

@@ -16,7 +16,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_proto import wire
 from rsnag_server.options import Options
-from rsnag_server.transports.base import Kind
+from rsnag_server.transports.base import EventKind
 from rsnag_worker.sources import FileSource
 
 
@@ -36,7 +36,7 @@ def receive(transport):
 
 def open_connections(transport, count):
     events = [receive(transport) for _ in range(count)]
-    assert {event.kind for event in events} == {Kind.OPENED}
+    assert {event.kind for event in events} == {EventKind.OPENED}
     return {wire.decode_up(event.data)[1].name: event.connection for event in events}
 
 
@@ -53,7 +53,7 @@ def test_links_open_carry_messages_in_order_and_can_be_revived(backend):
             transport.send(connections["site 1"], wire.encode_down(number, request))
         events = [receive(transport) for _ in range(3)]
         assert {(event.kind, event.connection) for event in events} == {
-            (Kind.MESSAGE, connections["site 1"])
+            (EventKind.MESSAGE, connections["site 1"])
         }
         replies = [wire.decode_up(event.data) for event in events]
         assert [(number, r.info.rows) for number, r in replies] == [(1, 20), (2, 20), (3, 20)]
@@ -61,9 +61,9 @@ def test_links_open_carry_messages_in_order_and_can_be_revived(backend):
         transport.drop(connections["site 0"])
         transport.send(connections["site 0"], wire.encode_down(1, request))
         transport.revive("site 0")
-        while (event := receive(transport)).kind is Kind.CLOSED:
+        while (event := receive(transport)).kind is EventKind.CLOSED:
             assert event.connection == connections["site 0"]
-        assert event.kind is Kind.OPENED
+        assert event.kind is EventKind.OPENED
         assert event.connection not in connections.values()
         assert wire.decode_up(event.data)[1].name == "site 0"
 

@@ -15,7 +15,7 @@ from rsnag.security.certs import write_secrets
 from rsnag.security.secrets import Secrets
 from rsnag_common import messages as m
 from rsnag_proto.channel import Address, Credentials
-from rsnag_server.transports.base import Kind
+from rsnag_server.transports.base import EventKind
 from rsnag_server.transports.grpc import GrpcTransport
 from rsnag_worker.transports import grpc_client
 
@@ -73,9 +73,9 @@ def next_of(transport, kind):
 
 
 def job(transport, outcome):
-    connection = next_of(transport, Kind.OPENED).connection
+    connection = next_of(transport, EventKind.OPENED).connection
     transport.send(connection, b"\x12work")
-    assert next_of(transport, Kind.MESSAGE).data == b"\x12work"
+    assert next_of(transport, EventKind.MESSAGE).data == b"\x12work"
     transport.send(connection, b"stop " + outcome)
     transport.drop(connection)
 
@@ -115,7 +115,7 @@ def test_a_site_outlasts_wrong_coordinators_and_names_each_once(dial, address, t
         assert caplog.text.count(cause) == 1
     assert caplog.text.count("connection refused") == 1
     with closing(GrpcTransport(address, right, 30)) as transport:
-        shown = transport.certificate(next_of(transport, Kind.OPENED).connection)
+        shown = transport.certificate(next_of(transport, EventKind.OPENED).connection)
     certificate = x509.load_pem_x509_certificate((site / "cert.pem").read_bytes())
     assert shown == certificate.fingerprint(hashes.SHA256()).hex()
 
@@ -125,7 +125,7 @@ def test_a_site_that_is_always_turned_away_does_not_spin(outcome, dial, address,
     with closing(GrpcTransport(address, Credentials(), 30)) as transport:
         worker, began = dial(grpc_client.stay, Credentials()), time.monotonic()
         while time.monotonic() - began < 1:
-            if (event := transport.receive(0.1)) and event.kind is Kind.OPENED:
+            if (event := transport.receive(0.1)) and event.kind is EventKind.OPENED:
                 transport.send(event.connection, b"stop " + outcome)
                 transport.drop(event.connection)
         assert worker.hellos < 10
@@ -136,7 +136,7 @@ def test_time_on_an_idle_stream_does_not_count_against_a_one_off_worker(dial, ad
     with closing(GrpcTransport(address, Credentials(), 30)) as transport:
         dial(grpc_client.work, Credentials(), 1)
         job(transport, b"paused")
-        first, idle = callers(address), next_of(transport, Kind.OPENED).connection
+        first, idle = callers(address), next_of(transport, EventKind.OPENED).connection
         assert callers(address) == first
         time.sleep(1.2)
         transport.drop(idle)

@@ -17,7 +17,7 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.losses.base import Loss
 from rsnag_common.messages import Curvature
 from rsnag_common.problem.lanczos import operator_norm
-from rsnag_common.problem.oracle import Evaluation, Features, LinearOracle, View
+from rsnag_common.problem.oracle import Expansion, Features, LinearOracle, View
 from rsnag_common.sketches.base import DenseSketch, Sketch
 from rsnag_common.sketches.coordinate import Coordinate
 from rsnag_worker.objectives import columns, design
@@ -124,7 +124,7 @@ class LinearObjective(LinearOracle):
             return columns.SparseColumns(SparseProducts.of(picked), self.outputs)
         return columns.DenseColumns(picked, self.outputs)
 
-    def evaluate(self, image: Vector) -> Evaluation:
+    def evaluate(self, image: Vector) -> Expansion:
         margins = self._with_offsets(image)
         return LinearEvaluation(self.function, margins, self.targets, self.weights, self._curvature)
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.messages import Diagonal, Reach
+from rsnag_common.messages import Diagonal, ProbeResult
 from rsnag_common.problem.second_order import Factor, SecondOrder, triangular
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.linear import LinearObjective
@@ -16,7 +16,7 @@ _LEAST_CURVATURE = 1e-10
 """As a share of a row's derivative, which the factor holds divided by the curvature's root."""
 
 
-class LinearModel(LinearObjective, SecondOrder):
+class SecondOrderLinear(LinearObjective, SecondOrder):
     shifts: Vector | None = None
     """What centring took off each column, which tells how finely its values were recorded."""
 
@@ -51,7 +51,7 @@ class LinearModel(LinearObjective, SecondOrder):
         magnitudes = abs(self.matrix).T @ np.abs(self.residuals(point))
         return Diagonal(self.gradient(point), np.ravel(curvatures, "F"), np.ravel(magnitudes))
 
-    def reach(self, point: Vector, step: Vector) -> Reach:
+    def probe(self, point: Vector, step: Vector) -> ProbeResult:
         margins = self.margins(point)
         moves = self.matrix @ self.by_output(step)
         before, after = self._curvatures(margins), self._curvatures(margins + moves)
@@ -61,7 +61,7 @@ class LinearModel(LinearObjective, SecondOrder):
         derivatives = self.function.derivatives(margins, self.targets).reshape(before.shape)[rows]
         rises = (derivatives * moves.reshape(before.shape)[rows]).sum(axis=1)
         harm = rises / np.maximum(np.abs(derivatives).sum(axis=1), 1e-300)
-        return Reach(float(changes.max(initial=0.0)), float(harm.max(initial=0.0)))
+        return ProbeResult(float(changes.max(initial=0.0)), float(harm.max(initial=0.0)))
 
     def _curvatures(self, margins: Vector) -> Vector:
         return self.function.curvatures(margins, self.targets).reshape(len(margins), -1)

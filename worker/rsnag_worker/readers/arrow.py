@@ -14,7 +14,7 @@ from rsnag_common.schema.normalise import normal_number, plain
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Vocabulary
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import Rows
-from rsnag_worker.readers.stored import PADDED, Kind, Stored, Text, could_be_a_code
+from rsnag_worker.readers.stored import PADDED, ColumnType, Stored, Text, could_be_a_code
 from rsnag_worker.readers.table import Origin
 
 _TEXT = (pyarrow.string(), pyarrow.large_string(), pyarrow.string_view(), pyarrow.binary())
@@ -44,14 +44,14 @@ def from_arrow(
     return ColumnTable(origin, names, numbers, text)
 
 
-def parsed(texts: list[str | None], kind: Kind) -> tuple[Floats, Text]:
+def parsed(texts: list[str | None], kind: ColumnType) -> tuple[Floats, Text]:
     """A column of text, in which None is empty. Typed numbers with leading zeros are codes."""
     vocabulary = Vocabulary(keep=_is_respelled if kind else could_be_a_code)
     is_held = np.array([text is not None for text in texts], bool)
     numbers, codes = np.full(len(texts), np.nan), np.full(len(texts), UNKNOWN, np.int32)
     numbers[is_held], codes[is_held] = vocabulary.parse([t for t in texts if t is not None])
     if kind and any(map(PADDED.fullmatch, vocabulary.spellings)):
-        kind = Kind.CATEGORY
+        kind = ColumnType.CATEGORY
     return numbers, Text(codes, vocabulary.words, vocabulary.spellings, kind)
 
 
@@ -67,15 +67,15 @@ def to_arrow(table: ColumnTable) -> Any:
     columns = []
     for index in range(len(table.names)):
         numbers, text = table.numbers[:, index], table.text.get(index)
-        if text is None or text.kind is Kind.PARTLY_LABELLED:
+        if text is None or text.kind is ColumnType.PARTLY_LABELLED:
             columns.append(pyarrow.array(numbers, mask=np.isnan(numbers)))
             continue
         stored = Stored(numbers, text)
-        is_text = text.kind >= Kind.CATEGORY or stored.is_mostly_text()
+        is_text = text.kind >= ColumnType.CATEGORY or stored.is_mostly_text()
         cells = stored.cells(text=is_text, spelled=is_text)
         values = [None if empty else cells.text(row) for row, empty in enumerate(cells.is_empty)]
         column = pyarrow.array(values, pyarrow.string())
-        columns.append(column.dictionary_encode() if text.kind >= Kind.CATEGORY else column)
+        columns.append(column.dictionary_encode() if text.kind >= ColumnType.CATEGORY else column)
     return pyarrow.table(columns, names=table.names)
 
 
@@ -88,7 +88,7 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
         numbers = _floats(column)
         if labels:
             return numbers, _labelled(numbers, labels)
-        return numbers, Text(blank, kind=Kind.CATEGORY) if is_category else None
+        return numbers, Text(blank, kind=ColumnType.CATEGORY) if is_category else None
     is_text, is_time = kind in _TEXT, types.is_temporal(kind) and not types.is_interval(kind)
     if not (is_text or is_time or types.is_boolean(kind) or types.is_decimal(kind)):
         return np.full(len(column), np.nan), Text(blank, fault=_OTHER.format(kind))
@@ -105,7 +105,9 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
         return np.full(len(rows), np.nan), Text(codes, (), times, fault=_DATES.format(kind))
     if labels:
         values = [labels.get(value, value) for value in values]
-    stated = Kind.CATEGORY if is_category else Kind.TEXT if is_text else Kind.UNTYPED
+    stated = (
+        ColumnType.CATEGORY if is_category else ColumnType.TEXT if is_text else ColumnType.UNTYPED
+    )
     numbers, text = parsed([*values, None], stated)
     return numbers[rows], Text(text.codes[rows], text.words, text.spellings, text.kind)
 
@@ -121,7 +123,9 @@ def _labelled(numbers: Floats, labels: ValueLabels) -> Text | None:
     return Text(
         np.array([codes.get(value, UNKNOWN) for value in values.tolist()], np.int32)[rows],
         spellings=tuple(names[value] or normal_number(value) for value in used),
-        kind=Kind.LABELLED if len(used) == (~np.isnan(values)).sum() else Kind.PARTLY_LABELLED,
+        kind=ColumnType.LABELLED
+        if len(used) == (~np.isnan(values)).sum()
+        else ColumnType.PARTLY_LABELLED,
     )
 
 

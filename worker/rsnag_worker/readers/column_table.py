@@ -9,7 +9,7 @@ import numpy as np
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
 from rsnag_common.schema.faults import Fault, refuse
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Mask
-from rsnag_worker.readers.description import Description
+from rsnag_worker.readers.description import ColumnSurvey
 from rsnag_worker.readers.errors import CHANGED, file_error
 from rsnag_worker.readers.labels import encode_labels
 from rsnag_worker.readers.matrix_table import csr
@@ -47,10 +47,10 @@ class ColumnTable(Table):
     partitions: int = 0
 
     def describe(self, selection: Selection) -> ShardInfo:
-        return Description(self._columns, selection).info(self.faults, self.ignored)
+        return ColumnSurvey(self._columns, selection).info(self.faults, self.ignored)
 
     def census(self, selection: Selection) -> Census:
-        return Description(self._columns, selection).census()
+        return ColumnSurvey(self._columns, selection).census()
 
     def restricted(self, columns: Sequence[str]) -> Table:
         visible = self._columns.header.visible(columns)

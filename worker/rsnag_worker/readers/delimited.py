@@ -38,7 +38,7 @@ def recognise(file: DataFile) -> bool:
 def read(file: DataFile, part: Part | None) -> ColumnTable:
     """A part splits only its own rows. Its ragged ones are reported with all other faults."""
     dialect = detect_dialect(file)
-    builder = _Builder(len(dialect.names), detect_decimal(file, dialect))
+    builder = _ColumnBuilder(len(dialect.names), detect_decimal(file, dialect))
     data = dialect.data(file)
     if part not in (None, (0, 1)):
         wanted = block(file.name, sum(1 for _ in dialect.data(file)), part)
@@ -105,7 +105,7 @@ def _even(
         faults[rule] = replace(fault, rows=fault.rows + 1)
 
 
-class _Builder:
+class _ColumnBuilder:
     """Converts batches of records, all their plain numbers at once and the rest by column."""
 
     def __init__(self, width: int, decimal: str) -> None:

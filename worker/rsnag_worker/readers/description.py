@@ -12,13 +12,13 @@ from rsnag_worker.readers.categories import look_like_ids, tally_of
 from rsnag_worker.readers.cells import UNKNOWN, Cells
 from rsnag_worker.readers.labels import distinct_labels, label_faults
 from rsnag_worker.readers.reading import Columns, Reading
-from rsnag_worker.readers.stored import PADDED, Kind
+from rsnag_worker.readers.stored import PADDED, ColumnType
 from rsnag_worker.readers.table import Census
 
 _COMMON = 10  # a value in this many rows is no id, whatever the other sites hold
 
 
-class Description:
+class ColumnSurvey:
     def __init__(self, columns: Columns, selection: Selection) -> None:
         self._columns, self._selection = columns, selection
         self._follow_up = selection.follow_up or FollowUp()
@@ -152,9 +152,13 @@ class Description:
         for place in sorted(self._reading.special.keys() - self._text.keys()):
             column = self._roles.features[place]
             text, name = self._columns.text.get(column), quote(self._columns.header.names[column])
-            if text and place in numeric and text.kind >= Kind.CATEGORY:
+            if text and place in numeric and text.kind >= ColumnType.CATEGORY:
                 notes.append(f"the type of column {name}, since another site can only read numbers")
-            elif text and text.kind is Kind.PARTLY_LABELLED and column not in self._roles.numeric:
+            elif (
+                text
+                and text.kind is ColumnType.PARTLY_LABELLED
+                and column not in self._roles.numeric
+            ):
                 if self._reading.special[place].is_empty[text.codes != UNKNOWN].all():
                     continue  # --na names every code that has a label
                 notes.append(

@@ -16,7 +16,7 @@ from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
 from rsnag_worker.readers.errors import NoRowsError, file_error
-from rsnag_worker.readers.stored import Kind, Text
+from rsnag_worker.readers.stored import ColumnType, Text
 from rsnag_worker.readers.table import Origin, Part, block
 
 shard_suffix = ".parquet"
@@ -107,7 +107,7 @@ def _with_partitions(table: ColumnTable, path: Path) -> ColumnTable:
     for key, is_pair, value in (name.partition("=") for name in path.parts[:-1]):
         if is_pair and name_key(unquote(key)) not in held:
             numbers, text = parsed(
-                [None if value == _NULL_PARTITION else unquote(value)], Kind.TEXT
+                [None if value == _NULL_PARTITION else unquote(value)], ColumnType.TEXT
             )
             rows = len(table.numbers)
             table = replace(

@@ -53,7 +53,7 @@ def read(file: DataFile, part: Part | None) -> Table:
     rows = None
     if part not in (None, (0, 1)):
         rows = block(file.name, sum(len(lines) for lines, _ in _chunks(file)), part)
-    builder = _Builder()
+    builder = _CsrBuilder()
     for lines, numbers in _chunks(file, rows):
         try:
             builder.add(_parse(lines), numbers)
@@ -198,7 +198,7 @@ def _show(token: bytes) -> str:
     return quote(token.decode(errors="replace"))
 
 
-class _Builder:
+class _CsrBuilder:
     """Grows the arrays in place: joining a list of chunks would hold everything twice."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from rsnag_common.schema.labels import needs_numbers
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
 from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.row_values import row_faults
-from rsnag_worker.readers.stored import Kind, Stored, Text, is_among
+from rsnag_worker.readers.stored import ColumnType, Stored, Text, is_among
 from rsnag_worker.readers.table import LABEL, Gaps, Origin
 
 _NOT_A_NUMBER = (
@@ -61,7 +61,7 @@ class Reading:
             if place in self.numeric:
                 self.special[place] = stored.cells()
                 continue
-            if column in roles.categorical or stored.text.kind >= Kind.CATEGORY:
+            if column in roles.categorical or stored.text.kind >= ColumnType.CATEGORY:
                 self.typed.add(place)
             text = place in self.typed or place in named
             text = text or stored.is_mostly_text(if_no_numbers=place in asked)
@@ -143,7 +143,7 @@ class Reading:
         if (column := self.roles.label) is None:
             return self
         stored = self._stored(column)
-        labelled = stored.text.kind is Kind.LABELLED and column not in self.roles.numeric
+        labelled = stored.text.kind is ColumnType.LABELLED and column not in self.roles.numeric
         if labelled and not needs_numbers(loss):
             cells = stored.cells(spelled=True)
             self.labels = Cells(np.full(len(cells.numbers), np.nan), cells.words, cells.codes)
@@ -155,7 +155,7 @@ class Reading:
         """A column that is no feature. Its numbers go by their value, and a blank is empty."""
         stored = self._stored(column)
         cells = stored.cells(
-            text=stored.is_mostly_text(if_no_numbers=stored.text.kind > Kind.UNTYPED)
+            text=stored.is_mostly_text(if_no_numbers=stored.text.kind > ColumnType.UNTYPED)
         )
         assert cells.codes is not None
         blank = cells.marked([not word for word in cells.words])

@@ -15,7 +15,7 @@ PADDED = re.compile(r"0\d+")
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kinds of missing value
 
 
-class Kind(IntEnum):
+class ColumnType(IntEnum):
     """What the file's own types say about a column. Later kinds say more."""
 
     UNTYPED = 0
@@ -43,7 +43,7 @@ class Text:
     codes: Integers
     words: tuple[str, ...] = ()
     spellings: tuple[str, ...] = ()
-    kind: Kind = Kind.UNTYPED
+    kind: ColumnType = ColumnType.UNTYPED
     fault: str = ""
 
     def take(self, rows: slice) -> "Text":

@@ -13,7 +13,7 @@ from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.errors import damage_error, file_error, import_extra, no_rows_error
 from rsnag_worker.readers.header_row import extent, kind_of, split_header
 from rsnag_worker.readers.records import Record
-from rsnag_worker.readers.stored import PADDED, Kind
+from rsnag_worker.readers.stored import PADDED, ColumnType
 from rsnag_worker.readers.table import Origin, Part, block
 
 shard_suffix = ".parquet"
@@ -40,9 +40,11 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
     held = data[wanted.start : wanted.stop]
     numbers, text = np.empty((len(held), len(names))), {}
     for index in range(len(names)):
-        numbers[:, index], column = parsed([row[index] or None for _, row in held], Kind.UNTYPED)
+        numbers[:, index], column = parsed(
+            [row[index] or None for _, row in held], ColumnType.UNTYPED
+        )
         if any(map(PADDED.fullmatch, column.spellings)):
-            column = replace(column, kind=Kind.CATEGORY)
+            column = replace(column, kind=ColumnType.CATEGORY)
         if column.words or column.spellings:
             text[index] = column
     origin = Origin(file.name, "row", np.array([row for row, _ in held]), part)

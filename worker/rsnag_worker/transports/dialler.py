@@ -23,7 +23,7 @@ _PROBE_SECONDS = 20.0
 """How long a TLS probe's finding stands. A forwarder may hang up for days, at 2 kB a probe."""
 
 
-class Ending(NamedTuple):
+class Disconnection(NamedTuple):
     """How a stream ended."""
 
     cause: str
@@ -50,7 +50,7 @@ class Dialler:
         """Whether the last failure may come from TLS settings, which further tries will show."""
         return 0 < self._hang_ups < _HANG_UPS_TO_BE_SURE
 
-    def serve(self, worker: Worker) -> Ending:
+    def serve(self, worker: Worker) -> Disconnection:
         """Serve one stream to its end."""
         began = time.monotonic()
         ending = self._stream(worker)
@@ -102,7 +102,7 @@ class Dialler:
             self._channel.close()
         self._channel, self._announced = None, False
 
-    def _stream(self, worker: Worker) -> Ending:
+    def _stream(self, worker: Worker) -> Disconnection:
         route, stream = self._route, Framing()
         stream.send(worker.hello())
         call = self._call(stream)
@@ -119,21 +119,21 @@ class Dialler:
                     stream.send(reply)
                 if (stop := worker.stop) is not None:
                     cause = stop.message or f"the run has {stop.outcome}"
-                    return Ending(cause, reached, served and stop.outcome != "refused")
+                    return Disconnection(cause, reached, served and stop.outcome != "refused")
                 served = True
                 self._announce(worker)
         except grpc.RpcError as error:
             try:
-                return Ending(route.explain(error), reached, served)
+                return Disconnection(route.explain(error), reached, served)
             except InputError as mistake:
-                return Ending(str(mistake), mistake=str(mistake))
+                return Disconnection(str(mistake), mistake=str(mistake))
         except ProtocolError as error:
-            return Ending(f"it sent {error}", reached)
+            return Disconnection(f"it sent {error}", reached)
         finally:
             call.cancel()
             stream.peer_gone()
             stream.finish()
-        return Ending("it closed the stream", reached, served)
+        return Disconnection("it closed the stream", reached, served)
 
     def _call(self, stream: Framing) -> Any:
         if self._channel is None:

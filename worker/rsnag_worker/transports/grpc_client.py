@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from rsnag_common.errors import InputError, RunError, printable
 from rsnag_proto.channel import Address, Credentials
-from rsnag_worker.transports.dialler import Dialler, Ending
+from rsnag_worker.transports.dialler import Dialler, Disconnection
 from rsnag_worker.worker import Worker
 
 log = logging.getLogger("rsnag")
@@ -60,7 +60,7 @@ def stay(worker: Worker, address: Address, credentials: Credentials) -> NoReturn
             dialler.wait_for_host()
 
 
-def _news(ending: Ending, worker: Worker, address: Address) -> tuple[int, str]:
+def _news(ending: Disconnection, worker: Worker, address: Address) -> tuple[int, str]:
     """What a standing worker logs when a stream has ended, and at which level."""
     if ending.mistake is not None:
         return logging.WARNING, f"{ending.mistake} This site keeps trying."

@@ -12,7 +12,7 @@ from rsnag_common.coding import differences, floats, support
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import conditioning
 from rsnag_common.methods.adaptive import subspace
-from rsnag_common.methods.adaptive.replica import Command, Replica
+from rsnag_common.methods.adaptive.replica import AdaptiveCommand, Replica
 from rsnag_common.methods.adaptive.safeguard import Safeguard
 from rsnag_common.methods.adaptive.sampler import (
     Block,
@@ -69,7 +69,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._held_features = [held[:: self.problem.outputs].copy() for held in self._held]
         self._parts: list[_Part] = []
         self._deal(self._replica.block_at(0, 0))
-        self._queue(Command.STAY)
+        self._queue(AdaptiveCommand.STAY)
 
     @property
     def x(self) -> Vector:
@@ -84,18 +84,18 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         numbers, replica = tuple(self._numbers.tolist()), self._replica
-        block = replica.block_at(seed, replica.steps + (self._command == Command.STEP))
+        block = replica.block_at(seed, replica.steps + (self._command == AdaptiveCommand.STEP))
         if block is not self._block:
             self._deal(block)
-        if self._command != Command.AIM:
+        if self._command != AdaptiveCommand.AIM:
             self._scales = replica.scales(block, replica.curvature)
             return [Instruction(Payload(numbers=numbers), self._command)] * len(self._held)
         parts = (self._rounded.pack(part.slots) for part in self._parts)
-        return [Instruction(replace(part, numbers=numbers), Command.AIM) for part in parts]
+        return [Instruction(replace(part, numbers=numbers), AdaptiveCommand.AIM) for part in parts]
 
     def decode(self, site: int, answer: Payload) -> Decoded:
         replica = self._replica
-        if self._command == Command.AIM:
+        if self._command == AdaptiveCommand.AIM:
             return subspace.unpack_model(answer, len(replica.images))
         part, outputs = self._parts[site], self.problem.outputs
         scales = of_features(self._scales, part.members, outputs)
@@ -107,19 +107,19 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def advance(self, seed: int) -> None:
         replica, numbers = self._replica, self._numbers
-        if self._command == Command.AIM:
+        if self._command == AdaptiveCommand.AIM:
             replica.aim(self._rounded.values, numbers[1:], float(numbers[0]))
             return
-        if self._command == Command.STEP:
+        if self._command == AdaptiveCommand.STEP:
             replica.step(numbers)
-        elif self._command == Command.RETREAT:
+        elif self._command == AdaptiveCommand.RETREAT:
             replica.retreat(float(numbers[0]))
-        elif self._command == Command.FOLLOW_PATH:
+        elif self._command == AdaptiveCommand.FOLLOW_PATH:
             replica.follow_path()
         replica.draw(seed)
 
     def update(self, answers: Sequence[Decoded], loss: float | None) -> StepResult:
-        if self._command == Command.AIM:
+        if self._command == AdaptiveCommand.AIM:
             return self._choose_step(answers)
         assert loss is not None
         gradient = self.problem.penalty.gradient_at(self._replica.x, self._block.places)
@@ -127,7 +127,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
             self._sent[site][part.places] = values
             np.add.at(gradient, part.slots, self.shares[site] * values)
         if fraction := self._safeguard.retreat(loss):
-            self._queue(Command.RETREAT, np.array([fraction]))
+            self._queue(AdaptiveCommand.RETREAT, np.array([fraction]))
             return (
                 self._fall_back("kept raising the loss")
                 if self._safeguard.cornered
@@ -136,14 +136,14 @@ class AdaptiveCoordinator(CoordinatorHalf):
         return self._choose_aim(gradient, weighted_sum(self.shares, [r[1] for r in answers]))
 
     def overflow(self) -> StepResult:
-        self._queue(Command.STAY)
+        self._queue(AdaptiveCommand.STAY)
         return self._fall_back("met numbers too large to send")
 
     def finalise(self) -> None:
-        if self._command == Command.RETREAT:
-            self._queue(Command.RETREAT, np.ones(1))
+        if self._command == AdaptiveCommand.RETREAT:
+            self._queue(AdaptiveCommand.RETREAT, np.ones(1))
         else:
-            self._queue(Command.STAY)
+            self._queue(AdaptiveCommand.STAY)
 
     def retarget_parts(self, problem: Problem) -> Parts:
         return (Pacing.of(problem, self._replica.sampler.diagonal, self.plan).pack(),)
@@ -152,7 +152,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         super().retarget(problem)
         self._replica.retarget(problem, Pacing.unpack(self.retarget_parts(problem)))
         self._safeguard = Safeguard()
-        self._queue(Command.FOLLOW_PATH)
+        self._queue(AdaptiveCommand.FOLLOW_PATH)
 
     def constants(self) -> dict[str, float]:
         problem = self.problem
@@ -185,20 +185,22 @@ class AdaptiveCoordinator(CoordinatorHalf):
         self._replica.restore(state)
         self._sent = state["sent"].copy()
         self._safeguard = from_state("safeguard", Safeguard, state)
-        self._queue(Command(int(state["command"])), state["numbers"], state["scaled"])
+        self._queue(AdaptiveCommand(int(state["command"])), state["numbers"], state["scaled"])
 
     def _queue(
-        self, command: Command, numbers: Vector = _NOTHING, scaled: Vector = _NOTHING
+        self, command: AdaptiveCommand, numbers: Vector = _NOTHING, scaled: Vector = _NOTHING
     ) -> None:
         self._rounded = differences.Rounded(scaled, self.plan.bits, self.plan.step)
         self._command, self._numbers, self._scaled = command, numbers, scaled
-        self.needs_loss = command != Command.AIM
+        self.needs_loss = command != AdaptiveCommand.AIM
 
     def _choose_aim(self, gradient: Vector, extras: Vector) -> StepResult:
         replica = self._replica
         extras[0] = max(extras[0], _LEAST_CURVATURE)
         try:
-            self._queue(Command.AIM, extras, gradient / replica.scales(replica.block, extras[0]))
+            self._queue(
+                AdaptiveCommand.AIM, extras, gradient / replica.scales(replica.block, extras[0])
+            )
         except floats.Overflow:
             return self.overflow()
         if not len(gradient) and self._sweep > 1:
@@ -220,7 +222,7 @@ class AdaptiveCoordinator(CoordinatorHalf):
         if not np.isfinite(coefficients).all():
             return self.overflow()
         self._safeguard.derivative = float(derivatives @ coefficients)
-        self._queue(Command.STEP, coefficients)
+        self._queue(AdaptiveCommand.STEP, coefficients)
         return StepResult()
 
     def _deal(self, block: Block) -> None:

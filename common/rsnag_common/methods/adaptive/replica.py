@@ -16,11 +16,11 @@ from rsnag_common.arrays import Indices, State, Vector
 from rsnag_common.methods.adaptive import backlog
 from rsnag_common.methods.adaptive.backlog import Backlog, runs
 from rsnag_common.methods.adaptive.sampler import Block, BlockSampler, Pacing, coordinates
-from rsnag_common.methods.adaptive.shard import Shard
+from rsnag_common.methods.adaptive.shard import BlockProducts
 from rsnag_common.problem.task import Problem
 
 
-class Command(IntEnum):
+class AdaptiveCommand(IntEnum):
     """What a round tells a site to do. All but AIM ask for a block of its gradient."""
 
     STAY = 0
@@ -57,7 +57,11 @@ class Replica:
     """
 
     def __init__(
-        self, problem: Problem, sampler: BlockSampler, start: Vector, shard: Shard | None = None
+        self,
+        problem: Problem,
+        sampler: BlockSampler,
+        start: Vector,
+        shard: BlockProducts | None = None,
     ) -> None:
         self._problem = problem
         self._shard = shard

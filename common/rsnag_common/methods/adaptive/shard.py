@@ -11,7 +11,7 @@ _WORTH_KEEPING = 2**14
 """Below this many rows and coordinates, two sets of columns cost more calls than they save."""
 
 
-class Shard:
+class BlockProducts:
     """The fullest columns, which are in every block, are copied out once and for all."""
 
     def __init__(self, oracle: LinearOracle, problem: Problem) -> None:

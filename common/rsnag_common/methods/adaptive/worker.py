@@ -8,12 +8,12 @@ from rsnag_common.arrays import State, Vector
 from rsnag_common.coding import differences, floats, support
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.adaptive import subspace
-from rsnag_common.methods.adaptive.replica import Command, Replica
+from rsnag_common.methods.adaptive.replica import AdaptiveCommand, Replica
 from rsnag_common.methods.adaptive.sampler import BlockSampler, Pacing, of_features
-from rsnag_common.methods.adaptive.shard import Shard
+from rsnag_common.methods.adaptive.shard import BlockProducts
 from rsnag_common.methods.base import Parts, WorkerHalf, first_iterate
 from rsnag_common.problem.audit import Audited, Sparse
-from rsnag_common.problem.oracle import Evaluation, LinearOracle, Oracle
+from rsnag_common.problem.oracle import Expansion, LinearOracle, Oracle
 from rsnag_common.problem.task import Problem, Task
 
 
@@ -28,10 +28,10 @@ class AdaptiveWorker(WorkerHalf):
         diagonal = support.unpack_diagonal(coordinator_init[0], held, problem)
         pacing = Pacing.unpack(coordinator_init[1:])
         sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], pacing)
-        self._shard = Shard(self.oracle, problem)
+        self._shard = BlockProducts(self.oracle, problem)
         self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
         self._sent = np.zeros(self._replica.width)
-        self._evaluation: Evaluation | None = None
+        self._evaluation: Expansion | None = None
         self._aimed = False
 
     @staticmethod
@@ -47,18 +47,18 @@ class AdaptiveWorker(WorkerHalf):
 
     def advance(self, instruction: Instruction) -> None:
         replica, payload = self._replica, instruction.payload
-        self._aimed = instruction.command == Command.AIM
+        self._aimed = instruction.command == AdaptiveCommand.AIM
         if self._aimed:
             scaled = differences.unpack(payload, len(replica.block.places), self.plan.bits)
             extras = differences.numbers(payload, 1 + self.problem.intercepts)
             replica.aim(scaled, extras[1:], float(extras[0]))
             return
         self._evaluation = None
-        if instruction.command == Command.STEP:
+        if instruction.command == AdaptiveCommand.STEP:
             replica.step(differences.numbers(payload, len(replica.images)))
-        elif instruction.command == Command.RETREAT:
+        elif instruction.command == AdaptiveCommand.RETREAT:
             replica.retreat(float(differences.numbers(payload, 1)[0]))
-        elif instruction.command == Command.FOLLOW_PATH:
+        elif instruction.command == AdaptiveCommand.FOLLOW_PATH:
             replica.follow_path()
 
     def answer(self, seed: int) -> Payload:
@@ -98,7 +98,7 @@ class AdaptiveWorker(WorkerHalf):
         self._replica.restore(state)
         self._sent, self._evaluation = state["sent"][self._held], None
 
-    def _evaluate(self) -> Evaluation:
+    def _evaluate(self) -> Expansion:
         """Both rounds of a step are at the same x."""
         if self._evaluation is None:
             self._evaluation = self.oracle.evaluate(self._replica.image)

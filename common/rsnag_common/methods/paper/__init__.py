@@ -11,7 +11,7 @@ from rsnag_common.methods.base import Forecast, Method, PlanConstraints
 from rsnag_common.methods.paper.rules import (
     Constants,
     ConvexNesterov,
-    Descent,
+    GradientDescent,
     Rule,
     StronglyConvexNesterov,
 )
@@ -33,11 +33,11 @@ def _nesterov(start: Vector, constants: Constants) -> Rule:
 
 
 def _sketched_descent(start: Vector, c: Constants) -> Rule:
-    return Descent(start, 1 / (c.smoothness * (c.ell if c.mu > 0 else 2 * c.omega)))
+    return GradientDescent(start, 1 / (c.smoothness * (c.ell if c.mu > 0 else 2 * c.omega)))
 
 
 def _descent(start: Vector, constants: Constants) -> Rule:
-    return Descent(start, 1 / constants.smoothness)
+    return GradientDescent(start, 1 / constants.smoothness)
 
 
 def _accelerated_rounds(c: Constants, tolerance: float) -> float:
@@ -73,10 +73,10 @@ def _sketched_plans(name: str, d: int, constraints: PlanConstraints, bits: int) 
 def _method(
     name: str, rule: MakeRule, rounds: Callable[[Constants, float], float], sketched: bool
 ) -> Method:
-    class Coordinator(SketchedCoordinator):
+    class RuleCoordinator(SketchedCoordinator):
         make_rule = rule
 
-    class Worker(SketchedWorker):
+    class RuleWorker(SketchedWorker):
         make_rule = rule
 
     def forecast(
@@ -101,7 +101,7 @@ def _method(
             count = rounds(constants_for(problem, plan), constraints.tolerance)
             yield Forecast(plan, count, 2 * plan.rank * bits / 8)
 
-    return Method(Coordinator, Worker, forecast, needs_curvature_bound=True)
+    return Method(RuleCoordinator, RuleWorker, forecast, needs_curvature_bound=True)
 
 
 RS_NAG = _method("rs-nag", _nesterov, _accelerated_rounds, sketched=True)

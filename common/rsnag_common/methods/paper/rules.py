@@ -41,7 +41,7 @@ class Rule(ABC):
     def restore(self, state: State, lift: Callable[[Vector], Vector]) -> None: ...
 
 
-class Descent(Rule):
+class GradientDescent(Rule):
     """x ← x − ηg."""
 
     def __init__(self, start: Vector, rate: float) -> None:

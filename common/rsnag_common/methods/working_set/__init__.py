@@ -1,8 +1,8 @@
 """The working-set method for the lasso and the elastic net, whose traffic follows the support.
 
 docs/lasso.md describes it. `coordinator` holds the cycle; `screening` chooses the coordinates,
-`model` the moves, and `certificate` proves convergence. `orders` go down and changes to a site's
-`memory` go up, both as `bits`.
+`model` the moves, and `certificate` proves convergence. A `request` goes down and changes to a
+site's `memory` go up, both as `bits`.
 """
 
 import math
@@ -12,7 +12,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.methods.base import Forecast, Method, PlanConstraints
 from rsnag_common.methods.working_set.coordinator import WorkingSetCoordinator
 from rsnag_common.methods.working_set.worker import WorkingSetWorker
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 from rsnag_common.problem.task import Plan, Problem, Site
 
 _BITS = 4
@@ -27,7 +27,7 @@ def _forecast(
             "--method working-set is for a penalty with an L1 part. Give --l1-ratio a value above "
             "0 and --C a finite one, or leave out --method."
         )
-    if not problem.loss or not isinstance(problem.penalty, ElasticNet):
+    if not problem.loss or not isinstance(problem.penalty, ElasticNetPenalty):
         raise InputError(
             "--l1-ratio is for linear models of data files, with the elastic net as their penalty. "
             "Leave it out."

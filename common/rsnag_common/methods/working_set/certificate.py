@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 from rsnag_common.problem.oracle import LinearOracle
 
 NO_BOUND = 1e300
@@ -79,7 +79,7 @@ def is_balanced(gradient: Vector, error: float, diagonal: Vector, loss: float) -
 
 
 def bound(
-    penalty: ElasticNet,
+    penalty: ElasticNetPenalty,
     x: Vector,
     gradient: Vector,
     error: Vector,
@@ -100,7 +100,7 @@ def bound(
     return best + _ROUND_OFF * loss
 
 
-def estimate(penalty: ElasticNet, x: Vector, gradient: Vector, loss: float) -> float:
+def estimate(penalty: ElasticNetPenalty, x: Vector, gradient: Vector, loss: float) -> float:
     """About what `bound` would be if these were all the coordinates, and balanced."""
     return min(
         penalty.duality_gap(x, gradient, 0.0, scale) + (1 - scale) ** 2 * loss
@@ -109,7 +109,7 @@ def estimate(penalty: ElasticNet, x: Vector, gradient: Vector, loss: float) -> f
 
 
 def precision(
-    penalty: ElasticNet, x: Vector, gradient: Vector, spare: float, loss: float
+    penalty: ElasticNetPenalty, x: Vector, gradient: Vector, spare: float, loss: float
 ) -> tuple[float, float]:
     """The error in this gradient that adds little to the bound beside `spare`, and the least
     scale that the bound should then need."""
@@ -122,6 +122,6 @@ def precision(
     return error, 1 - min(max(8 * shortfall, room, 1e-9), 1.0)
 
 
-def _scales(penalty: ElasticNet, gradient: Vector, error: Vector | float) -> list[float]:
+def _scales(penalty: ElasticNetPenalty, gradient: Vector, error: Vector | float) -> list[float]:
     feasible = penalty.feasible_scale(gradient, error)
     return [feasible, 1.0] if penalty.l2 else [feasible]

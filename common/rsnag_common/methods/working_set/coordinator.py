@@ -18,14 +18,14 @@ from rsnag_common.methods import base
 from rsnag_common.methods.base import Parts, StepResult
 from rsnag_common.methods.working_set import certificate, memory, screening, steps
 from rsnag_common.methods.working_set.bits import Reader
-from rsnag_common.methods.working_set.descent import Descent, Standing
+from rsnag_common.methods.working_set.descent import AcceptedPoint, ProximalDescent
 from rsnag_common.methods.working_set.memory import Memory, Report
-from rsnag_common.methods.working_set.orders import Command, Iterate, Orders, union
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.methods.working_set.request import Command, Iterate, RoundRequest, union
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 from rsnag_common.problem.task import Problem, Site, Task
 
 _MEASURE = Command.WORKING | Command.CURVATURES
-_OPENING = Orders(_MEASURE | Command.ROUGH, working_step=-steps.LIMIT)
+_OPENING = RoundRequest(_MEASURE | Command.ROUGH, working_step=-steps.LIMIT)
 _CYCLE_GAIN = 0.003
 _CAPPED_GAIN = 0.05
 """A cycle ends when its violation is down to this share: sooner, if more are waiting to join."""
@@ -75,7 +75,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         self._memories = [Memory(self.problem.dimension) for _ in sites]
         self._reporting = max(sum(share > 0 for share in self.shares), 1)
         self._stand_at(screening.opening(task))
-        self._descent = Descent(len(self._iterate.working))
+        self._descent = ProximalDescent(len(self._iterate.working))
         self._cycle = _Cycle()
         self._order(_OPENING)
 
@@ -91,21 +91,21 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         instructions = []
         for known in self._memories:
             held = known.held(self._iterate.working)
-            key = held.tobytes() if Command.MOVE in self._orders.command else b""
+            key = held.tobytes() if Command.MOVE in self._request.command else b""
             if key not in packed:
-                packed[key] = self._iterate.pack(self._orders, held)
+                packed[key] = self._iterate.pack(self._request, held)
             instructions.append(packed[key])
         return instructions
 
     def decode(self, site: int, answer: Payload) -> Report:
-        command, source = self._orders.command, Reader(answer.values)
+        command, source = self._request.command, Reader(answer.values)
         known = (
             Memory(self.problem.dimension) if Command.FORGET in command else self._memories[site]
         )
         report = known.blank_report(self._next.working)
         if Command.CURVATURES in command:
             memory.read_curvatures(source, report)
-        for group in memory.groups(self._orders, self._iterate, self._next, report):
+        for group in memory.groups(self._request, self._iterate, self._next, report):
             known.read_gradient(source, report, group)
         source.finish()
         count = 2 if Command.DUAL | Command.SCAN in command else 0
@@ -115,7 +115,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         return report
 
     def advance(self, seed: int) -> None:
-        command = self._orders.command
+        command = self._request.command
         if Command.FORGET in command:
             self._memories = [Memory(self.problem.dimension) for _ in self._memories]
             self._cycle.is_out_of_step = False
@@ -128,7 +128,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
 
     def update(self, answers: Sequence[Report], loss: float | None) -> StepResult:
         assert loss is not None
-        command, cycle, iterate = self._orders.command, self._cycle, self._iterate
+        command, cycle, iterate = self._request.command, self._cycle, self._iterate
         for known, report in zip(self._memories, answers, strict=True):
             known.keep(report, iterate.working)
         numbers = base.weighted_sum(self.shares, [report.numbers for report in answers])
@@ -157,7 +157,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         return StepResult(stalled=cycle.overflows > _MAX_OVERFLOWS)
 
     def finalise(self) -> None:
-        self._order(Orders(Command(0)))
+        self._order(RoundRequest(Command(0)))
 
     def gap_bound(self) -> float:
         return self._cycle.bound
@@ -188,7 +188,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         return self._iterate.seen_by(known.held(self._iterate.working)).state() | known.state()
 
     def state(self) -> State:
-        state = self._iterate.state() | self._orders.state() | self._descent.state()
+        state = self._iterate.state() | self._request.state() | self._descent.state()
         for site, known in enumerate(self._memories):
             state |= {f"site{site}.{name}": array for name, array in known.state().items()}
         return state | to_state("cycle", self._cycle)
@@ -201,11 +201,11 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         self._stand_at(Iterate.of(dimension, state))
         self._descent.restore(state)
         self._cycle = from_state("cycle", _Cycle, state)
-        self._order(Orders.of(state))
+        self._order(RoundRequest.of(state))
 
     @property
-    def _penalty(self) -> ElasticNet:
-        assert isinstance(self.problem.penalty, ElasticNet)
+    def _penalty(self) -> ElasticNetPenalty:
+        assert isinstance(self.problem.penalty, ElasticNetPenalty)
         return self.problem.penalty
 
     @property
@@ -217,27 +217,27 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         self._iterate, self._x = iterate, iterate.dense()
         self._local = self._penalty.restricted(iterate.working)
 
-    def _order(self, orders: Orders) -> None:
+    def _order(self, request: RoundRequest) -> None:
         """Whatever they are, they start from the last point accepted."""
         if self._cycle.is_astray:
-            orders = replace(orders, command=orders.command | Command.BACK)
+            request = replace(request, command=request.command | Command.BACK)
         if self._cycle.is_out_of_step:
-            orders = replace(orders, command=orders.command | Command.FORGET)
-        self._orders, self._next = orders, self._iterate.after(orders)
+            request = replace(request, command=request.command | Command.FORGET)
+        self._request, self._next = request, self._iterate.after(request)
 
     def _pooled_gradient(self, indices: Indices | slice = slice(None)) -> Vector:
         return np.asarray(sum(known.gradient[indices] for known in self._memories))
 
-    def _standing(self) -> Standing:
+    def _accepted_point(self) -> AcceptedPoint:
         iterate, descent = self._iterate, self._descent
         diagonal = np.asarray(sum(known.curvatures(iterate.working) for known in self._memories))
         diagonal[diagonal == 0] = 1e-12 * diagonal[diagonal > 0].min(initial=1.0)  # empty columns
         x = iterate.previous if self._cycle.is_astray else iterate.x
-        return Standing(self._local, x, descent.gradient, diagonal, descent.loss)
+        return AcceptedPoint(self._local, x, descent.gradient, diagonal, descent.loss)
 
     def _descend(self, is_new_cycle: bool) -> None:
         """Order the next move, unless the cycle is over."""
-        cycle, at = self._cycle, self._standing()
+        cycle, at = self._cycle, self._accepted_point()
         violation, gap = at.violation(), at.gap()
         is_whole = len(at.x) == self.problem.dimension
         if is_new_cycle:
@@ -247,40 +247,40 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         is_solved = not violation or gap < min(0.7 * self._allowance, 0.3 * cycle.failed_gap)
         if cycle.is_exhausted or (is_solved and (is_whole or not cycle.is_capped)):
             if len(self._penalty.unpenalised):
-                self._order(Orders(Command.BALANCE))
+                self._order(RoundRequest(Command.BALANCE))
             else:
                 self._check(np.zeros(0))
         elif is_solved or (violation < cycle.goal and not is_whole):
-            self._order(self._scan(Orders(Command(0))))
+            self._order(self._scan(RoundRequest(Command(0))))
         else:
-            orders = self._descent.next_orders(at)
-            command = orders.command
+            request = self._descent.next_request(at)
+            command = request.command
             if Command.MOVE in command:
                 cycle.moves += 1
-                if not np.array_equal(orders.scales, self._iterate.scales):
+                if not np.array_equal(request.scales, self._iterate.scales):
                     command |= Command.SCALES
                 if cycle.moves % _CURVATURES_EVERY == 0:
                     command |= Command.CURVATURES
-            self._order(replace(orders, command=command))
+            self._order(replace(request, command=command))
 
-    def _scan(self, orders: Orders) -> Orders:
-        """The orders with a scan added."""
+    def _scan(self, request: RoundRequest) -> RoundRequest:
+        """The request with a scan added."""
         step = 2 * _SCAN_ERROR * self._cycle.resolution / self._reporting
         return replace(
-            orders,
-            command=orders.command | Command.SCAN | (Command(0) if step else Command.ROUGH),
+            request,
+            command=request.command | Command.SCAN | (Command(0) if step else Command.ROUGH),
             scan_step=steps.exponent(step),
             watch_step=steps.exponent(step / _WATCH_GAIN),
         )
 
     def _check(self, balancing_step: Vector) -> None:
-        at = self._standing()
+        at = self._accepted_point()
         spare = max(self._allowance - at.gap(), at.gap())
         error, least_scale = certificate.precision(at.penalty, at.x, at.gradient, spare, at.loss)
         step = steps.exponent(2 * error / self._reporting)
         dual = np.append(least_scale, balancing_step)
         self._order(
-            self._scan(Orders(Command.DUAL | Command.WORKING, working_step=step, dual=dual))
+            self._scan(RoundRequest(Command.DUAL | Command.WORKING, working_step=step, dual=dual))
         )
 
     def _note_scan(self, answers: Sequence[Report], loss_gaps: Vector) -> None:
@@ -291,7 +291,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
             sum(report.steps.get(name, 0.0) for report in reports) / 2
             for name in ("working", "watch", "scan")
         )
-        if Command.SCAN in self._orders.command:
+        if Command.SCAN in self._request.command:
             cycle.working_error, cycle.watch_error, cycle.scan_error = working, watch, scan
         else:
             cycle.watch_error = max(cycle.watch_error, watch)
@@ -306,30 +306,30 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         gradient = self._pooled_gradient()
         if not cycle.working_error:  # the scan left these out, and they may be a rejected point's
             gradient[iterate.working] = self._descent.gradient
-        accepted = iterate.after(Orders(Command.BACK)) if cycle.is_astray else iterate
+        accepted = iterate.after(RoundRequest(Command.BACK)) if cycle.is_astray else iterate
         negligible = 1e-15 * math.sqrt(self.problem.max_diagonal * self._descent.loss)
         return screening.Screen(self._penalty, accepted, gradient, errors, max(negligible, 1e-140))
 
     def _screen(self) -> StepResult:
         """Act on a scan: look closer, or else admit coordinates. A check also gives a bound."""
-        cycle, orders, screen = self._cycle, self._orders, self._view()
-        is_check, cutoff = Command.DUAL in orders.command, screen.cutoff()
+        cycle, request, screen = self._cycle, self._request, self._view()
+        is_check, cutoff = Command.DUAL in request.command, screen.cutoff()
         resolved = cycle.scan_error / _SCAN_ERROR
         if resolved > 1.5 * cutoff:
             cycle.resolution = max(cutoff, resolved / 4)
-            command = orders.command & (Command.DUAL | Command.WORKING)
-            self._order(self._scan(replace(orders, command=command)))
+            command = request.command & (Command.DUAL | Command.WORKING)
+            self._order(self._scan(replace(request, command=command)))
             return StepResult()
         self._aim(screen, _DECAY * cutoff)
         cycle.is_capped = cutoff > screen.threshold
         doubtful = screen.doubtful(1.0 if is_check else _CAUTION)
         watched = union(self._iterate.watched, doubtful)
         if not cycle.is_capped and len(watched) > len(self._iterate.watched) + screening.FEW // 4:
-            command = Command.SETS | Command.WATCH | (orders.command & Command.DUAL)
+            command = Command.SETS | Command.WATCH | (request.command & Command.DUAL)
             step = steps.exponent(2 * cycle.scan_error / self._reporting / _WATCH_GAIN)
             working = self._iterate.working
             self._order(
-                replace(orders, command=command, watched=watched, working=working, watch_step=step)
+                replace(request, command=command, watched=watched, working=working, watch_step=step)
             )
             return StepResult()
         if is_check:
@@ -338,7 +338,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         return StepResult(stalled=is_check and cycle.is_exhausted and not len(doubtful))
 
     def _conclude(self, screen: screening.Screen, doubtful: Indices) -> None:
-        cycle, at = self._cycle, self._standing()
+        cycle, at = self._cycle, self._accepted_point()
         is_balanced = certificate.is_balanced(
             screen.gradient[self._penalty.unpenalised],
             cycle.working_error,
@@ -352,7 +352,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
                 self._x,
                 screen.gradient,
                 screen.errors,
-                float(self._orders.dual[0]),
+                float(self._request.dual[0]),
                 (cycle.loss_gap, cycle.scaled_loss_gap),
                 at.loss,
             )
@@ -370,9 +370,9 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
     def _admit(self, screen: screening.Screen, candidates: Indices) -> None:
         """Order a change of the sets, and the measurements that a cycle begins with."""
         watched, working = screen.sets(candidates, may_shrink=not self._cycle.is_exhausted)
-        orders = replace(_OPENING, watched=watched, working=working)
+        request = replace(_OPENING, watched=watched, working=working)
         if self._descent.noise and screen.support:
-            orders = replace(
-                orders, command=_MEASURE, working_step=steps.exponent(self._descent.noise)
+            request = replace(
+                request, command=_MEASURE, working_step=steps.exponent(self._descent.noise)
             )
-        self._order(replace(orders, command=orders.command | Command.SETS))
+        self._order(replace(request, command=request.command | Command.SETS))

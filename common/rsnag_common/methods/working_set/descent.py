@@ -7,8 +7,8 @@ import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector, from_state, to_state
 from rsnag_common.methods.working_set import certificate, model, steps
-from rsnag_common.methods.working_set.orders import Command, Orders, carried, levels_towards
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.methods.working_set.request import Command, RoundRequest, carried, levels_towards
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 
 _SUFFICIENT_DECREASE = 1e-4
 _ROUND_OFF = 1e-12
@@ -44,10 +44,10 @@ class _Record:
 
 
 @dataclass(frozen=True)
-class Standing:
+class AcceptedPoint:
     """The last point accepted, on the working set."""
 
-    penalty: ElasticNet
+    penalty: ElasticNetPenalty
     x: Vector
     gradient: Vector
     diagonal: Vector
@@ -66,7 +66,7 @@ class Standing:
         return certificate.estimate(self.penalty, self.x, self.gradient, self.loss) + balancing
 
 
-class Descent:
+class ProximalDescent:
     def __init__(self, size: int) -> None:
         self.gradient = np.zeros(size)
         """At the last point accepted, like `loss` and `noise`."""
@@ -90,7 +90,7 @@ class Descent:
         self.gradient, self._record.loss, self._record.noise = gradient, loss, noise
 
     def judge(
-        self, penalty: ElasticNet, old: Vector, new: Vector, gradient: Vector, loss: float
+        self, penalty: ElasticNetPenalty, old: Vector, new: Vector, gradient: Vector, loss: float
     ) -> bool:
         """Learn from a move, and say whether it is to be accepted."""
         record, move, change = self._record, new - old, gradient - self.gradient
@@ -147,11 +147,11 @@ class Descent:
         record = self._record
         self._record = _Record(record.loss, record.noise)
 
-    def next_orders(self, at: Standing) -> Orders:
+    def next_request(self, at: AcceptedPoint) -> RoundRequest:
         """A move, unless the gradient is too coarse to base one on and must be sent again."""
         record, penalty, x = self._record, at.penalty, at.x
         free = (x != 0) | (penalty.least_subgradient(x, at.gradient) != 0)
-        quadratic = model.Model(self._pairs, at.diagonal, free, record.damping)
+        quadratic = model.QuadraticModel(self._pairs, at.diagonal, free, record.damping)
         target = quadratic.minimum(penalty, x, at.gradient)
         move, count = target - x, max(int(free.sum()), 1)
         norm2 = float(move @ (quadratic.times(move) + penalty.bound(move)))
@@ -171,7 +171,7 @@ class Descent:
         scales = steps.exponents(np.sqrt(at.diagonal)) // 2 * 2
         finest = float(np.abs(move * steps.power(scales)).max()) / steps.MOST_LEVELS
         exponent = steps.exponent(max(move_step, finest))
-        return Orders(
+        return RoundRequest(
             Command.MOVE | Command.WORKING,
             scales=scales,
             levels=levels_towards(x, target, steps.power(exponent - scales)),
@@ -190,6 +190,6 @@ class Descent:
         self.gradient, self._pairs = state["gradient"], state["pairs"]
         self._record = from_state("descent", _Record, state)
 
-    def _remeasure(self, step: float) -> Orders:
+    def _remeasure(self, step: float) -> RoundRequest:
         self._record.remeasured = True
-        return Orders(Command.WORKING, working_step=steps.exponent(step))
+        return RoundRequest(Command.WORKING, working_step=steps.exponent(step))

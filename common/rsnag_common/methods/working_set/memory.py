@@ -14,10 +14,10 @@ from rsnag_common.arrays import Indices, Mask, State, Vector
 from rsnag_common.errors import ProtocolError
 from rsnag_common.methods.working_set import steps
 from rsnag_common.methods.working_set.bits import Integers, Reader, Writer
-from rsnag_common.methods.working_set.orders import (
+from rsnag_common.methods.working_set.request import (
     Command,
     Iterate,
-    Orders,
+    RoundRequest,
     read_exponents,
     write_exponents,
 )
@@ -139,12 +139,12 @@ class Memory:
         return np.array([last] if group.trend is None else [last, group.trend])
 
 
-def groups(orders: Orders, before: Iterate, iterate: Iterate, report: Report) -> list[Group]:
-    """What the orders ask for, in the order of the answer."""
-    command, found = orders.command, []
+def groups(request: RoundRequest, before: Iterate, iterate: Iterate, report: Report) -> list[Group]:
+    """What the request asks for, in the order of the answer."""
+    command, found = request.command, []
     if Command.WORKING in command:
         present = report.kinds == PRESENT
-        group = Group("working", iterate.working[present], orders.working_step)
+        group = Group("working", iterate.working[present], request.working_step)
         if Command.DUAL not in command:
             group = group._replace(scales=report.scales[present])
         if Command.MOVE in command:
@@ -155,10 +155,10 @@ def groups(orders: Orders, before: Iterate, iterate: Iterate, report: Report) ->
         watched = np.setdiff1d(iterate.watched, iterate.working, assume_unique=True)
         if Command.WATCH in command:
             watched = np.setdiff1d(watched, before.watched, assume_unique=True)
-        found.append(Group("watch", watched, orders.watch_step))
+        found.append(Group("watch", watched, request.watch_step))
     if Command.SCAN in command:
         rest = np.delete(np.arange(iterate.dimension), iterate.watched)
-        found.append(Group("scan", rest, orders.scan_step))
+        found.append(Group("scan", rest, request.scan_step))
     return [group for group in found if len(group.indices)]
 
 

@@ -7,8 +7,8 @@ diagonal it is γ·I + Zᵀ·diag(±1)·Z, with two rows of Z for each remembere
 import numpy as np
 
 from rsnag_common.arrays import Indices, Mask, Vector
-from rsnag_common.methods.working_set.orders import carried
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.methods.working_set.request import carried
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 
 _MEMORY = 10, 100
 """The range of steps that are remembered."""
@@ -37,7 +37,7 @@ def carried_pairs(pairs: Vector, old: Indices, new: Indices) -> Vector:
     return np.asarray(pairs[kept] / np.sqrt(products[kept])[:, None, None])
 
 
-class Model:
+class QuadraticModel:
     def __init__(self, pairs: Vector, diagonal: Vector, free: Mask, damping: float) -> None:
         """γ is fitted on the `free` coordinates, and `damping` multiplies the whole Hessian."""
         self._roots = np.sqrt(diagonal * damping)
@@ -51,7 +51,7 @@ class Model:
         low_rank = (self._signs * (self._rows @ scaled)) @ self._rows
         return np.asarray((self._gamma * scaled + low_rank) * self._roots)
 
-    def minimum(self, penalty: ElasticNet, x: Vector, gradient: Vector) -> Vector:
+    def minimum(self, penalty: ElasticNetPenalty, x: Vector, gradient: Vector) -> Vector:
         """Near enough, by Newton steps within orthants. Each pass lowers the model."""
         point, gained = x, 0.0
         for _ in range(_PASSES):
@@ -67,7 +67,7 @@ class Model:
         return point
 
     def _descend(
-        self, penalty: ElasticNet, x: Vector, gradient: Vector
+        self, penalty: ElasticNetPenalty, x: Vector, gradient: Vector
     ) -> tuple[Vector, float, bool]:
         """A lower point, how much lower it is, and whether it is the least on its face."""
 

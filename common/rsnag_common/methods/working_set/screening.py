@@ -7,8 +7,8 @@ import numpy as np
 
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.methods import base
-from rsnag_common.methods.working_set.orders import Iterate, union
-from rsnag_common.penalties.elastic_net import ElasticNet
+from rsnag_common.methods.working_set.request import Iterate, union
+from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 from rsnag_common.problem.task import Task
 
 FEW = 32
@@ -36,7 +36,7 @@ def opening(task: Task) -> Iterate:
 class Screen:
     """The pooled gradient in every coordinate, and what follows from it."""
 
-    penalty: ElasticNet
+    penalty: ElasticNetPenalty
     iterate: Iterate
     gradient: Vector
     errors: Vector

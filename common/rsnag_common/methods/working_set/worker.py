@@ -1,4 +1,4 @@
-"""A site's half: it follows the moves, and reports what the orders ask for."""
+"""A site's half: it follows the moves, and reports what the request asks for."""
 
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import base
 from rsnag_common.methods.working_set import certificate, memory, screening
 from rsnag_common.methods.working_set.bits import Integers, Writer
-from rsnag_common.methods.working_set.orders import Command, Iterate, Orders
+from rsnag_common.methods.working_set.request import Command, Iterate, RoundRequest
 from rsnag_common.problem.oracle import LinearOracle, Oracle
 from rsnag_common.problem.task import Task
 
@@ -28,7 +28,7 @@ class WorkingSetWorker(base.WorkerHalf):
         super().__init__(task, oracle, coordinator_init)
         self._share = float(differences.numbers(coordinator_init[0], 1)[0])
         self._memory = memory.Memory(task.problem.dimension)
-        self._orders = Orders(Command(0))
+        self._request = RoundRequest(Command(0))
         self._stand_at(screening.opening(task))
 
     @property
@@ -37,17 +37,17 @@ class WorkingSetWorker(base.WorkerHalf):
 
     def advance(self, instruction: Instruction) -> None:
         before = self._before = self._iterate
-        self._orders = before.unpack(instruction, self._memory.held(before.working))
-        self._iterate = before.after(self._orders)
-        if Command.FORGET in self._orders.command:
+        self._request = before.unpack(instruction, self._memory.held(before.working))
+        self._iterate = before.after(self._request)
+        if Command.FORGET in self._request.command:
             self._memory = memory.Memory(self.problem.dimension)
         if not np.array_equal(self._iterate.working, before.working):
             self._columns = self.oracle.columns(self._iterate.working)
-        if self._orders.command & (Command.MOVE | Command.BACK | Command.SETS):
+        if self._request.command & (Command.MOVE | Command.BACK | Command.SETS):
             self._point = self._columns.lift(self._iterate.x)
 
     def answer(self, seed: int) -> Payload:
-        orders, command, working = self._orders, self._orders.command, self._iterate.working
+        request, command, working = self._request, self._request.command, self._iterate.working
         out, report, count = Writer(), self._memory.blank_report(working), 0
         gradient, numbers = self._gradient()
         if Command.BALANCE in command:
@@ -56,7 +56,7 @@ class WorkingSetWorker(base.WorkerHalf):
         if Command.CURVATURES in command:
             memory.write_curvatures(out, report, self._kinds[working], self._curvatures())
             count += len(working)
-        for group in memory.groups(orders, self._before, self._iterate, report):
+        for group in memory.groups(request, self._before, self._iterate, report):
             values = self._share * gradient[group.indices]
             if not np.abs(values).max() < _LARGEST_GRADIENT:
                 raise Overflow
@@ -79,12 +79,12 @@ class WorkingSetWorker(base.WorkerHalf):
         self._point = self._columns.lift(iterate.x)
 
     def _gradient(self) -> tuple[Vector, list[float]]:
-        """It is right wherever the orders ask for it. With it come a dual point's loss gaps."""
-        oracle, point, command = self.oracle, self._point, self._orders.command
+        """It is right wherever the request asks for it. With it come a dual point's loss gaps."""
+        oracle, point, command = self.oracle, self._point, self._request.command
         if Command.DUAL in command:
             unpenalised = self.problem.penalty.unpenalised
             dual = differences.numbers(
-                Payload(numbers=tuple(self._orders.dual)), len(unpenalised) + 1
+                Payload(numbers=tuple(self._request.dual)), len(unpenalised) + 1
             )
             theta = certificate.dual_point(oracle, point, unpenalised, dual[1:])
             gaps = [certificate.loss_gap(oracle, point, scale * theta) for scale in (1.0, dual[0])]

@@ -9,7 +9,7 @@ from typing import Any
 from rsnag_common.arrays import State
 from rsnag_common.errors import InputError
 from rsnag_server.checkpoints.files import Store
-from rsnag_server.checkpoints.format import Checkpoint, Result, origin, to_arrays, with_result
+from rsnag_server.checkpoints.format import Checkpoint, StoredResult, origin, to_arrays, with_result
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options
@@ -22,7 +22,7 @@ _CHECKPOINT_SHARE = 0.1
 """The most of a run's time that checkpoints of a very large model may take."""
 
 
-class Keeper:
+class Checkpointer:
     """With no store it keeps nothing. A failure to write is no reason to lose the run."""
 
     def __init__(self, store: Store | None, options: Options) -> None:
@@ -37,7 +37,7 @@ class Keeper:
         self._has_failed = False
 
     @property
-    def result(self) -> Result | None:
+    def result(self) -> StoredResult | None:
         """That of the run to resume, if it had ended and nothing asks it to go further."""
         result = self.saved and self.saved.result
         return result if result and result.stopping == asdict(self._options.stopping) else None
@@ -105,7 +105,7 @@ class Keeper:
         if self._store is not None:
             self._last = to_arrays(state, cluster, self._options.identity(), search)
 
-    def save_result(self, result: Result) -> None:
+    def save_result(self, result: StoredResult) -> None:
         if self._store is not None and self._last is not None:
             self._store.make_room()
             self._write(with_result(self._last, result))

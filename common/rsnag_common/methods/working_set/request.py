@@ -46,7 +46,7 @@ def _empty() -> NDArray[Any]:
 
 
 @dataclass(frozen=True)
-class Orders:
+class RoundRequest:
     """An instruction, decoded. A field counts only if the command has its part."""
 
     command: Command
@@ -66,7 +66,7 @@ class Orders:
         return {f"orders.{name}": np.array(value) for name, value in vars(self).items()}
 
     @classmethod
-    def of(cls, state: State) -> "Orders":
+    def of(cls, state: State) -> "RoundRequest":
         arrays = {each.name: state[f"orders.{each.name}"] for each in fields(cls)}
         values: dict[str, Any] = {k: v if v.ndim else int(v) for k, v in arrays.items()}
         return cls(Command(values.pop("command")), **values)
@@ -99,17 +99,17 @@ class Iterate:
         x[self.working] = self.x
         return x
 
-    def after(self, orders: Orders) -> "Iterate":
-        command, watched, working, scales = orders.command, self.watched, self.working, self.scales
+    def after(self, request: RoundRequest) -> "Iterate":
+        command, watched, working, scales = request.command, self.watched, self.working, self.scales
         x = start = self.previous if Command.BACK in command else self.x
         if Command.SETS in command:
-            watched, working = orders.watched, orders.working
+            watched, working = request.watched, request.working
             x = start = carried(x, self.working, working)
             scales = carried(scales, self.working, working)
         if Command.SCALES in command:
-            scales = orders.scales
+            scales = request.scales
         if Command.MOVE in command:
-            x = moved(x, orders.levels, steps.power(orders.move_step - scales))
+            x = moved(x, request.levels, steps.power(request.move_step - scales))
         return Iterate(self.dimension, watched, working, x, start, scales)
 
     def seen_by(self, held: Mask) -> "Iterate":
@@ -131,24 +131,24 @@ class Iterate:
         scales = state["scales"].astype(np.int64)
         return cls(dimension, watched, working, state["x"], state["previous"], scales)
 
-    def pack(self, orders: Orders, held: Mask) -> Instruction:
+    def pack(self, request: RoundRequest, held: Mask) -> Instruction:
         """The instruction for a site that holds these coordinates of the new working set."""
-        command, out, count = orders.command, Writer(), 0
+        command, out, count = request.command, Writer(), 0
         for name, parts in _STEPS.items():
             if command & parts:
-                out.integer(getattr(orders, name), 7)
+                out.integer(getattr(request, name), 7)
         if Command.SETS in command:
-            count += _write_change(out, self.watched, orders.watched, np.arange(self.dimension))
-            count += _write_change(out, self.working, orders.working, orders.watched)
+            count += _write_change(out, self.watched, request.watched, np.arange(self.dimension))
+            count += _write_change(out, self.working, request.working, request.watched)
         if Command.SCALES in command:
-            write_exponents(out, orders.scales, self.scales, self.scales != 0)
-            count += len(orders.scales)
+            write_exponents(out, request.scales, self.scales, self.scales != 0)
+            count += len(request.scales)
         if Command.MOVE in command:
-            out.integers(orders.levels[held])
+            out.integers(request.levels[held])
             count += int(held.sum())
-        return Instruction(Payload(out.finish(), count, tuple(orders.dual)), int(command))
+        return Instruction(Payload(out.finish(), count, tuple(request.dual)), int(command))
 
-    def unpack(self, instruction: Instruction, held: Mask) -> Orders:
+    def unpack(self, instruction: Instruction, held: Mask) -> RoundRequest:
         """Undo `pack`. A move never comes with a change of the sets."""
         command, source = Command(instruction.command), Reader(instruction.payload.values)
         found: dict[str, Any] = {"dual": np.array(instruction.payload.numbers)}
@@ -164,7 +164,7 @@ class Iterate:
             found["levels"] = np.zeros(len(held), np.int64)
             found["levels"][held] = source.integers(int(held.sum()))
         source.finish()
-        return Orders(command, **found)
+        return RoundRequest(command, **found)
 
 
 def levels_towards(x: Vector, target: Vector, step: Vector) -> Integers:

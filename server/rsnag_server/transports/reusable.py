@@ -5,12 +5,12 @@ from typing import Any
 
 from rsnag_common.messages import Stop
 from rsnag_proto import wire
-from rsnag_server.transports.base import Event, Kind, Transport
+from rsnag_server.transports.base import Event, EventKind, Transport
 
 _LAST_CALL_SECONDS = 2.0
 
 
-class Lobby(Transport):
+class ReusableTransport(Transport):
     """A job's `close` leaves it listening, and only `shut` ends it."""
 
     owns_workers = False
@@ -21,7 +21,7 @@ class Lobby(Transport):
         self._expected = 0
         """How many workers the last job told to call again."""
 
-    def next_job(self) -> "Lobby":
+    def next_job(self) -> "ReusableTransport":
         """Have everyone who waits call again, since a site's data may have changed meanwhile."""
         while self.receive(0) is not None:
             pass
@@ -40,9 +40,9 @@ class Lobby(Transport):
 
     def receive(self, timeout: float) -> Event | None:
         event = self._transport.receive(timeout)
-        if event is not None and event.kind is Kind.OPENED:
+        if event is not None and event.kind is EventKind.OPENED:
             self._open.add(event.connection)
-        elif event is not None and event.kind is Kind.CLOSED:
+        elif event is not None and event.kind is EventKind.CLOSED:
             self.drop(event.connection)
         return event
 
