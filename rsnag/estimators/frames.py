@@ -11,6 +11,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing
+from rsnag_server.setup.terms import terms
 from rsnag_worker.readers import Query
 from rsnag_worker.readers.table import Origin
 
@@ -46,10 +47,7 @@ def lined_up(X: Any, names: list[Any] | None) -> Any:
 
 def dummy_names(schema: Schema) -> list[str]:
     """A text column becomes one name for each category, as `pandas.get_dummies` spells them."""
-    names = []
-    for column in schema.columns:
-        names += [f"{column.name}_{category}" for category in column.categories] or [column.name]
-    return names
+    return terms(schema, "_")
 
 
 def is_raw(X: Any, schema: Schema, selection: Selection) -> bool:

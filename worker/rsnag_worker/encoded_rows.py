@@ -10,7 +10,8 @@ from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import ColumnSums, Define, Fold, Totals
-from rsnag_common.schema.columns import Column, Schema
+from rsnag_common.schema import layout
+from rsnag_common.schema.columns import Schema
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.centring import far_columns
 from rsnag_worker.objectives.linear_curvature import SecondOrderLinear
@@ -53,7 +54,7 @@ class EncodedRows:
 
     def sums(self, rows: NDArray[np.bool_]) -> ColumnSums:
         """Of each column of numbers, over these rows."""
-        known = self.matrix[:, self._numeric].copy()
+        known = self.matrix[:, layout.numeric(self.schema)[1]].copy()
         holes = known.copy()
         cells, marks = (m.data if sp.issparse(m) else m for m in (known, holes))
         marks[...] = np.isnan(cells)
@@ -65,9 +66,9 @@ class EncodedRows:
         """With these means of the columns of numbers, or else the schema's, in the empty cells."""
         if not self.schema.means:
             return self
-        columns, by_feature = self.schema.columns, np.zeros(self.schema.features)
-        numeric = [not column.categories for column in columns] if columns else slice(None)
-        by_feature[self._numeric] = np.array(self.schema.means)[numeric] if means is None else means
+        columns, features = layout.numeric(self.schema)
+        by_feature = np.zeros(self.schema.features)
+        by_feature[features] = np.array(self.schema.means)[columns] if means is None else means
         matrix = self.matrix.copy(order="F") if not sp.issparse(self.matrix) else self.matrix.copy()
         if sp.issparse(matrix):
             by_cell = np.repeat(by_feature, np.diff(matrix.indptr))
@@ -78,15 +79,11 @@ class EncodedRows:
 
     def census(self) -> Census:
         """Of the rows that carry weight."""
-        used, feature, categories = (self.weights > 0).astype(np.float64), 0, {}
+        used, categories = (self.weights > 0).astype(np.float64), {}
         counts = used @ self.matrix
-        for position, column in enumerate(self.schema.columns, 1):
-            if column.categories:
-                found = counts[feature : feature + len(column.categories)].round().astype(int)
-                categories[column.name or str(position)] = dict(
-                    zip(column.categories, found.tolist(), strict=True)
-                )
-            feature += len(column.categories) or 1
+        for name, values, features in layout.blocks(self.schema):
+            if values:
+                categories[name] = dict(zip(values, map(round, counts[features]), strict=True))
         classes = {
             name: int(used @ (self.targets == k)) for k, name in enumerate(self.schema.classes)
         }
@@ -143,17 +140,8 @@ class EncodedRows:
     @property
     def numeric_names(self) -> list[str]:
         """Of the columns of numbers. One with no name goes by its position."""
-        columns = enumerate(self.schema.columns or [Column()] * self.schema.features, 1)
-        return [column.name or str(at) for at, column in columns if not column.categories]
+        return [name for name, categories, _ in layout.blocks(self.schema) if not categories]
 
     @property
     def _shares(self) -> Vector:
         return self.weights / (float(self.weights.sum()) or 1.0)
-
-    @property
-    def _numeric(self) -> Indices:
-        """The features that are columns of numbers."""
-        if not self.schema.columns:
-            return np.arange(self.schema.features)
-        widths = np.array([len(column.categories) for column in self.schema.columns])
-        return np.asarray((np.cumsum(np.maximum(widths, 1)) - 1)[widths == 0])

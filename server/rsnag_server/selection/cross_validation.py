@@ -16,6 +16,7 @@ from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.problem.task import Problem, Task
+from rsnag_common.schema import layout
 from rsnag_common.text import listing
 from rsnag_proto import wire
 from rsnag_server import launch
@@ -184,12 +185,7 @@ class CrossValidation:
             ) from None
 
     def _means(self, folds: list[m.Fold]) -> Vector:
-        schema = self._search.tables.schema
-        count = (
-            sum(not column.categories for column in schema.columns)
-            if schema.columns
-            else schema.features
-        )
+        count = len(layout.numeric(self._search.tables.schema)[0])
 
         def read(site: int, reply: m.ColumnSums) -> Vector:
             return np.array([sized(reply.sums, count), sized(reply.counts, count)])

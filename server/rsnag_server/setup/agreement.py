@@ -8,6 +8,7 @@ import numpy as np
 from rsnag_common.arrays import Indices
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.limits import MAX_FEATURES
+from rsnag_common.schema import layout
 from rsnag_common.schema.columns import (
     COMPACT_ABOVE,
     Column,
@@ -38,7 +39,7 @@ def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:
     places = line_up(shards, base or 0)
     columns = _columns(shards, places)
     width = max(len(held) for held in places.values())
-    features = sum(len(column.categories) or 1 for column in columns) or width
+    features = int(layout.starts(columns)[-1]) or width
     _check_features(shards, features)
     indices = _indices(shards, places, width)
     loss, classes = agree_on_classes(shards, selection.loss)

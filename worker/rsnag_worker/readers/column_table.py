@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rsnag_common.schema import layout
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
 from rsnag_common.schema.faults import Fault, refuse
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Mask
@@ -142,13 +143,12 @@ def _matrix(reading: Reading, kept: Mask, schema: Schema) -> tuple[Matrix, int]:
 
 def _one_hot(values: Floats, positions: dict[int, Integers], schema: Schema) -> Matrix:
     """Move each text column's 1 to its category. An empty or unknown one has a 0 to move."""
-    widths = [len(column.categories) or 1 for column in schema.columns]
-    indices = np.tile(np.cumsum([0, *widths[:-1]], dtype=np.int32), (len(values), 1))
+    indices = np.tile(layout.starts(schema.columns)[:-1].astype(np.int32), (len(values), 1))
     for index, position in positions.items():
         indices[:, index] += np.maximum(position, 0)
-    indptr = np.arange(len(values) + 1) * len(widths)
+    indptr = np.arange(len(values) + 1) * schema.width
     matrix = csr(values.reshape(-1), indices.reshape(-1), indptr, schema.features)
-    if schema.features <= _DENSE_UP_TO * len(widths):
+    if schema.features <= _DENSE_UP_TO * schema.width:
         return matrix.toarray()
     matrix.eliminate_zeros()
     return matrix
