@@ -31,7 +31,7 @@ class Result:
     x: Vector
     loss: float
     status: str
-    """converged, target, max_rounds or interrupted."""
+    """converged, target, completed, max_rounds or interrupted."""
     rounds: int
     history: list[Progress] = field(repr=False)
     traffic: dict[str, Any] = field(repr=False)

@@ -11,6 +11,8 @@ import numpy as np
 from rsnag.backends import Placement
 from rsnag.results.fitted import stored_model
 from rsnag_common.errors import InputError
+from rsnag_common.methods import METHODS
+from rsnag_common.problem.task import Setting
 from rsnag_common.schema.columns import Selection
 from rsnag_server.options import ModelOptions, Options, SolverOptions, Stopping, Timing, Validation
 from rsnag_server.planning.link import Link
@@ -65,7 +67,7 @@ class Job:
         start = left.pop("start_from", None)
         options = Options(
             take(ModelOptions, selection=take(Selection)),
-            take(SolverOptions),
+            take(SolverOptions, settings=_settings(left)),
             take(Stopping),
             take(Timing),
             link,
@@ -83,6 +85,13 @@ class Job:
         if job.placement.simulate_link and link is None:
             raise InputError("--simulate-link needs a link to impose, such as --link 2mbit,20ms.")
         return job
+
+
+def _settings(keywords: dict[str, Any]) -> tuple[Setting, ...]:
+    """Take out those that are some method's own."""
+    names = sorted({name for method in METHODS.values() for name in method.setting_names})
+    given = {name: keywords.pop(name, None) for name in names}
+    return tuple(Setting(name, value) for name, value in given.items() if value is not None)
 
 
 def _grid(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -403,20 +403,30 @@ class Problem(_message.Message):
     def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Plan(_message.Message):
-    __slots__ = ("method", "sketch", "rank", "bits", "step", "variant")
+    __slots__ = ("method", "sketch", "rank", "bits", "step", "variant", "settings")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     SKETCH_FIELD_NUMBER: _ClassVar[int]
     RANK_FIELD_NUMBER: _ClassVar[int]
     BITS_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     VARIANT_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
     method: str
     sketch: str
     rank: int
     bits: int
     step: float
     variant: int
-    def __init__(self, method: _Optional[str] = ..., sketch: _Optional[str] = ..., rank: _Optional[int] = ..., bits: _Optional[int] = ..., step: _Optional[float] = ..., variant: _Optional[int] = ...) -> None: ...
+    settings: _containers.RepeatedCompositeFieldContainer[Setting]
+    def __init__(self, method: _Optional[str] = ..., sketch: _Optional[str] = ..., rank: _Optional[int] = ..., bits: _Optional[int] = ..., step: _Optional[float] = ..., variant: _Optional[int] = ..., settings: _Optional[_Iterable[_Union[Setting, _Mapping]]] = ...) -> None: ...
+
+class Setting(_message.Message):
+    __slots__ = ("name", "value")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    value: float
+    def __init__(self, name: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
     __slots__ = ("problem", "plan", "start")

@@ -18,6 +18,7 @@ def show(report: Report, folder: Path) -> None:
     headline = {
         "converged": f"Converged to a tolerance of {report['tol']:g}",
         "target": "Reached the target loss",
+        "completed": "Completed its budget",
         "max_rounds": "Stopped before converging",
         "interrupted": "Interrupted",
     }[report["status"]]

@@ -13,9 +13,9 @@ from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError, RunError
-from rsnag_common.methods import lbfgs
+from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import Fallback, StepResult
-from rsnag_common.problem.task import Plan, Site, Task
+from rsnag_common.problem.task import Site, Task
 from rsnag_server import meter
 from rsnag_server.launch import launch
 from rsnag_server.membership.cluster import Cluster
@@ -28,7 +28,12 @@ log = logging.getLogger("rsnag")
 
 _MAX_FALLBACKS = 15
 _ABSURD_LOSS = 1e150
-_STATUSES = {"tolerance": "converged", "target": "target", "interrupted": "interrupted"}
+_STATUSES = {
+    "tolerance": "converged",
+    "target": "target",
+    "budget": "completed",
+    "interrupted": "interrupted",
+}
 _SYMPTOMS = {
     "doubt": "had a small gradient far from the optimum",
     "round_off": "made too little progress to rise above round-off",
@@ -88,6 +93,9 @@ class Coordinator:
                 self._fall_back(result.fallback)
                 continue
             self._require_a_loss()
+            if result.is_spent:
+                self._close()
+                return self._end(Finding("budget", self._rule.inspect(want_gradient=False)))
             finding = None if self._overflowed else self._rule.after_round(result)
             if finding is not None and finding.reason == "tolerance" and result.model is not None:
                 self._close()  # Newton's last step doubles the digits, and is paid for
@@ -195,10 +203,7 @@ class Coordinator:
                 f"{fallback.reason}. Check that the gradient belongs to the objective, and that "
                 "the objective is smooth and bounded below."
             )
-        plan = fallback.plan
-        if plan.method == "lbfgs":
-            plan = replace(plan, variant=lbfgs.VARIANT)
-        task = Task(fallback.problem, plan, state.best if state.best.any() else None)
+        task = Task(fallback.problem, fallback.plan, state.best if state.best.any() else None)
         log.info("Going on from the best point with %s: %s.", task.plan, fallback.reason)
         state.worker_inits, state.half = launch(self._cluster, state.setup, task)
         position.fallbacks.append(
@@ -238,10 +243,11 @@ class Coordinator:
             symptom = _SYMPTOMS[finding.reason]
         else:
             return None
-        if plan.method != "newton" and planner.may_take_newton(problem, self._sites, self._options):
-            successor = Plan("newton", "", problem.dimension, 64)
-        elif plan.method == "adaptive" and finding is not None and finding.reason != "doubt":
-            successor = Plan("lbfgs", "", problem.dimension, max(plan.bits, 8))
+        has_stalled = finding is not None and finding.reason != "doubt"
+        if forecast := planner.last_resort(problem, self._sites, self._options, plan):
+            successor = forecast.plan
+        elif has_stalled and (follow := METHODS[plan.method].successor):
+            successor = follow(problem, plan)
         else:
             return None
         return Fallback(problem, successor, f"{plan.method} {symptom}")

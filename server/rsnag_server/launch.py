@@ -11,6 +11,7 @@ from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import CoordinatorHalf, WorkerHalf
 from rsnag_common.problem.task import Problem, Task
 from rsnag_proto import wire
+from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
@@ -36,7 +37,7 @@ def plan_and_launch(
         rank = min(options.solver.rank, setup.problem.dimension)
         options = replace(options, solver=replace(options.solver, rank=rank))
     plan, reason = planner.choose(setup.problem, setup.sites, options)
-    if setup.is_badly_scaled and plan.method != "newton":
+    if setup.is_badly_scaled and not METHODS[plan.method].is_second_order:
         log.warning(
             "Some features are very large, so the run may take many rounds. "
             "--standardize puts them on one scale."
@@ -94,7 +95,7 @@ def launch(
                 raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
         raise
     start = None
-    if cluster.roster.revision:
+    if cluster.roster.revision >= releases.COMPRESSED_START:
         task, start = replace(task, start=None), task.start
     starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
     cluster.post(SETUP, starts)

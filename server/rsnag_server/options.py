@@ -13,6 +13,7 @@ from rsnag_common.messages import FittedModel
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import PlanConstraints
 from rsnag_common.penalties import PENALTIES
+from rsnag_common.problem.task import Setting
 from rsnag_common.schema.columns import Selection
 from rsnag_common.sketches import SKETCHES
 from rsnag_server.planning.link import Link
@@ -76,6 +77,8 @@ class SolverOptions:
     bits: int | None = None
     constants: str = "bound"
     seed: int = 0
+    settings: tuple[Setting, ...] = ()
+    """The method's own. See `Method.settings`."""
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["auto", *METHODS])
@@ -84,11 +87,13 @@ class SolverOptions:
         check_choice("bits", "auto" if self.bits is None else self.bits, ["auto", 64, 32, 8, 4])
         _check_number("rank", self.rank, at_least=1, whole=True)
         _check_number("seed", self.seed, at_least=0, whole=True)
+        for setting in self.settings:
+            _check_number(setting.name.replace("_", "-"), setting.value)
 
     @property
     def is_literal(self) -> bool:
         """Whether a published method was named, which must then run on the problem as given."""
-        return self.method not in ("auto", "adaptive", "lbfgs", "newton", "working-set")
+        return self.method != "auto" and METHODS[self.method].is_literal
 
 
 @dataclass(frozen=True)
@@ -169,14 +174,17 @@ class Options:
             )
         if self.solver.method != "auto":
             has_l1 = self.model.l1_ratio > 0 and not self.model.is_unpenalised
-            check_method(self.solver.method, self.model.selection.loss, has_l1)
+            check_method(
+                self.solver.method, self.model.selection.loss, has_l1, self.solver.settings
+            )
 
     @property
     def constraints(self) -> PlanConstraints:
         solver = self.solver
         sketch = None if solver.sketch == "auto" else solver.sketch
+        tolerance = min(max(self.stopping.tol, 1e-15), 0.1)
         return PlanConstraints(
-            sketch, solver.rank, solver.bits, min(max(self.stopping.tol, 1e-15), 0.1)
+            sketch, solver.rank, solver.bits, tolerance, solver.settings, self.model.standard_errors
         )
 
     def identity(self) -> dict[str, Any]:
@@ -191,12 +199,27 @@ class Options:
         if model["l2"] is None and model["C"] is None:
             model["C"] = 1.0
         flat = {**model, **selection, **asdict(self.solver)}
+        flat |= {setting["name"]: setting["value"] for setting in flat.pop("settings")}
         return {k: list(value) if isinstance(value, tuple) else value for k, value in flat.items()}
 
 
-def check_method(name: str, loss: str, has_l1: bool) -> None:
-    """Refuse a method that cannot take this loss or penalty."""
+def check_method(name: str, loss: str, has_l1: bool, settings: Sequence[Setting]) -> None:
+    """Refuse a method that cannot take these. An objective of one's own has no `loss`."""
     method = METHODS[name]
+    if method.needs_linear_model and not loss:
+        raise InputError(
+            f"--method {name} needs a linear model, whose curvature it measures. "
+            "For an objective of your own, use --method lbfgs or rs-nag."
+        )
+    for setting in settings:
+        if setting.name not in method.setting_names:
+            owners = [other for other in METHODS if setting.name in METHODS[other].setting_names]
+            raise InputError(
+                f"--{setting.name.replace('_', '-')} is a setting of the method "
+                f"{' or '.join(owners)}, and this job runs {name}. Leave it out."
+            )
+    if method.settings is not None:
+        method.settings(**{setting.name: setting.value for setting in settings})
     if has_l1 and not method.takes_l1:
         raise InputError(
             f"--method {name} needs a smooth penalty, and --l1-ratio adds an L1 part. Leave out "

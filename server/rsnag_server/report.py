@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from rsnag_common.messages import FittedModel
+from rsnag_common.methods import METHODS
 from rsnag_server import meter
 from rsnag_server.coordinator import Ending
 from rsnag_server.membership.roster import Roster
@@ -101,10 +102,10 @@ def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str
         distance = "How far the loss is above the optimum is not known."
         if ending.gap < math.inf:
             distance = f"The loss, {ending.loss:.6g}, may be {ending.gap:.2g} above the optimum."
-            if not state.task.problem.loss and not state.task.problem.mu:
+            if not state.task.problem.is_linear and not state.task.problem.mu:
                 distance += " That is an estimate from the curvature here, and can be far too low."
         yield f"{cause} {distance}"
-        if state.setup.is_badly_scaled and state.task.plan.method != "newton":
+        if state.setup.is_badly_scaled and not METHODS[state.task.plan.method].is_second_order:
             other = "" if state.task.problem.l1 else ", or --method newton"
             yield f"The features look badly scaled. Try --standardize{other}."
     target = options.stopping.target_loss

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ from rsnag_server.checkpoints.files import Store
 from rsnag_server.checkpoints.format import StoredResult
 from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
+from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster, Interrupted
-from rsnag_server.membership.releases import is_always_known, newer_options, newer_settings
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_sites
 from rsnag_server.selection import cross_validation, evaluation
@@ -95,7 +96,7 @@ class Run:
     def evaluate(self, transport: Transport, model: FittedModel) -> dict[str, Any]:
         """Score a model and train nothing. Returns the report."""
         with self._attending(transport, {"evaluate": True}) as cluster:
-            self.roster.needs_revision = lambda: ["--evaluate"]
+            self.roster.check_revision = partial(releases.check, needs=[releases.EVALUATION])
             cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)
             cluster.members.charge_for(self._last_word("finished"))
@@ -152,7 +153,7 @@ class Run:
         cluster = Cluster(transport, self.roster, self.options.timing, self.stop)
         job = {"asked_by": _asker(), "options": options or self.options.identity()}
         cluster.job = json.dumps(job)
-        self.roster.needs_revision = lambda: self._needs_revision(cluster)
+        self.roster.check_revision = partial(self._check_revision, cluster)
         outcome, message = "paused", "it was interrupted, and may be resumed"
         try:
             yield cluster
@@ -231,13 +232,16 @@ class Run:
             entries["evaluation"] = evaluation.entry(state.setup.problem.loss, "test", tested)
         return ending, entries | {"warnings": warnings + evaluation.warnings(tested)}
 
-    def _needs_revision(self, cluster: Cluster) -> list[str]:
-        unknown = newer_options(self.options)
-        if not unknown and self._coordinator is not None:
-            unknown = newer_settings(self._coordinator.state, cluster.journal.start)
-        if not unknown and cluster.frames and self.roster.revision:
-            return [] if is_always_known(cluster.frames[0]) else ["the step that the run is at"]
-        return unknown
+    def _check_revision(self, cluster: Cluster, name: str, revision: int) -> None:
+        releases.check(name, revision, releases.of_options(self.options))
+        if self._coordinator is not None:
+            plan, setup = self._coordinator.state.task.plan, self._coordinator.state.setup
+            is_centred = setup.units.shift is not None and setup.units.scale is None
+            start = cluster.journal.start[0] if cluster.journal.start else b""
+            releases.check(name, revision, releases.of_fit(plan, setup.schema, is_centred, start))
+        if cluster.frames:
+            request = releases.of_request(cluster.frames[0], self.roster.revision)
+            releases.check(name, revision, [request])
 
     def _conclude(self, ending: Ending, entries: dict[str, Any]) -> Outcome:
         assert self._coordinator is not None

@@ -41,6 +41,25 @@ class Loss(ABC):
     is_residual = False
     """Whether it depends on margin − target alone, so that an intercept can absorb a shift."""
 
+    is_quadratic = False
+    """Whether its curvature is the same at every margin."""
+
+    is_likelihood = False
+    """Whether it is a negative log-likelihood, so that its Hessian gives standard errors."""
+
+    has_dispersion = False
+    """Whether that likelihood has a variance of its own, to be estimated from the residuals."""
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether a row's loss can fall for ever, so that there may be no optimum."""
+        return self.is_classifier or self.has_log_link
+
+    @property
+    def has_conjugate(self) -> bool:
+        """Whether it has `conjugates`, which an L1 penalty needs."""
+        return type(self).conjugates is not Loss.conjugates
+
     @property
     def is_classifier(self) -> bool:
         return self.target is not Target.NUMBER

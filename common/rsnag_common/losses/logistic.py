@@ -13,6 +13,7 @@ _WORST_MARGIN = 700.0
 class Logistic(Loss):
     target = Target.TWO_CLASSES
     curvature_bound = 0.25
+    is_likelihood = True
 
     def recode(self, targets: Vector) -> Vector:
         return 2 * targets - 1

@@ -17,6 +17,7 @@ class Poisson(Loss):
     curvature_bound = math.inf
     valid_labels = "a count, and so not negative"
     has_log_link = True
+    is_likelihood = True
 
     def invalid(self, labels: Vector) -> NDArray[np.bool_]:
         return labels < 0

@@ -22,6 +22,7 @@ def _log_totals(odds: Vector) -> Vector:
 class Softmax(Loss):
     target = Target.CLASSES
     curvature_bound = 0.5
+    is_likelihood = True
 
     def predict(self, margins: Vector) -> Vector:
         return softmax(margins)

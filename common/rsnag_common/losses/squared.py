@@ -10,6 +10,9 @@ class Squared(Loss):
     target = Target.NUMBER
     curvature_bound = 1.0
     is_residual = True
+    is_quadratic = True
+    is_likelihood = True
+    has_dispersion = True
 
     def values(self, margins: Vector, targets: Vector) -> Vector:
         return (margins - targets) ** 2 / 2

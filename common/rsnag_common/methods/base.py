@@ -11,19 +11,21 @@ A round runs in this order:
 So a round that fails half way leaves no trace, and the coordinator can always rebuild a site.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsnag_common.arrays import State, Vector
 from rsnag_common.messages import Instruction, Payload
+from rsnag_common.methods import computing
 from rsnag_common.problem.audit import Audited
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import PooledModel
-from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_common.problem.task import Plan, Problem, Setting, Site, Task
 
 Parts = tuple[Payload, ...]
 
@@ -45,6 +47,8 @@ class StepResult:
     """An estimate of ‖∇f‖² that cost nothing. It only decides when to audit."""
     stalled: bool = False
     """Round-off forbids further progress."""
+    is_spent: bool = False
+    """The method has played all the rounds of its budget. See `Method.runs_its_budget`."""
     fallback: Fallback | None = None
     model: PooledModel | None = None
     """The second-order model at x, if the round paid for one."""
@@ -94,13 +98,12 @@ class CoordinatorHalf(ABC):
     def finalise(self) -> None:  # noqa: B027
         """Make the next instructions, which are the last, lead to the point to hand in."""
 
-    def gap_bound(self) -> float | None:
-        """The method's own proof of how far f(x) is above the optimum, if it keeps one.
+    def gap_bound(self) -> float:
+        """A proof of how far f(x) is above the optimum, for a method that `proves_its_gap`.
 
         It must cover every coordinate, and rounding. It is math.inf while there is none for x.
-        With None, audits of the gradient decide whether the run has converged.
         """
-        return None
+        return math.inf
 
     def retarget_parts(self, problem: Problem) -> Parts | None:
         """What the sites need to go on from x under another strength of the penalty.
@@ -185,6 +188,17 @@ class PlanConstraints:
     rank: int | None = None
     bits: int | None = None
     tolerance: float = 1e-6
+    settings: tuple[Setting, ...] = ()
+    needs_hessian: bool = False
+    """Whether the job takes the Hessian at the optimum, whichever method gets there."""
+
+
+class Offer(NamedTuple):
+    """A method's bid for a job that names none."""
+
+    constraints: PlanConstraints
+    reason: str = ""
+    """Why no other method should be weighed, if none should."""
 
 
 @dataclass(frozen=True)
@@ -203,13 +217,44 @@ class Method:
     worker: type[WorkerHalf]
     forecast: Callable[[Problem, Sequence[Site], PlanConstraints], Iterable[Forecast]]
     """The plans worth weighing within the constraints. Raises InputError if there can be none."""
+    offers: Callable[[Problem, Sequence[Site], PlanConstraints], Iterable[Offer]] = lambda *_: ()
+    """What `--method auto` should weigh. With no offer, it runs only when it is named."""
+    round_seconds: Callable[[Problem, Sequence[Site], Plan], float] = computing.gradient_round
+    """The time that a round spends computing."""
+    settings: type | None = None
+    """A dataclass of numbers, each with a default, that raises InputError for a bad one. Its
+    fields are options of a fit, and the halves find those given in `Plan.given`."""
+    successor: Callable[[Problem, Plan], Plan] | None = None
+    """What goes on from the best point if it stalls."""
+
     revision: int = 0
     """Of the protocol, that a worker needs for it."""
-    takes_l1: bool = False
-    sends: str = "loss and gradients, whole or in part"
-    """What its rounds take from a site, for the site's log."""
+    variant_revisions: tuple[int, ...] = ()
+    """Likewise for variant 1, 2 and so on, if they need more."""
+    needs_linear_model: bool = False
     needs_curvature_bound: bool = False
     """Whether its steps come from L, which must then hold everywhere."""
+    takes_l1: bool = False
+
+    is_literal: bool = True
+    """Whether it must run on the problem as given, which set-up would else centre and scale."""
+    is_second_order: bool = False
+    """Whether its rounds carry the Hessian, so that the features' units do not matter to it."""
+    can_crawl: bool = False
+    """Whether it can all but stop even with exact values, so that its pace must be watched."""
+    proves_its_gap: bool = False
+    """Whether it keeps `CoordinatorHalf.gap_bound`."""
+    runs_its_budget: bool = False
+    """Whether it ends at `StepResult.is_spent`, with no claim about the optimum."""
+    sends: str = "loss and gradients, whole or in part"
+    """What its rounds take from a site, for the site's log."""
+
+    @property
+    def setting_names(self) -> list[str]:
+        return [] if self.settings is None else [field.name for field in fields(self.settings)]
+
+    def revision_for(self, plan: Plan) -> int:
+        return max((self.revision, *self.variant_revisions[: plan.variant]))
 
 
 def first_iterate(task: Task) -> Vector:

@@ -29,7 +29,7 @@ def flatness(problem: Problem, sites: Sequence[Site]) -> float:
     Whole, exact gradients never enter those directions, but blocks and rounding do. There only μ
     pulls, against the mean diagonal, which for a classifier shrinks as the rows are fitted.
     """
-    keeps_its_curvature = problem.loss and LOSSES[problem.loss].is_residual
+    keeps_its_curvature = problem.is_linear and LOSSES[problem.loss].is_quadratic
     if not keeps_its_curvature or sum(site.rows for site in sites) >= problem.dimension:
         return 0.0
     return math.sqrt(problem.trace / problem.dimension / problem.mu) if problem.mu else 0.0
@@ -40,7 +40,7 @@ def is_hard(problem: Problem) -> bool:
 
 
 def may_scale(problem: Problem) -> bool:
-    return bool(problem.loss) and is_hard(problem)
+    return problem.is_linear and is_hard(problem)
 
 
 def should_scale(diagonal: Vector, sites: Sequence[Site]) -> bool:

@@ -11,7 +11,7 @@ a quantised run that loses its way goes on with wider values.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,12 @@ from rsnag_common.arrays import State, Vector, from_state, to_state
 from rsnag_common.coding import differences, support
 from rsnag_common.errors import InputError
 from rsnag_common.messages import Instruction, Payload
-from rsnag_common.methods import conditioning
+from rsnag_common.methods import computing, conditioning
 from rsnag_common.methods.base import (
     CoordinatorHalf,
     Forecast,
     Method,
+    Offer,
     Parts,
     PlanConstraints,
     StepResult,
@@ -35,7 +36,7 @@ from rsnag_common.methods.base import (
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 
-VARIANT = 1
+_VARIANT = 1
 """It scales outlying features of wide data, which variant 0 did not. Workers run both alike."""
 
 _MEMORY = 10
@@ -53,6 +54,8 @@ _LOST_AFTER = {4: 3, 8: 6}
 """Rejections in a row that are blamed on rounding, and not on a bold step."""
 _PATIENCE = {4: 30, 8: 80}
 """Rounds that a quantised run may go without halving its gradient."""
+_SHORT = 50
+"""With fewer values than this, 4 bits save too little of a round to risk even a few more."""
 
 
 class LbfgsCommand(NamedTuple):
@@ -333,8 +336,38 @@ def _forecast(
     if bits == 4:  # coarse rounding costs more rounds, the flatter the flattest directions are
         rounds *= 1 + min(conditioning.condition(problem) / 1e5, 1)
         rounds *= 1 + conditioning.flatness(problem, sites) / 10
-    plan = Plan("lbfgs", "", problem.dimension, bits, variant=VARIANT)
+    plan = Plan("lbfgs", "", problem.dimension, bits, variant=_VARIANT)
     yield Forecast(plan, rounds, 2 * held * differences.expected_bits(bits) / 8)
 
 
-LBFGS = Method(LbfgsCoordinator, LbfgsWorker, _forecast)
+def _offers(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> list[Offer]:
+    if constraints.sketch or constraints.rank:
+        return []
+    widths = (
+        [constraints.bits] if constraints.bits else [8] if problem.dimension < _SHORT else [8, 4]
+    )
+    return [Offer(replace(constraints, bits=bits)) for bits in widths]
+
+
+def _round_seconds(problem: Problem, sites: Sequence[Site], plan: Plan) -> float:
+    d, is_rounded = problem.dimension, plan.bits in _WIDER
+    memory = min(max(_MEMORY_ENTRIES / d, _MEMORY), _LONGEST_MEMORY) if is_rounded else _MEMORY
+    gradient = computing.margins(problem, sites) + computing.products(problem, sites)
+    coding = computing.coding(sites) if is_rounded else 0.0
+    return computing.ROUND + gradient + coding + computing.ENTRY * d * (30 + 5 * memory)
+
+
+def taking_over(problem: Problem, failed: Plan) -> Plan:
+    """The plan with which it goes on where another has failed."""
+    return Plan("lbfgs", "", problem.dimension, max(failed.bits, 8), variant=_VARIANT)
+
+
+LBFGS = Method(
+    LbfgsCoordinator,
+    LbfgsWorker,
+    _forecast,
+    _offers,
+    _round_seconds,
+    is_literal=False,
+    can_crawl=True,
+)

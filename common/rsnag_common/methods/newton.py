@@ -17,10 +17,12 @@ from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_NEWTON_PARAMETERS
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import Instruction, Payload
+from rsnag_common.methods import computing, conditioning
 from rsnag_common.methods.base import (
     CoordinatorHalf,
     Forecast,
     Method,
+    Offer,
     Parts,
     PlanConstraints,
     StepResult,
@@ -41,6 +43,8 @@ _MAX_CREEP = 100
 _ROUND_OFF = 1e-14
 _CLOSE = 1e-3
 """Below this decrement, relative to the loss, a last step is taken on trust."""
+_EXTREME = 1e10
+"""An L/μ that is likely to defeat every first-order method."""
 
 
 class NewtonCommand(IntEnum):
@@ -185,7 +189,7 @@ class NewtonWorker(WorkerHalf):
 
 def limit(problem: Problem) -> int:
     """The most parameters that it takes."""
-    return MAX_NEWTON_PARAMETERS if problem.loss else MAX_DIFFERENCED
+    return MAX_NEWTON_PARAMETERS if problem.is_linear else MAX_DIFFERENCED
 
 
 def check_size(problem: Problem) -> None:
@@ -203,6 +207,34 @@ def operations(problem: Problem, sites: Sequence[Site]) -> float:
     return 2.0 * max(site.rows for site in sites) * problem.outputs * problem.dimension**2
 
 
+def is_affordable(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> bool:
+    """Whether a job that names no method may take this one."""
+    return (
+        not (constraints.sketch or constraints.rank or problem.l1)
+        and constraints.bits in (None, 64)
+        and all(site.revision >= NEWTON.revision for site in sites)
+        and problem.dimension <= limit(problem)
+        and operations(problem, sites) <= AFFORDABLE_OPERATIONS
+    )
+
+
+def _offers(
+    problem: Problem, sites: Sequence[Site], constraints: PlanConstraints
+) -> Iterator[Offer]:
+    if constraints.needs_hessian:
+        yield Offer(constraints, "for standard errors")
+    elif problem.is_linear and is_affordable(problem, sites, constraints):
+        is_extreme = problem.smoothness > _EXTREME * problem.mu
+        small = 256 if is_extreme else 64 if conditioning.is_hard(problem) else 0
+        reason = "the problem may be ill-conditioned" if problem.dimension <= small else ""
+        yield Offer(constraints, reason)
+
+
+def _round_seconds(problem: Problem, sites: Sequence[Site], plan: Plan) -> float:
+    pooling = len(sites) * problem.dimension**3
+    return computing.ROUND + computing.OPERATION * (operations(problem, sites) + pooling)
+
+
 def _forecast(
     problem: Problem, sites: Sequence[Site], constraints: PlanConstraints
 ) -> Iterator[Forecast]:
@@ -213,9 +245,9 @@ def _forecast(
             "--bits. Leave them out, or use --method adaptive."
         )
     check_size(problem)
-    heights = [min(site.rows * problem.outputs, d) if problem.loss else d for site in sites]
+    heights = [min(site.rows * problem.outputs, d) if problem.is_linear else d for site in sites]
     values = 2 * d + float(np.mean([k * (d + 1) - k * (k - 1) / 2 for k in heights]))
-    is_quadratic = problem.loss and LOSSES[problem.loss].is_residual
+    is_quadratic = problem.is_linear and LOSSES[problem.loss].is_quadratic
     yield Forecast(Plan("newton", "", d, 64), 2 if is_quadratic else 7, 8 * values)
 
 
@@ -223,6 +255,10 @@ NEWTON = Method(
     NewtonCoordinator,
     NewtonWorker,
     _forecast,
+    _offers,
+    _round_seconds,
     revision=1,
+    is_literal=False,
+    is_second_order=True,
     sends="loss, gradients and triangular factors of the Hessian",
 )

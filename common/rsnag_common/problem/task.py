@@ -38,6 +38,11 @@ class Problem:
     """Coordinates besides the intercepts that the penalty does not cover, ascending."""
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it is a linear model of data files, and not a user's own objective."""
+        return bool(self.loss)
+
+    @property
     def r_eff(self) -> float:
         return self.trace / self.smoothness
 
@@ -67,6 +72,14 @@ class Site:
 
 
 @dataclass(frozen=True)
+class Setting:
+    """A value that the user gave for one of `Method.settings`."""
+
+    name: str
+    value: float
+
+
+@dataclass(frozen=True)
 class Plan:
     """A method with all of its settings."""
 
@@ -79,6 +92,11 @@ class Plan:
     """Of rounding, in root mean squares. None stands for the usual step at these bits."""
     variant: int = 0
     """Of the method. Workers of every revision know variant 0."""
+    settings: tuple[Setting, ...] = ()
+
+    def given(self) -> dict[str, float]:
+        """The settings, as keywords for the method's own class of them."""
+        return {setting.name: setting.value for setting in self.settings}
 
     def __str__(self) -> str:
         sketch = f", {self.sketch} sketch of rank {self.rank:,}" if self.sketch else ""

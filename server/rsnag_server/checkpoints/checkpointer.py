@@ -143,9 +143,10 @@ def _changes(origin: dict[str, Any], workers: int, options: Options) -> list[str
     then = {**Options().identity(), **origin["options"], "workers": len(origin["seats"])}
     now = {**options.identity(), "workers": workers}
     return [
-        f"--{name.replace('_', '-')} was {_shown(value)} and is now {_shown(now.get(name))}"
-        for name, value in then.items()
-        if value != now.get(name)
+        f"--{name.replace('_', '-')} was {_shown(then.get(name))} "
+        f"and is now {_shown(now.get(name))}"
+        for name in then | now
+        if then.get(name) != now.get(name)
     ]
 
 

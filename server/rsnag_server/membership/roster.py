@@ -14,9 +14,6 @@ from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, REVISION, Hello
 from rsnag_server.meter import Account, new_account, save_account
 
-NEEDED_RELEASE = "0.2.0"
-"""The first whose workers have revision 1."""
-
 _SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at")
 
 
@@ -63,8 +60,8 @@ class Roster:
         self.size = sites if isinstance(sites, int) else len(sites)
         self.seats = seats or []
         self.closed = False
-        self.needs_revision: Callable[[], Sequence[str]] = tuple
-        """What a worker of revision 0 cannot do in this run, as it stands."""
+        self.check_revision: Callable[[str, int], None] = lambda name, revision: None
+        """Refuses a worker that is too old for the run as it stands. See `releases`."""
         self.warnings: list[str] = []
         self.faults: list[dict[str, str]] = []
         """Each time that a site was lost during the run: when, which and why."""
@@ -167,11 +164,8 @@ class Roster:
                 f"{name} speaks protocol version {hello.version}, and the coordinator speaks "
                 f"{PROTOCOL_VERSION}. Install the same release of rsnag on both."
             )
-        if not hello.revision and (unknown := " and ".join(self.needs_revision())):
-            raise InputError(
-                f"{name} runs rsnag 0.1, and {unknown} needs release {NEEDED_RELEASE} "
-                "or later. Upgrade rsnag at that site."
-            )
+        if hello.revision < REVISION:
+            self.check_revision(name, hello.revision)
         expected = rng.probe()
         if len(hello.probe) != len(expected) or not np.allclose(hello.probe, expected, 1e-9, 0):
             raise InputError(

@@ -31,7 +31,7 @@ def shape(
 
 def penalised(problem: Problem, model: ModelOptions, weight: float) -> Problem:
     """The problem with this penalty in place of its own, for rows of this total weight."""
-    strength = model.strength(weight, default_C=1.0 if problem.loss else np.inf)
+    strength = model.strength(weight, default_C=1.0 if problem.is_linear else np.inf)
     l1, l2 = model.l1_ratio * strength, (1 - model.l1_ratio) * strength
     name = model.penalty or ("elastic-net" if l1 else "")
     changed = replace(problem, l2=l2, l1=l1, penalty_name=name)

@@ -15,6 +15,7 @@ from rsnag_common.methods import newton
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.setup import constants, scaling
@@ -58,7 +59,7 @@ class ProblemSetup:
     @property
     def can_separate(self) -> bool:
         """Whether a row's loss can fall for ever, so that there may be no optimum."""
-        return self.schema is not None and not LOSSES[self.schema.loss].is_residual
+        return self.schema is not None and LOSSES[self.schema.loss].can_separate
 
     @property
     def is_badly_scaled(self) -> bool:
@@ -145,7 +146,7 @@ def define(
     problem = constants.penalised(problem, model, weight)
     if model.standard_errors:
         _check_inference(problem)
-    may_centre = not options.solver.is_literal and cluster.roster.revision > 0
+    may_centre = not options.solver.is_literal and cluster.roster.revision >= releases.CENTRING
     units = scaling.pooled_units(
         totals,
         shares,
@@ -197,6 +198,11 @@ def _check_inference(problem: Problem) -> None:
         raise InputError(
             "--standard-errors is for logistic, squared and Poisson loss, and this label has "
             f"{problem.outputs} classes. Fit one class against the rest, or leave it out."
+        )
+    if not LOSSES[problem.loss].is_likelihood:
+        raise InputError(
+            f"--standard-errors needs a loss that is a negative log-likelihood, and --loss "
+            f"{problem.loss} does not say that it is one. Leave it out."
         )
     newton.check_size(problem)
 

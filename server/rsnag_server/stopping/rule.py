@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import StepResult
 from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.text import listing
@@ -64,11 +65,11 @@ class StoppingRule:
         self._recoveries = cluster.recoveries
         self._farthest = self._nearest = math.nan
         problem, plan = state.task.problem, state.task.plan
-        self._problem = problem
+        self._problem, self._method = problem, METHODS[plan.method]
         sweep = problem.dimension / plan.rank
         self._interval = int(np.clip(2 * sweep, *_DRIFT_ROUNDS))
         self._watch = None
-        if tol and (plan.bits < 32 or plan.method == "lbfgs"):
+        if tol and not self._method.runs_its_budget and (plan.bits < 32 or self._method.can_crawl):
             self._watch = ProgressWatch(int(max(100 if plan.bits < 32 else 500, 8 * sweep)), tol)
 
     @property
@@ -101,7 +102,10 @@ class StoppingRule:
             # Only the replicas are checked, or a fault would move the round at which the run ends.
             inspect(self._cluster, state.half, state.setup.units, state.position.seed, False)
             self._recoveries = self._cluster.recoveries
-        if (bound := state.half.gap_bound()) is not None:
+        if self._method.runs_its_budget:
+            return None
+        if self._method.proves_its_gap:
+            bound = state.half.gap_bound()
             if self._is_near(bound / self._allowance(bound, loss)):
                 seen = self.inspect(want_gradient=False)
                 return self._escape(seen) or Finding("tolerance", seen, bound)
@@ -120,7 +124,7 @@ class StoppingRule:
         seen = self.inspect()
         if is_first and seen.norm2 < math.inf:
             audits.first_norm2 = seen.norm2
-            if self._problem.loss and state.task.start is not None:  # its gradient may be tiny
+            if self._problem.is_linear and state.task.start is not None:  # its gradient may be tiny
                 usual = seen.loss * self._problem.trace / self._problem.dimension
                 audits.first_norm2 = max(seen.norm2, usual)
         distance = self._distance(seen.norm2, seen.bound, seen.loss)
@@ -133,7 +137,9 @@ class StoppingRule:
     def at_end(self, reason: str) -> Finding:
         """Judge a run that can go no further, for this reason."""
         half, is_stall = self._state.half, reason != "max_rounds"
-        own = half.gap_bound()
+        if self._method.runs_its_budget:
+            return Finding(reason, self.inspect(want_gradient=False))
+        own = half.gap_bound() if self._method.proves_its_gap else None
         seen = self.inspect(want_gradient=own is None and (self._tol > 0 or is_stall))
         tol = max(self._tol, _FINEST) if is_stall and self._tol else self._tol
         is_proof = bool(self._problem.mu) and not self._problem.unpenalised
@@ -281,13 +287,13 @@ class StoppingRule:
         """
         tol = self._tol if tol is None else tol
         floor = 2e-16 * self._first_loss
-        if not self._problem.loss:
+        if not self._problem.is_linear:
             floor = max(2e-16, 0.0 if self._problem.mu else tol) * min(self._first_loss, 1.0)
         return max(tol * max(abs(loss) - gap, floor), 1e-300)
 
     def _capped(self, gap: Gap, seen: Inspection) -> float:
         """No linear model's loss is below zero."""
-        return min(gap.value, seen.loss) if self._problem.loss else gap.value
+        return min(gap.value, seen.loss) if self._problem.is_linear else gap.value
 
     @property
     def _first_loss(self) -> float:

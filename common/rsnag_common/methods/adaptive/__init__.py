@@ -9,9 +9,19 @@ A step that raises the loss is shortened, and a run that makes no headway is han
 (`safeguard`).
 """
 
+from rsnag_common.methods import lbfgs
 from rsnag_common.methods.adaptive.coordinator import AdaptiveCoordinator
-from rsnag_common.methods.adaptive.forecast import forecast
+from rsnag_common.methods.adaptive.forecast import forecast, offers, round_seconds
 from rsnag_common.methods.adaptive.worker import AdaptiveWorker
 from rsnag_common.methods.base import Method
 
-ADAPTIVE = Method(AdaptiveCoordinator, AdaptiveWorker, forecast)
+ADAPTIVE = Method(
+    AdaptiveCoordinator,
+    AdaptiveWorker,
+    forecast,
+    offers,
+    round_seconds,
+    successor=lbfgs.taking_over,
+    needs_linear_model=True,
+    is_literal=False,
+)

@@ -10,7 +10,7 @@ import numpy as np
 from rsnag_common.arrays import Indices, State, Vector, from_state, to_state
 from rsnag_common.coding import differences, floats, support
 from rsnag_common.messages import Instruction, Payload
-from rsnag_common.methods import conditioning
+from rsnag_common.methods import conditioning, lbfgs
 from rsnag_common.methods.adaptive import subspace
 from rsnag_common.methods.adaptive.replica import AdaptiveCommand, Replica
 from rsnag_common.methods.adaptive.safeguard import Safeguard
@@ -31,7 +31,7 @@ from rsnag_common.methods.base import (
     weighted_sum,
 )
 from rsnag_common.problem.audit import Audited, Sparse
-from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_common.problem.task import Problem, Site, Task
 
 Decoded = tuple[Vector, Vector]
 """Derivatives and Hessian after an AIM. Otherwise the block's gradient, and then the mean
@@ -235,6 +235,6 @@ class AdaptiveCoordinator(CoordinatorHalf):
             self._parts.append(_Part(members, slots, features, places))
 
     def _fall_back(self, symptom: str) -> StepResult:
-        plan = Plan("lbfgs", "", self.problem.dimension, max(self.plan.bits, 8))
+        plan = lbfgs.taking_over(self.problem, self.plan)
         reason = f"the adaptive method {symptom}, so L-BFGS took over"
         return StepResult(fallback=Fallback(self.problem, plan, reason))

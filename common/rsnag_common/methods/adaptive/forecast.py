@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from rsnag_common.coding import differences, quantiser
 from rsnag_common.errors import InputError
-from rsnag_common.methods import conditioning
-from rsnag_common.methods.base import Forecast, PlanConstraints
+from rsnag_common.methods import computing, conditioning
+from rsnag_common.methods.base import Forecast, Offer, PlanConstraints
 from rsnag_common.problem.task import Plan, Problem, Site
 
 _SWEEPS = (1, 2, 3, 6)
@@ -46,6 +46,20 @@ def forecast(
             yield Forecast(plan, rounds, per_step / 2, _SETUP_BYTES * held / problem.outputs)
 
 
+def offers(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> list[Offer]:
+    return [Offer(constraints)] if constraints.sketch in (None, "coordinate") else []
+
+
+def round_seconds(problem: Problem, sites: Sequence[Site], plan: Plan) -> float:
+    """Of half a step. The fullest columns are in most blocks."""
+    d, held = problem.dimension, max(site.held for site in sites)
+    share = min(1.0, plan.rank / min(d, len(sites) * max(held, 1)))
+    products = computing.products(problem, sites) * math.sqrt(share)
+    coding = 0.7 * computing.coding(sites) * share
+    vectors = computing.ENTRY * (12 * d + 8 * held)
+    return computing.ROUND + computing.margins(problem, sites) + products + coding + vectors
+
+
 def _rounds(problem: Problem, sites: Sequence[Site], sweep: float, tolerance: float) -> float:
     """In terms of the gradients that plain L-BFGS needs.
 
@@ -63,11 +77,6 @@ def _rounds(problem: Problem, sites: Sequence[Site], sweep: float, tolerance: fl
 
 
 def _check(problem: Problem, constraints: PlanConstraints) -> None:
-    if not problem.loss:
-        raise InputError(
-            "--method adaptive needs a linear model, whose curvature it measures. "
-            "For an objective of your own, use --method lbfgs or rs-nag."
-        )
     if constraints.sketch not in (None, "coordinate"):
         raise InputError(
             f"--method adaptive samples coordinates and cannot use --sketch {constraints.sketch}. "

@@ -13,7 +13,7 @@ from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import floats
 from rsnag_common.messages import Payload
-from rsnag_common.methods.baselines.sparsified import Entries, Sparsifier, Tuning, method
+from rsnag_common.methods.baselines.sparsified import Entries, Sparsifier, method
 
 _subset = lru_cache(maxsize=2)(rng.subset)
 """A round's subset is wanted for each of its messages, and again for the next round's step."""
@@ -35,4 +35,4 @@ class RandK(Sparsifier):
         return _subset(seed, self.dimension, self.count), values
 
 
-DIANA = method(RandK, Tuning())
+DIANA = method(RandK)

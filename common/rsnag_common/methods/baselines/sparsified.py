@@ -7,13 +7,13 @@ as small as the uplink. With that correction Δ, everyone takes the step
     v ← βv + h + boost·Δ + ∇penalty(x);   x ← x − γv;   h ← h + Δ.
 
 The baselines differ in how they choose the k entries. The theory's γ is far too timid for a fair
-comparison, so `method` takes a `Tuning`, over which the benchmarks search.
+comparison, so they take the settings in `Tuning`, over which the benchmarks search.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -71,6 +71,10 @@ class Tuning:
     momentum: float = 0.0
     """The heavy ball's β."""
 
+    def __post_init__(self) -> None:
+        if not (self.gain > 0 and 0 <= self.momentum < 1):
+            raise InputError("gain must be above 0, and momentum from 0 to below 1.")
+
 
 class _Replica:
     """What the coordinator and every site keep alike."""
@@ -107,11 +111,11 @@ class _Replica:
 
 class _Coordinator(CoordinatorHalf):
     kind: ClassVar[type[Sparsifier]]
-    tuning: ClassVar[Tuning]
+    usual: ClassVar[Tuning]
 
     def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         super().__init__(task, sites, worker_inits)
-        self._step = _rate(task.problem, task.plan.rank, self.tuning), self.tuning.momentum
+        self._step = _step(task.problem, task.plan, self.usual)
         self._sparsifier = self.kind(task)
         self._replica = _Replica(task, self._sparsifier, *self._step)
         self._sent = np.zeros((len(sites), task.problem.dimension))
@@ -207,17 +211,20 @@ class _Worker(WorkerHalf):
         self._point = self.oracle.lift(self._replica.x)
 
 
-def _rate(problem: Problem, count: int, tuning: Tuning) -> float:
-    return tuning.gain * (1 - tuning.momentum) * count / (problem.dimension * problem.smoothness)
+def _step(problem: Problem, plan: Plan, usual: Tuning) -> tuple[float, float]:
+    """γ and β. The coordinator sends them to the sites."""
+    tuning = replace(usual, **plan.given())
+    rate = (
+        tuning.gain * (1 - tuning.momentum) * plan.rank / (problem.dimension * problem.smoothness)
+    )
+    return rate, tuning.momentum
 
 
-def method(sparsifier: type[Sparsifier], settings: Tuning) -> Method:
-    """Only the coordinator holds the tuning, and sends the step to the sites."""
+def method(sparsifier: type[Sparsifier], tuning: Tuning | None = None) -> Method:
+    class SparsifiedCoordinator(_Coordinator):
+        kind, usual = sparsifier, tuning or Tuning()
 
-    class TunedCoordinator(_Coordinator):
-        kind, tuning = sparsifier, settings
-
-    class TunedWorker(_Worker):
+    class SparsifiedWorker(_Worker):
         kind = sparsifier
 
     def forecast(
@@ -230,9 +237,18 @@ def method(sparsifier: type[Sparsifier], settings: Tuning) -> Method:
                 f"--method {name} sends --rank entries of the gradient, from 1 to {d}, at --bits "
                 "32 or 64, and takes no --sketch. Change those, or use --method adaptive."
             )
+        plan = Plan(name, "", count, bits, settings=constraints.settings)
         curvature = problem.mu or constraints.tolerance * problem.smoothness
-        rounds = math.log(2 / constraints.tolerance) / (curvature * _rate(problem, count, settings))
+        rounds = math.log(2 / constraints.tolerance) / (
+            curvature * _step(problem, plan, tuning or Tuning())[0]
+        )
         size = 2 * count * (bits / 8 + sparsifier.index_bytes)
-        yield Forecast(Plan(name, "", count, bits), rounds, size)
+        yield Forecast(plan, rounds, size)
 
-    return Method(TunedCoordinator, TunedWorker, forecast, needs_curvature_bound=True)
+    return Method(
+        SparsifiedCoordinator,
+        SparsifiedWorker,
+        forecast,
+        settings=Tuning,
+        needs_curvature_bound=True,
+    )

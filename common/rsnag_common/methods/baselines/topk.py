@@ -13,7 +13,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.coding import floats, quantiser
 from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Payload
-from rsnag_common.methods.baselines.sparsified import Entries, Sparsifier, Tuning, method
+from rsnag_common.methods.baselines.sparsified import Entries, Sparsifier, method
 
 
 class TopK(Sparsifier):
@@ -44,4 +44,4 @@ class TopK(Sparsifier):
         return indices, values
 
 
-TOPK = method(TopK, Tuning())
+TOPK = method(TopK)

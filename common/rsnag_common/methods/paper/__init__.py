@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
-from rsnag_common.methods.base import Forecast, Method, PlanConstraints
+from rsnag_common.methods.base import Forecast, Method, Offer, PlanConstraints
 from rsnag_common.methods.paper.rules import (
     Constants,
     ConvexNesterov,
@@ -104,7 +105,14 @@ def _method(
     return Method(RuleCoordinator, RuleWorker, forecast, needs_curvature_bound=True)
 
 
-RS_NAG = _method("rs-nag", _nesterov, _accelerated_rounds, sketched=True)
+def _offers(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> list[Offer]:
+    """As published, RS-NAG is dearer than L-BFGS, so it bids only for sketches that others lack."""
+    is_adaptable = problem.is_linear and constraints.sketch in (None, "coordinate")
+    wants_sketch = constraints.sketch or constraints.rank
+    return [Offer(constraints)] if wants_sketch and not is_adaptable else []
+
+
+RS_NAG = replace(_method("rs-nag", _nesterov, _accelerated_rounds, sketched=True), offers=_offers)
 RS_GD = _method("rs-gd", _sketched_descent, _descent_rounds, sketched=True)
 NAG = _method("nag", _nesterov, _accelerated_rounds, sketched=False)
 GD = _method("gd", _descent, _descent_rounds, sketched=False)

@@ -9,7 +9,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from rsnag_common.errors import InputError
-from rsnag_common.methods.base import Forecast, Method, PlanConstraints
+from rsnag_common.losses import LOSSES
+from rsnag_common.methods.base import Forecast, Method, Offer, PlanConstraints
 from rsnag_common.methods.working_set.coordinator import WorkingSetCoordinator
 from rsnag_common.methods.working_set.worker import WorkingSetWorker
 from rsnag_common.penalties.elastic_net import ElasticNetPenalty
@@ -27,10 +28,15 @@ def _forecast(
             "--method working-set is for a penalty with an L1 part. Give --l1-ratio a value above "
             "0 and --C a finite one, or leave out --method."
         )
-    if not problem.loss or not isinstance(problem.penalty, ElasticNetPenalty):
+    if not isinstance(problem.penalty, ElasticNetPenalty):
         raise InputError(
             "--l1-ratio is for linear models of data files, with the elastic net as their penalty. "
             "Leave it out."
+        )
+    if not LOSSES[problem.loss].has_conjugate:
+        raise InputError(
+            f"--l1-ratio needs the loss's convex conjugate, and --loss {problem.loss} has none. "
+            "Leave --l1-ratio out, or give that loss a method `conjugates`."
         )
     if constraints.sketch or constraints.rank or constraints.bits:
         raise InputError(
@@ -45,12 +51,20 @@ def _forecast(
     yield Forecast(plan, rounds, (2 * support * _BITS + 4 * dimension / rounds) / 8)
 
 
+def _offers(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> list[Offer]:
+    return [Offer(constraints, "the one method that takes an L1 penalty")] if problem.l1 else []
+
+
 WORKING_SET = Method(
     WorkingSetCoordinator,
     WorkingSetWorker,
     _forecast,
+    _offers,
     revision=1,
+    needs_linear_model=True,
     takes_l1=True,
+    is_literal=False,
+    proves_its_gap=True,
     sends="loss, rounded gradients, the presence and curvature of features in the working set, "
     "and the Hessian of the unpenalised ones",
 )

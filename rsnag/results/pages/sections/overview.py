@@ -18,6 +18,7 @@ _MODELS = {
 _ENDINGS = {
     "converged": "Converged to a relative tolerance of {tol:g}.",
     "target": "Reached the target loss.",
+    "completed": "Completed its budget.",
     "max_rounds": "Stopped before converging.",
     "interrupted": "Interrupted. The model is the best seen so far. Add --resume to the command to "
     "go on.",
@@ -49,7 +50,10 @@ def of_fit(report: Report, model: Model | None) -> Iterator[str]:
         f"Fitted by rsnag to {counted(report['rows'], 'row')} at "
         f"{counted(report['workers'], 'site')}, on {moment(report['finished'])}."
     )
-    is_sound = report["status"] in ("converged", "target") and report["stop_reason"] != "separation"
+    is_sound = (
+        report["status"] in ("converged", "target", "completed")
+        and report["stop_reason"] != "separation"
+    )
     yield (markup.success if is_sound else markup.warning)(_status(report))
     yield from map(markup.warning, report["warnings"])
     if faults := report["faults"]:
