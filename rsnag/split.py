@@ -4,14 +4,19 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
-from rsnag_worker.readers import DETECT, FileFormat
-from rsnag_worker.readers.data_file import COMPRESSORS, DataFile
+from rsnag_worker.readers import DETECT, FileFormat, npz
+from rsnag_worker.readers.cells import Cells
+from rsnag_worker.readers.column_table import ColumnTable
+from rsnag_worker.readers.data_file import COMPRESSORS, DataFile, Rows
 from rsnag_worker.readers.formats import format_of
+from rsnag_worker.readers.matrix_table import MatrixTable
 from rsnag_worker.readers.table import block
 
 
@@ -33,22 +38,20 @@ def split_file(
 ) -> SplitResult:
     """Write the shards into the folder `out`: all of them, or none.
 
-    They are in the input's format, or Parquet where rsnag does not write that. Without a seed they
-    are the blocks that `fit --workers` would give its workers.
+    They are in the input's format, or Parquet or .npz where rsnag does not write that. Without a
+    seed they are the blocks that `fit --workers` would give its workers.
     """
     if not 1 <= shards <= MAX_WORKERS:
         raise InputError(f"the number of shards must be from 1 to {MAX_WORKERS}, not {shards}")
     if shuffle_seed is not None and not 0 <= shuffle_seed < 2**64:
         raise InputError(f"the seed must be from 0 to 2^64 - 1, not {shuffle_seed}")
     file = DataFile(Path(data), file_format)
-    reader = format_of(file)
-    reader.read(file, None)  # a fault is best reported with its line in the original
-    count, write = reader.rows(file)
+    (count, write), suffix = _rows(file)
     order = np.arange(count)
     if shuffle_seed is not None:  # NumPy keeps raw streams stable, but not its shuffles
         order = np.argsort(np.random.Philox(shuffle_seed).random_raw(count), kind="stable")
     blocks = [order[block(file.name, count, (index, shards))] for index in range(shards)]
-    files = _shard_paths(file, getattr(reader, "shard_suffix", ""), shards, Path(out))
+    files = _shard_paths(file, suffix, shards, Path(out))
     try:
         Path(out).mkdir(parents=True, exist_ok=True)
         with ExitStack() as undo:
@@ -65,6 +68,37 @@ def split_file(
             f"cannot write the shards to {out}: {error.strerror or error}. Choose another --out"
         ) from None
     return SplitResult(files, tuple(map(len, blocks)))
+
+
+def _rows(file: DataFile) -> tuple[Rows, str]:
+    """The rows to deal out, and the shards' suffix if their format is not the file's."""
+    reader = format_of(file)
+    table = reader.read(file, None)  # a fault is best reported with its line in the original
+    if hasattr(reader, "rows"):
+        return reader.rows(file), getattr(reader, "shard_suffix", "")
+    if isinstance(table, ColumnTable) and all(table.names):
+        from rsnag_worker.readers.arrow import parquet_rows, to_arrow
+
+        return parquet_rows(to_arrow(table)), ".parquet"
+    if isinstance(table, MatrixTable) and _fits_npz(table):
+        return npz.matrix_rows(table.matrix, _label_array(table.labels)), ".npz"
+    raise InputError(
+        f"{file.name} holds what neither Parquet nor .npz can, and its format has no `rows` "
+        "function to copy it with. Add one, or let `fit --workers` deal the rows out"
+    )
+
+
+def _fits_npz(table: MatrixTable) -> bool:
+    beyond = table.weights, table.exposures, table.groups, table.lowest_index
+    return all(each is None for each in beyond)
+
+
+def _label_array(labels: Cells | None) -> NDArray[Any] | None:
+    if labels is None or not labels.words:
+        return None if labels is None else labels.numbers
+    return np.array(
+        ["" if empty else labels.text(row) for row, empty in enumerate(labels.is_empty)]
+    )
 
 
 def _shard_paths(file: DataFile, suffix: str, shards: int, folder: Path) -> tuple[Path, ...]:

@@ -1,27 +1,23 @@
-"""The file formats. A new one is a module with the three functions of `Format`, listed here."""
+"""The file formats. A new one is a module with the functions of `Format`, listed here."""
 
 from typing import Protocol
 
 from rsnag_common.errors import InputError
 from rsnag_worker.readers import delimited, folder, libsvm, npz, parquet, workbook
-from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.errors import file_error
 from rsnag_worker.readers.statistical import Statistical
 from rsnag_worker.readers.table import Part, Table
 
 
 class Format(Protocol):
+    """It may also have `rows(file)`, which gives the `Rows` that `split` copies in this format."""
+
     def recognise(self, file: DataFile) -> bool:
         """Whether the file looks like this format."""
 
     def read(self, file: DataFile, part: Part | None) -> Table:
         """The file's rows, or one block of them."""
-
-    def rows(self, file: DataFile) -> Rows:
-        """The number of rows, and a way to copy chosen ones to another file.
-
-        If that file is in another format, the module's `shard_suffix` says which.
-        """
 
 
 # Tried in this order, so formats with a signature come before those that go by their looks.

@@ -39,8 +39,10 @@ def read(file: DataFile, part: Part | None) -> Table:
 
 
 def rows(file: DataFile) -> Rows:
-    matrix, y, _ = _load(file)
+    return matrix_rows(*_load(file)[:2])
 
+
+def matrix_rows(matrix: Matrix, y: NDArray[Any] | None) -> Rows:
     def write(chosen: Integers, out: IO[bytes]) -> None:
         arrays: dict[str, Any] = {} if y is None else {"y": y[chosen]}
         shard = matrix[chosen]
