@@ -12,7 +12,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -91,7 +91,7 @@ def _become_worker(pipe: int) -> NoReturn:
     try:
         os.setsid()
         os.dup2(pipe, 0)
-        os.closerange(3, 2**31 - 1)
+        _close_inherited_files()
         log = logging.getLogger("rsnag")
         log.handlers.clear()
         log.setLevel(logging.NOTSET)
@@ -100,3 +100,11 @@ def _become_worker(pipe: int) -> NoReturn:
         traceback.print_exc()
     finally:
         os._exit(1)
+
+
+def _close_inherited_files() -> None:
+    """Only those that are open: without close_range, `os.closerange` tries every number in turn."""
+    for number in [int(entry.name) for entry in Path("/proc/self/fd").iterdir()]:
+        if number > 2:
+            with suppress(OSError):  # the listing's own is closed already
+                os.close(number)

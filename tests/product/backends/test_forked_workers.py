@@ -85,3 +85,24 @@ with forked.spares(3):
     os.kill(os.getpid(), signal.SIGKILL)
 """
     assert run(program) == 3
+
+
+def test_a_child_closes_what_it_inherits_without_trying_every_number(run):
+    found = run("""
+def closerange(low, high):  # as slow as where Python lacks close_range
+    for number in range(low, high):
+        try:
+            os.close(number)
+        except OSError:
+            pass
+
+def main():
+    print(json.dumps(sorted(map(int, os.listdir("/proc/self/fd")))), flush=True)
+
+os.closerange, forked.child.main = closerange, main
+os.dup2(os.open(sys.argv[1], os.O_RDONLY), 200)
+signal.alarm(60)
+os.register_at_fork(after_in_child=lambda: signal.alarm(20))
+forked.Child().wait()
+""")
+    assert found == [0, 1, 2, 3]  # the last is the listing's own
