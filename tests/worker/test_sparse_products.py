@@ -1,11 +1,15 @@
 """Against dense products. These also guard the use of SciPy's private loops."""
 
+import sys
+import types
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from rsnag_worker.objectives import design, sparse_products
 from rsnag_worker.objectives.columns import ScatteredColumns, SparseColumns
+from rsnag_worker.objectives.sparse_loops import PrivateLoops, PublicProducts, fastest_products
 from rsnag_worker.objectives.sparse_products import SparseProducts
 
 
@@ -19,7 +23,9 @@ def table(rng, height=9, width=40):
 
 @pytest.mark.parametrize("index_type", [np.int32, np.int64])
 @pytest.mark.parametrize("run_entries", [1, 12, 1000])
-def test_products_with_all_columns_and_with_some(monkeypatch, run_entries, index_type):
+@pytest.mark.parametrize("loops", [fastest_products(), PublicProducts()], ids=["fastest", "public"])
+def test_products_with_all_columns_and_with_some(monkeypatch, loops, run_entries, index_type):
+    monkeypatch.setattr(sparse_products, "_LOOPS", loops)
     monkeypatch.setattr(sparse_products, "_RUN_ENTRIES", run_entries)
     rng = np.random.default_rng(0)
     for width in 0, 1, 2, *[40] * 10:
@@ -56,3 +62,36 @@ def test_a_matrix_of_ones_is_laid_out_by_column_like_any_other():
     found = design.by_column(sp.csr_array(dense))
     assert (found.format, found.dtype) == ("csc", np.float64)
     np.testing.assert_array_equal(found.toarray(), dense)
+
+
+def overwriting(loop):
+    def changed(*arguments):
+        arguments[-1][...] = 0
+        loop(*arguments)
+
+    return changed
+
+
+@pytest.mark.parametrize("name", ["csc_matvec", "csc_matvecs", "csr_matvec", "csr_matvecs"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda loop: None,
+        lambda loop: lambda *arguments: loop(*arguments[:-1]),
+        lambda loop: lambda *arguments: loop(*arguments[:-1], arguments[-1].copy()),
+        overwriting,
+    ],
+    ids=["gone", "another signature", "not in place", "overwrites"],
+)
+def test_a_private_loop_that_has_changed_is_not_used(monkeypatch, name, change):
+    loops = types.SimpleNamespace(**vars(sp._sparsetools))
+    monkeypatch.setattr(sp, "_sparsetools", loops)
+    assert type(fastest_products()) is PrivateLoops
+    setattr(loops, name, change(getattr(loops, name)))
+    assert type(fastest_products()) is PublicProducts
+
+
+def test_the_private_module_may_be_missing(monkeypatch):
+    monkeypatch.delattr(sp, "_sparsetools")
+    monkeypatch.setitem(sys.modules, "scipy.sparse._sparsetools", None)
+    assert type(fastest_products()) is PublicProducts

@@ -2,22 +2,21 @@
 
 Such a product waits for memory and not for arithmetic. So columns are read where they lie, and a
 run of entries that are all 1, as for categories and words, is read from one short array that stays
-in the CPU's cache. SciPy's `@` allows neither, so this calls the loops behind it. They add to their
-last argument, and check no bounds.
+in the CPU's cache. SciPy's `@` allows neither, so this calls the loops behind it.
 """
 
-import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import _sparsetools as loops
 
 from rsnag_common.arrays import Indices, Vector
+from rsnag_worker.objectives.sparse_loops import fastest_products
 
 _RUN_ENTRIES = 2**16
+_LOOPS = fastest_products()
 
 
 class _Run(NamedTuple):
@@ -57,25 +56,15 @@ class SparseProducts:
         height, width = self.shape
         operand, shape = _checked(operand, width), (height, *operand.shape[1:])
         result = np.zeros(shape) if onto is None else _checked(onto, height).reshape(shape)
-        count = math.prod(operand.shape[1:])
-        for columns, *arrays in self._runs:
-            part = operand[columns]
-            if count == 1:
-                loops.csc_matvec(height, len(part), *arrays, part, result)
-            else:
-                loops.csc_matvecs(height, len(part), count, *arrays, part, result)
+        for columns, pointers, rows, entries in self._runs:
+            _LOOPS.add((pointers, rows, entries), operand[columns], result)
         return result
 
     def transposed_times(self, operand: Vector) -> Vector:
         height, width = self.shape
         operand, result = _checked(operand, height), np.zeros((width, *operand.shape[1:]))
-        count = math.prod(operand.shape[1:])
-        for columns, *arrays in self._runs:
-            part = result[columns]
-            if count == 1:
-                loops.csr_matvec(len(part), height, *arrays, operand, part)
-            else:
-                loops.csr_matvecs(len(part), height, count, *arrays, operand, part)
+        for columns, pointers, rows, entries in self._runs:
+            _LOOPS.add_transposed((pointers, rows, entries), operand, result[columns])
         return result
 
     def narrowed(self, indices: Indices) -> "SparseProducts":
