@@ -5,8 +5,9 @@ To add one, write a module with `start(sources, placement, options)` and list it
 
 import importlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from rsnag_common.errors import InputError
 from rsnag_server.options import Options, check_choice
@@ -25,13 +26,16 @@ class Placement:
     backend: str = "grpc"
     simulate_link: bool = False
     ray_address: str | None = None
+    ray_options: Mapping[str, Any] | str | None = None
+    """What each worker asks of Ray, perhaps as JSON."""
 
     def __post_init__(self) -> None:
         check_choice("backend", self.backend, list(BACKENDS))
         if self.simulate_link and self.backend != "grpc":
             raise InputError("--simulate-link needs real sockets. Use it with --backend grpc.")
-        if self.ray_address and self.backend != "ray":
-            raise InputError("--ray-address is for --backend ray. Add that, or leave it out.")
+        for name, value in {"address": self.ray_address, "options": self.ray_options}.items():
+            if value and self.backend != "ray":
+                raise InputError(f"--ray-{name} is for --backend ray. Add that, or leave it out.")
 
 
 def launch(sources: Sequence[Source], placement: Placement, options: Options) -> Transport:

@@ -73,6 +73,9 @@ def fit(
     ray_address: Annotated[
         str | None, flag("Join this Ray cluster. Default: a private one.", "ADDRESS")
     ] = None,
+    ray_options: Annotated[
+        str | None, flag("""What each worker reserves, as '{"num_cpus": 4}'.""", "JSON")
+    ] = None,
     evaluate: Evaluate = None,
     metrics: Metrics = None,
 ) -> None:
@@ -84,7 +87,8 @@ def fit(
     from rsnag.job import Job
 
     keywords = problem_keywords(model, solver, columns, gaps)
-    keywords.update(backend=backend, simulate_link=simulate_link, ray_address=ray_address)
+    keywords.update(backend=backend, simulate_link=simulate_link)
+    keywords.update(ray_address=ray_address, ray_options=ray_options)
     sources = local_sources(data, workers, files, keywords)
     job, watcher = Job.of(**keywords, **vars(run)), display.Watcher(metrics)
     if evaluate is not None:

@@ -1,40 +1,43 @@
 """Starts an actor for each source on the Ray that this process is connected to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from rsnag_server.transports.ray import Actor, RayTransport
-from rsnag_worker.transports.ray_actor import PackedSource, WorkerActor, end_if_frozen
+from rsnag.backends.ray.resources import Bundle
+from rsnag.backends.ray.scheduling import on_node, scheduler_for
+from rsnag_server.transports.ray import Actor, ActorFactory, RayTransport
+from rsnag_worker.sources import Source
+from rsnag_worker.transports.ray_actor import Process, WorkerActor, end_if_frozen
 
 
-def start_actors(sources: Sequence[PackedSource], silence: float) -> RayTransport:
-    places = {source.name: place for place, source in enumerate(sources)}
-    actor_class: Any = ray.remote(WorkerActor)
-    check: Any = ray.remote(end_if_frozen)
+def start_actors(sources: Sequence[Source], bundle: Bundle, silence: float) -> RayTransport:
+    return RayTransport([source.name for source in sources], _Actors(sources, bundle), silence)
 
-    def spawn(name: str) -> Actor:
-        node = node_for(places[name], ray.nodes())  # type: ignore[no-untyped-call]
-        # A run needs all its workers at once, so none may queue for a free CPU.
-        where = {
-            "num_cpus": 0,
-            "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=False),
-        }
-        handle = actor_class.options(enable_task_events=False, **where).remote()
+
+class _Actors(ActorFactory):
+    def __init__(self, sources: Sequence[Source], bundle: Bundle) -> None:
+        self._sources = {source.name: (place, source) for place, source in enumerate(sources)}
+        self._threads = max(int(bundle["CPU"]), 1) if "CPU" in bundle else None
+        self._class: Any = ray.remote(WorkerActor)
+        self._check: Any = ray.remote(end_if_frozen)
+        self._scheduler = scheduler_for(bundle, len(sources))
+
+    def spawn(self, name: str) -> Actor:
+        place, source = self._sources[name]
+        options = self._scheduler.options(place)
+        self.warnings = self._scheduler.warnings
+        handle = self._class.options(enable_task_events=False, **options).remote()
         process = handle.process.remote()
-        hello = handle.hello.remote(sources[places[name]])
-        return Actor(
-            handle, handle.handle.remote, hello, lambda: check.options(**where).remote(process)
-        )
+        hello = handle.hello.remote(source, self._threads)
+        return Actor(handle, handle.handle.remote, process, hello)
 
-    return RayTransport(places, spawn, silence)
+    def end_if_frozen(self, process: Process) -> Any:
+        return self._check.options(**on_node(process.node)).remote(process)
 
+    def lacking(self) -> str:
+        return self._scheduler.lacking()
 
-def node_for(place: int, nodes: Sequence[Mapping[str, Any]]) -> str:
-    """Deal the living nodes out in turn. One that offers no CPUs wants no work, as heads do."""
-    alive = [node for node in nodes if node["Alive"]]
-    willing = [node for node in alive if node["Resources"].get("CPU")] or alive
-    names: list[str] = sorted(node["NodeID"] for node in willing)
-    return names[place % len(names)]
+    def close(self) -> None:
+        self._scheduler.close()

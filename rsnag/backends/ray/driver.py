@@ -6,6 +6,7 @@ of its standard input tells it that the parent is done or gone, however that hap
 
 import contextlib
 import logging
+import math
 import os
 import shutil
 import sys
@@ -17,7 +18,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import psutil
 
+from rsnag.backends.ray.resources import Bundle, require_room
 from rsnag_common.errors import RsnagError, RunError
+from rsnag_server.transports.base import Event
 from rsnag_worker.transports.ray_actor import PackedSource
 
 if TYPE_CHECKING:
@@ -35,6 +38,7 @@ _SWEEP_SECONDS = 10.0
 class DriverInit:
     sources: list[PackedSource]
     address: str | None
+    bundle: Bundle
     silence: float
 
 
@@ -67,18 +71,24 @@ def _start(init: DriverInit, folder: str) -> "RayTransport":
     if init.address:
         ray.init(init.address, **quiet)
     else:
-        cpus = min(len(init.sources), os.cpu_count() or 1)
+        workers = len(init.sources)
+        cpus = min(workers * math.ceil(init.bundle.get("CPU", 1)), os.cpu_count() or 1)
         ray.init("local", include_dashboard=False, num_cpus=cpus, _temp_dir=folder, **quiet)
-    return start_actors(init.sources, init.silence)
+        room = ray.cluster_resources()
+        require_room(
+            init.bundle, workers, room, "this machine", "join a cluster with --ray-address"
+        )
+    return start_actors(init.sources, init.bundle, init.silence)
 
 
 def _serve(parent: Connection, transport: "RayTransport") -> NoReturn:
     """Answer each batch of commands with a batch of events: one exchange for a whole round."""
-    parent.send([])
+    events: list[Event] = []
     while True:
+        parent.send((events, transport.awaited, transport.warnings))
         for method, *arguments in parent.recv():
             getattr(transport, method)(*arguments)
-        parent.send(transport.gather(_GATHER_SECONDS))
+        events = transport.gather(_GATHER_SECONDS)
 
 
 def _explained(error: Exception, address: str | None) -> RsnagError:

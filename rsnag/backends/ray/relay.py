@@ -15,6 +15,7 @@ from pathlib import Path
 
 from rsnag.backends import thread_limits
 from rsnag.backends.ray import driver
+from rsnag.backends.ray.resources import Bundle
 from rsnag_common.errors import InputError, RunError
 from rsnag_server.options import Timing
 from rsnag_server.transports.base import Event, Transport
@@ -32,10 +33,13 @@ _NO_PACKAGING = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 class Relay(Transport):
     """Commands gather here, and go to the driver together at the next `receive`."""
 
-    def __init__(self, sources: list[PackedSource], address: str | None, timing: Timing) -> None:
+    def __init__(
+        self, sources: list[PackedSource], address: str | None, bundle: Bundle, timing: Timing
+    ) -> None:
         if sys.platform == "win32":
             raise InputError("On Windows, call ray.init() yourself first, or use --backend grpc.")
         self._address = address
+        self.warnings = self._own_warnings = () if address else _unused_address()
         self._commands: list[driver.Command] = []
         self._events: deque[Event] = deque()
         self._asked = True
@@ -60,7 +64,7 @@ class Relay(Transport):
             )
         try:
             with contextlib.suppress(ConnectionError):  # `receive` reports a dead driver
-                self._connection.send(driver.DriverInit(sources, address, timing.silence))
+                self._connection.send(driver.DriverInit(sources, address, bundle, timing.silence))
         except BaseException:
             self.close()
             raise
@@ -83,7 +87,9 @@ class Relay(Transport):
                 ) from None
             if isinstance(answer, Exception):
                 raise answer
-            self._events.extend(answer)
+            events, self.awaited, warnings = answer
+            self.warnings = self._own_warnings + warnings
+            self._events.extend(events)
             self._asked, self._join_by = False, None
         return self._events.popleft()
 
@@ -114,6 +120,15 @@ class Relay(Transport):
                 f"No Ray cluster answered at {self._address} in {self._patience:g} s. "
                 "Check --ray-address, and that this machine is one of the cluster's nodes."
             )
+
+
+def _unused_address() -> tuple[str, ...]:
+    if os.environ.get("RAY_ADDRESS", "") in ("", "local"):
+        return ()
+    return (
+        "RAY_ADDRESS is set but not used: the workers are on a private Ray on this machine. To use "
+        "that cluster, pass --ray-address auto, or call ray.init() first.",
+    )
 
 
 def _private(home: str, workers: int) -> dict[str, str]:

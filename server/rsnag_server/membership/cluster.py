@@ -333,9 +333,11 @@ class Cluster:
             self._gathering_since = None
         since, timeout = self._gathering_since, self._join_timeout
         if since is not None and timeout is not None and time.monotonic() - since > timeout:
+            awaited = self._transport.awaited
+            cure = f"{awaited} Ask for less" if awaited else "Start the workers that are missing"
             raise WorkerLost(
-                f"Gave up after {timeout:g} s of waiting for {self.roster.missing()}. Start "
-                "the workers that are missing, or allow longer with --join-timeout."
+                f"Gave up after {timeout:g} s of waiting for {self.roster.missing()}. {cure}, "
+                "or allow longer with --join-timeout."
             )
         self.members.check_absences()
 

@@ -52,6 +52,7 @@ class Membership:
         self._former: dict[int, Seat] = {}
         self._refusals: deque[str] = deque(maxlen=100)
         self._reminded = time.monotonic()
+        self._awaited = ""
 
     def opened(self, connection: int, data: bytes) -> None:
         try:
@@ -124,17 +125,29 @@ class Membership:
     def check_absences(self) -> None:
         """Give up on a shard that has been away too long, or say whom we are waiting for."""
         now, roster = time.monotonic(), self._roster
+        self._hear_transport()
         for seat in roster.vacant():
             # Our own workers get all the time that they need to read their data at first.
             starting = self._transport.owns_workers and not seat.instance
             if now - seat.vacant_since > self.timeout and not starting:
+                cause = self._awaited or "The run cannot go on without its shard."
                 raise WorkerLost(
                     f"Lost {seat.name}, and nothing took its place in {self.timeout:g} s "
-                    "(--worker-timeout). The run cannot go on without its shard."
+                    f"(--worker-timeout). {cause}"
                 )
         if now - self._reminded > _REMINDER_SECONDS and roster.connected < roster.size:
             self._reminded = now
             log.info("Still waiting for %s.", roster.missing())
+
+    def _hear_transport(self) -> None:
+        """Pass on, once each, what the transport is waiting for and what it warns of."""
+        if self._transport.awaited not in ("", self._awaited):
+            log.warning("%s", self._transport.awaited)
+        self._awaited = self._transport.awaited
+        for warning in self._transport.warnings:
+            if warning not in self._roster.warnings:
+                log.warning("%s", warning)
+                self._roster.warnings.append(warning)
 
     def _weigh(self, claim: _Claim) -> None:
         connection, seat, hello, _ = claim

@@ -26,6 +26,10 @@ class Transport(ABC):
 
     owns_workers = True
     """Whether it starts its workers, so that none can be expected from elsewhere."""
+    awaited = ""
+    """What keeps its workers from starting just now, in a sentence, if it knows."""
+    warnings: tuple[str, ...] = ()
+    """About where its workers run."""
 
     @abstractmethod
     def receive(self, timeout: float) -> Event | None:

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import signal
+from collections import Counter
 
 import numpy as np
 import psutil
@@ -118,15 +119,19 @@ def test_a_torch_module_trains_on_actors():
     assert np.allclose(on_ray.x, rsnag.minimize([site], **options).x, rtol=1e-9)
 
 
-def test_actors_are_dealt_over_the_living_nodes_that_offer_cpus():
-    from rsnag.backends.ray.actors import node_for
+def test_actors_are_dealt_by_load_over_the_nodes_that_offer_cpus():
+    from rsnag.backends.ray.scheduling import least_loaded
 
-    def node(name, cpus, alive=True):
-        return {"NodeID": name, "Alive": alive, "Resources": {"CPU": cpus} if cpus else {}}
+    def dealt(workers, cpus, free):
+        ours = Counter()
+        for _ in range(workers):
+            ours[least_loaded(cpus, free, ours)] += 1
+        return ours
 
-    nodes = [node("b", 2), node("head", 0), node("gone", 8, alive=False), node("a", 2)]
-    assert [node_for(place, nodes) for place in range(4)] == ["a", "b", "a", "b"]
-    assert node_for(3, nodes[1:3]) == "head"
+    cpus = {"head": 0, "small": 2, "large": 6}
+    assert dealt(8, cpus, free=cpus) == dealt(8, cpus, free={}) == {"small": 2, "large": 6}
+    assert dealt(2, cpus, free={"small": 2}) == {"small": 2}
+    assert dealt(3, {"head": 0}, free={}) == {"head": 3}
 
 
 def test_no_new_ray_is_started_if_the_caller_shuts_its_own_down(running_ray):

@@ -1,6 +1,7 @@
 """A folder of Parquet or CSV parts, as Spark and Hive write it, with its partition columns."""
 
 import os
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -32,15 +33,20 @@ def read(folder: DataFile, part: Part | None) -> ColumnTable:
     """The rows of all parts in the order of their names. A block reads only its own parts."""
     files = _parts(folder)
     wanted = block(folder.name, sum(count for _, count in files), part)
-    tables, start = [], 0
+    return joined(_blocks(folder, files, wanted), len(wanted), folder.name, part)
+
+
+def _blocks(
+    folder: DataFile, files: list[tuple[DataFile, int]], wanted: range
+) -> Iterator[ColumnTable]:
+    start = 0
     for file, count in files:
         if start < wanted.stop and wanted.start < start + count:
             table = (parquet if parquet.recognise(file) else delimited).read(file, None)
             held = slice(max(wanted.start - start, 0), wanted.stop - start)
             table = table.block(held, table.origin.take(held))
-            tables.append(_with_partitions(table, file.path.relative_to(folder.path)))
+            yield _with_partitions(table, file.path.relative_to(folder.path))
         start += count
-    return _joined(tables, folder.name, part)
 
 
 def rows(folder: DataFile) -> Rows:
@@ -120,22 +126,31 @@ def _with_partitions(table: ColumnTable, path: Path) -> ColumnTable:
     return table
 
 
-def _joined(tables: list[ColumnTable], name: str, part: Part | None) -> ColumnTable:
-    first = tables[0]
-    orders = [_order(table, first) for table in tables]
-    text = {}
-    for column in range(len(first.names)):
-        held = [table.text.get(order[column]) for table, order in zip(tables, orders, strict=True)]
-        if any(held):
-            blank = (Text(np.full(len(table.numbers), UNKNOWN, np.int32)) for table in tables)
-            text[column] = Text.joined([a or b for a, b in zip(held, blank, strict=True)])
-    files = np.array([table.origin.name for table in tables], object)
-    lines = [np.asarray(table.origin.numbers) for table in tables]
-    origin = Origin(
-        name, first.origin.unit, np.concatenate(lines), part, files.repeat(list(map(len, lines)))
-    )
-    numbers = np.concatenate([t.numbers[:, order] for t, order in zip(tables, orders, strict=True)])
-    return replace(first, origin=origin, numbers=numbers, text=text)
+def joined(tables: Iterable[ColumnTable], rows: int, name: str, part: Part | None) -> ColumnTable:
+    """One table of so many rows. Each of the tables is let go before the next is read."""
+    first, start = None, 0
+    origins: list[Origin] = []
+    texts: list[dict[int, Text]] = []
+    for table in tables:
+        first = first or replace(table, numbers=np.empty((rows, len(table.names)), order="F"))
+        order, stop = _order(table, first), start + len(table.numbers)
+        for column, own in enumerate(order if stop <= rows else ()):
+            first.numbers[start:stop, column] = table.numbers[:, own]
+        texts.append({new: table.text[own] for new, own in enumerate(order) if own in table.text})
+        origins.append(table.origin)
+        start = stop
+        del table
+    if first is None or start != rows:
+        raise file_error(name, " changed as it was read. Run again once it is written")
+    counts = [len(origin.numbers) for origin in origins]
+    blanks = [Text(np.full(count, UNKNOWN, np.int32)) for count in counts]
+    text = {
+        column: Text.joined([t.get(column, blank) for t, blank in zip(texts, blanks, strict=True)])
+        for column in sorted(set().union(*texts))
+    }
+    files = np.array([origin.name for origin in origins], object).repeat(counts)
+    lines = np.concatenate([np.asarray(origin.numbers) for origin in origins])
+    return replace(first, origin=Origin(name, first.origin.unit, lines, part, files), text=text)
 
 
 def _order(table: ColumnTable, first: ColumnTable) -> list[int]:

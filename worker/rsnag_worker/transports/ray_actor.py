@@ -1,4 +1,4 @@
-"""The worker as a Ray actor. The launcher applies `ray.remote`, so this file needs no Ray."""
+"""The worker as a Ray actor. The launcher applies `ray.remote`, so importing this needs no Ray."""
 
 import contextlib
 import os
@@ -6,19 +6,25 @@ import pickle
 import sys
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 from threadpoolctl import threadpool_limits
 
 if TYPE_CHECKING:
     from rsnag_worker.setup import Setup
+    from rsnag_worker.sources import Source
 
 _GLANCES = 10
 _GLANCE_SECONDS = 0.1
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
-Process = tuple[int, float]
-"""A process's id and its time of birth, since ids are used again."""
+
+class Process(NamedTuple):
+    node: str
+    pid: int
+    born: float
+    """Since ids are used again."""
 
 
 @dataclass(frozen=True)
@@ -40,13 +46,20 @@ class PackedSource:
 
 class WorkerActor:
     def process(self) -> Process:
-        return os.getpid(), psutil.Process().create_time()
+        import ray
 
-    def hello(self, source: PackedSource) -> bytes:
+        node = ray.get_runtime_context().get_node_id()
+        return Process(node, os.getpid(), psutil.Process().create_time())
+
+    def hello(self, source: "Source", threads: int | None) -> bytes:
         """Read the shard, here on the actor's node, and give the worker's first message."""
         from rsnag_worker.worker import Worker  # only actors pay for NumPy and SciPy
 
-        threadpool_limits(1, "blas")  # sums then repeat bit for bit, as on the other backends
+        if threads is None:
+            threadpool_limits(1, "blas")  # sums then repeat bit for bit, as on the other backends
+        else:
+            threadpool_limits(threads)
+            os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))  # for later imports
         self._worker = Worker(source)
         return self._worker.hello()
 
@@ -60,11 +73,10 @@ def end_if_frozen(actor: Process) -> None:
     A ping could not tell a frozen actor from one that is busy in code that holds the GIL.
     Ray itself notices when a whole node freezes.
     """
-    pid, born = actor
     with contextlib.suppress(psutil.Error):
-        process = psutil.Process(pid)
+        process = psutil.Process(actor.pid)
         for _ in range(_GLANCES):
-            if process.create_time() != born or process.status() != psutil.STATUS_STOPPED:
+            if process.create_time() != actor.born or process.status() != psutil.STATUS_STOPPED:
                 return
             time.sleep(_GLANCE_SECONDS)
         process.kill()

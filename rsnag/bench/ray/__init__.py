@@ -1,0 +1,1 @@
+"""Ray on several nodes."""
