@@ -7,6 +7,8 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from rsnag_common.notices import in_report
+
 _HERE = str(Path(__file__).parent)
 
 
@@ -22,6 +24,6 @@ def pass_on(report: dict[str, Any], name: str) -> None:
     if report["status"] not in ("converged", "target") or report["stop_reason"] == "separation":
         warn(f"{name}: {' '.join(report['warnings'])}", ConvergenceWarning)
         return
-    for warning in report["warnings"]:
-        is_short = "short of its tolerance" in warning
+    for warning in in_report(report):
+        is_short = warning.code == "short_of_tolerance"
         warn(f"{name}: {warning}", ConvergenceWarning if is_short else UserWarning)

@@ -9,6 +9,7 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import RunError
 from rsnag_common.losses import LOSSES
+from rsnag_common.notices import Notice
 from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.text import listing
 from rsnag_server.coordinator import Ending
@@ -52,25 +53,29 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
     left_out = [feature for feature in references if feature in redundant]
     aliased = [feature for feature in redundant if feature not in references]
     errors[aliased] = math.nan
-    warnings = [ending.warning] if ending.warning else []
+    warnings = []
     if ending.status != "converged":
         errors[:] = math.nan
-        warnings.append("There are no standard errors, since the run did not reach an optimum.")
+        text = "There are no standard errors, since the run did not reach an optimum."
+        warnings.append(Notice("no_standard_errors", text))
     elif freedom <= 0:
-        warnings.append("There are no standard errors: the rows are no more than the coefficients.")
-    if aliased:
-        warnings.append(
-            f"Aliased, and so fixed at 0: {listing((names[j] for j in aliased), most=20)}. Each is "
-            "constant, or a combination of earlier columns."
+        text = "There are no standard errors: the rows are no more than the coefficients."
+        warnings.append(Notice("no_standard_errors", text))
+    if fixed := [names[j] for j in aliased]:
+        text = (
+            f"Aliased, and so fixed at 0: {listing(fixed, most=20)}. Each is constant, or a "
+            "combination of earlier columns."
         )
+        warnings.append(Notice("aliased", text, terms=fixed))
     order = [len(names) - 1] * problem.intercepts + [*range(setup.features)]
     table = _statistics(estimates, errors, freedom)
     entries = {
         "coefficients": [{"term": names[j], **table[j]} for j in order if j not in left_out],
         "reference_levels": [names[j] for j in left_out],
-        "aliased": [names[j] for j in aliased],
+        "aliased": fixed,
+        "warnings": warnings,
     }
-    return replace(ending, x=x, warning=" ".join(warnings)), entries
+    return replace(ending, x=x), entries
 
 
 def _redundant(model: PooledModel, references: list[int], features: int) -> list[int]:

@@ -1,12 +1,13 @@
 """The content of report.json."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 from rsnag_common.messages import FittedModel
 from rsnag_common.methods import METHODS
+from rsnag_common.notices import Notice, report_entries
 from rsnag_server import meter
 from rsnag_server.coordinator import Ending
 from rsnag_server.membership.roster import Roster
@@ -64,7 +65,7 @@ def build(
         model = setup.fitted_model(ending.x, options.model.selection)
         report["label"] = setup.schema.label
         report["features_kept"] = int(model.coef.reshape(-1, setup.features).any(axis=0).sum())
-    warnings = [*_warnings(state, ending, options), *roster.warnings, *entries.get("warnings", ())]
+    warnings = [*_warnings(state, ending, options), *entries.get("warnings", ())]
     return report | entries | _common(roster, warnings)
 
 
@@ -81,22 +82,25 @@ def of_evaluation(
         "objective": model.schema.loss,
         "label": model.schema.label,
         "evaluation": evaluation.entry(model.schema.loss, rows, by_site),
-        **_common(roster, [*roster.warnings, *evaluation.warnings(by_site)]),
+        **_common(roster, evaluation.warnings(by_site)),
     }
 
 
-def _common(roster: Roster, warnings: list[str]) -> dict[str, Any]:
+def _common(roster: Roster, warnings: Sequence[str]) -> dict[str, Any]:
+    doubts = [Notice.of(warning, "doubled_site") for warning in roster.warnings]
     return {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "faults": roster.faults,
-        "warnings": warnings,
+        **report_entries([*warnings, *doubts]),
         "communication": meter.statement({seat.name: seat.account for seat in roster.seats}),
     }
 
 
-def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str]:
+def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[Notice]:
     if ending.warning:
-        yield ending.warning
+        yield Notice.of(
+            ending.warning, "separation" if ending.reason == "separation" else "unproven"
+        )
     if ending.reason in _SHORT_OF_TOLERANCE:
         cause = _SHORT_OF_TOLERANCE[ending.reason].format(rounds=options.stopping.max_rounds)
         distance = "How far the loss is above the optimum is not known."
@@ -104,10 +108,12 @@ def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[str
             distance = f"The loss, {ending.loss:.6g}, may be {ending.gap:.2g} above the optimum."
             if not state.task.problem.is_linear and not state.task.problem.mu:
                 distance += " That is an estimate from the curvature here, and can be far too low."
-        yield f"{cause} {distance}"
+        yield Notice("short_of_tolerance", f"{cause} {distance}", reason=ending.reason)
         if state.setup.is_badly_scaled and not METHODS[state.task.plan.method].is_second_order:
             other = "" if state.task.problem.l1 else ", or --method newton"
-            yield f"The features look badly scaled. Try --standardize{other}."
+            yield Notice(
+                "badly_scaled", f"The features look badly scaled. Try --standardize{other}."
+            )
     target = options.stopping.target_loss
     if ending.status == "converged" and target is not None and ending.loss > target:
-        yield f"The run converged above --target-loss {target:g}."
+        yield Notice("above_target", f"The run converged above --target-loss {target:g}.")

@@ -219,11 +219,12 @@ class Run:
         warnings: list[str] = []
         if options.model.standard_errors:
             ending, entries = inference.infer(cluster, state, ending)
+            warnings += entries["warnings"]
         if self._search is not None:
             names = [seat.name for seat in self.roster.seats]
             entries["cross_validation"] = found = self._search.entry(options, names)
             entries["evaluation"] = found["evaluation"]
-            warnings += dict.fromkeys(self._search.warnings)
+            warnings += self._search.warnings
             warnings += evaluation.warnings(self._search.by_site(options, names))
             entries["seconds"] = self._search.seconds + state.position.seconds
         model = state.setup.fitted_model(ending.x, options.model.selection)

@@ -15,6 +15,7 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import State, Vector
+from rsnag_common.notices import Notice
 from rsnag_common.problem.task import Problem, Site
 from rsnag_proto import wire
 from rsnag_server.checkpoints.migration import from_version_1
@@ -78,6 +79,7 @@ def to_arrays(
         "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
     }
     if search is not None:
+        meta["search_warnings"] = [Notice.of(warning).record for warning in search.warnings]
         meta["search"] = {
             **{name: value for name, value in vars(search).items() if name != "tables"},
             "scores": [
@@ -137,6 +139,7 @@ def from_arrays(arrays: State) -> Checkpoint:
             [[wire.decode_up(frame)[1] for frame in frames(sites)] for sites in fold]
             for fold in saved["scores"]
         ]
+        saved["warnings"] = list(map(Notice.of, meta.get("search_warnings", saved["warnings"])))
         search = Search(Tables(schema, [site.rows for site in setup.sites]), **saved)
     result = None
     if "result.meta" in arrays:

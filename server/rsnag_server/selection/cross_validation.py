@@ -15,6 +15,7 @@ from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.notices import Notice
 from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema import layout
 from rsnag_common.text import listing
@@ -71,10 +72,17 @@ def begin(cluster: Cluster, options: Options) -> Search:
         grid = (1 / (values * weight) if is_l2 else values).tolist()
     search = Search(tables, weight, folds, grid, 0 if grid else NULL_FIT)
     if validation.cv == "sites" and options.model.selection.groups is not None:
-        search.warnings.append(
-            "With --cv sites each site is a fold, so a group with rows at two sites is in two."
-        )
+        text = "With --cv sites each site is a fold, so a group with rows at two sites is in two."
+        search.warnings.append(Notice("groups_across_folds", text))
     return search
+
+
+def best_at_an_end(option: str, value: float) -> Notice:
+    text = (
+        f"The best {option}, {value:.3g}, is at the end of the values tried, so one beyond it may "
+        "be better still."
+    )
+    return Notice("best_at_an_end", text, option=option, value=float(value))
 
 
 def fold_tolerance(tol: float, parameters: int) -> float:
@@ -140,7 +148,7 @@ class CrossValidation:
         totals = self._hold_out(is_fold)
         if is_fold:
             if objection := self._objection(totals):
-                search.warnings.append(f"Fold {search.stage + 1} {objection}, and was left out.")
+                search.warnings.append(objection)
                 return None
             log.info("Fold %d of %d.", search.stage + 1, search.folds)
             search.scores.append([])
@@ -151,16 +159,18 @@ class CrossValidation:
         setup = replace(setup, problem=self._problem(setup, path[0]))
         return launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
 
-    def _objection(self, totals: list[m.Totals]) -> str:
+    def _objection(self, totals: list[m.Totals]) -> Notice | None:
         """Why a fold with these training rows could say nothing about the penalty."""
+        fold = self._search.stage + 1
         if sum(total.weight for total in totals) == self._search.weight:
-            return "holds no rows"
+            return Notice("fold_left_out", f"Fold {fold} holds no rows, and was left out.")
         classes = enumerate(self._search.tables.schema.classes)
         absent = set.intersection(*(set(total.absent_classes) for total in totals))
         unseen = [name for number, name in classes if number in absent]
         if unseen and self._options.model.intercept:  # their loss is infinite under any penalty
-            return f"holds every row of the class {listing(unseen)}"
-        return ""
+            text = f"Fold {fold} holds every row of the class {listing(unseen)}, and was left out."
+            return Notice("fold_left_out", text, classes=unseen)
+        return None
 
     def _hold_out(self, is_fold: bool) -> list[m.Totals]:
         cluster, search, schema = self._cluster, self._search, self._search.tables.schema
@@ -206,11 +216,12 @@ class CrossValidation:
             if self._is_past_the_best():
                 del search.grid[search.step + 1 :]
         if ending.status != "converged":
-            search.warnings.append(
+            text = (
                 f"A fit at {self._validation.grid_option} = {self._path()[search.step]:.3g} "
                 f"stopped short of its tolerance ({ending.reason}), so that point of the curve "
                 "is less exact."
             )
+            search.warnings.append(Notice("short_of_tolerance", text, reason=ending.reason))
 
     def _is_past_the_best(self) -> bool:
         """Only a large random fold can judge for the others."""
@@ -230,10 +241,7 @@ class CrossValidation:
             self._trace(state, ending)
         best, option = search.best(self._options), self._validation.grid_option
         if len(search.grid) > 2 and best in (0, len(search.grid) - 1):
-            search.warnings.append(
-                f"The best {option}, {search.grid[best]:.3g}, is at the end of the values tried, "
-                "so one beyond it may be better still."
-            )
+            search.warnings.append(best_at_an_end(option, search.grid[best]))
 
     def _l1_grid(self, state: RunState) -> list[float]:
         """From just below the penalty that keeps nothing, down by a factor that suits the shape."""

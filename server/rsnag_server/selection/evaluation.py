@@ -6,6 +6,7 @@ from typing import Any
 from rsnag_common import messages as m
 from rsnag_common.errors import printable
 from rsnag_common.losses import LOSSES
+from rsnag_common.notices import Notice
 from rsnag_common.problem import evaluation
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import MONITORING
@@ -51,9 +52,9 @@ def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
     return {"scored": rows, **pooled, "by_site": sites}
 
 
-def warnings(by_site: BySite) -> list[str]:
+def warnings(by_site: BySite) -> list[Notice]:
     notes = ((name, note) for name, some in by_site.items() for each in some for note in each.notes)
     return [
-        f"Scoring at {name}: {printable(note, 2000).rstrip('.')}."
+        Notice("scoring", f"Scoring at {name}: {printable(note, 2000).rstrip('.')}.", site=name)
         for name, note in dict.fromkeys(notes)
     ]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rsnag_common.notices import Notice
 from rsnag_common.schema import layout
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
 from rsnag_common.schema.faults import Fault, refuse
@@ -94,11 +95,13 @@ class ColumnTable(Table):
         reading = Reading(self._columns, roles, selection).to_encode(schema, predicting=True)
         kept = self._kept(reading, selection.missing, predicting=True)
         matrix, unseen = _matrix(reading, kept, schema)
-        warnings = tuple(f"Left out {thing}." for thing in (*self.ignored, *roles.ignored))
+        left_out = (*self.ignored, *roles.ignored)
+        warnings = tuple(Notice("left_out", f"Left out {thing}.") for thing in left_out)
         if not header.named:
             warnings += by_position_warnings(schema)
         elif not are_named(schema.columns):
-            warnings += ("The model has no column names, so the columns were taken in order.",)
+            text = "The model has no column names, so the columns were taken in order."
+            warnings += (Notice("by_position", text),)
         labels = None if reading.labels is None else reading.labels.take(kept)
         return Query(matrix, kept, labels, 0, unseen, warnings, *reading.row_values(kept))
 

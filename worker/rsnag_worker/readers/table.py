@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
+from rsnag_common.notices import Notice
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
 from rsnag_common.schema.faults import EmptyCells, Fault, refuse
 from rsnag_common.text import counted, listing, quote
@@ -43,7 +44,7 @@ class Query:
     labels: Cells | None
     unseen_features: int = 0
     unseen_categories: int = 0
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     weights: Floats | None = None
     exposures: Floats | None = None
 
@@ -235,9 +236,9 @@ class Gaps:
         return "the label" if column == LABEL else self.title(column)
 
 
-def by_position_warnings(schema: Schema) -> tuple[str, ...]:
+def by_position_warnings(schema: Schema) -> tuple[Notice, ...]:
     """What to tell the user when columns without names meet this schema."""
     if not are_named(schema.columns):
         return ()
     names = listing(column.name for column in schema.columns)
-    return (f"The columns have no names, and were taken to be {names}.",)
+    return (Notice("by_position", f"The columns have no names, and were taken to be {names}."),)
