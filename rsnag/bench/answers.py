@@ -11,14 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from rsnag import session
-from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag.bench import datasets
-from rsnag.bench.datasets import Reading
-from rsnag.bench.results import Results, Settings
-from rsnag.job import Job
+from rsnag.bench.harness import Bench, measure
 from rsnag.results.folder import model_of
-from rsnag.results.reports import total
 from rsnag_common.arrays import Vector
 from rsnag_common.schema.columns import Selection
 from rsnag_worker.readers import array_table
@@ -36,14 +30,14 @@ WRONG = (
 
 
 @dataclass(frozen=True)
-class Case:
+class AwkwardProblem:
     X: Vector
     y: Vector
     options: dict[str, Any]
     cuts: list[int]
 
 
-def draw(seed: int) -> Case:
+def draw(seed: int) -> AwkwardProblem:
     """Columns of any scale and offset, near-duplicates, constants, rare flags, and any penalty."""
     rng = np.random.default_rng(seed)
     rows, width = int(rng.integers(60, 300)), int(rng.integers(2, 9))
@@ -67,14 +61,16 @@ def draw(seed: int) -> Case:
         "method": str(rng.choice(["auto", "auto", "newton", "lbfgs", "adaptive"])),
     }
     cuts = sorted(rng.choice(np.arange(1, rows), rng.integers(0, 4), replace=False).tolist())
-    return Case(X * 10 ** rng.uniform(-6, 12, width), np.asarray(y, np.float64), options, cuts)
+    return AwkwardProblem(
+        X * 10 ** rng.uniform(-6, 12, width), np.asarray(y, np.float64), options, cuts
+    )
 
 
-def outcome(case: Case) -> str:
+def outcome(case: AwkwardProblem) -> str:
     """How the run ended, set against the truth. See WRONG."""
     parts = zip(np.split(case.X, case.cuts), np.split(case.y, case.cuts), strict=True)
     sources = [TableSource(f"site {k}", array_table(*part)) for k, part in enumerate(parts)]
-    fitted = session.fit(Job.of(backend="inprocess", tol=TOLERANCE, **case.options), sources)
+    fitted = measure(sources, tol=TOLERANCE, **case.options).outcome
     model, report = model_of(fitted, Selection()), fitted.report
     margins = case.X.astype(np.longdouble) @ model.coef[0] + model.intercept[0]
     optimum, has_optimum = _solve(case)
@@ -90,7 +86,7 @@ def outcome(case: Case) -> str:
     return WRONG[2] if has_optimum and gap < 1e-14 else "stopped short, with a warning"
 
 
-def _objective(case: Case, margins: Any, coef: Vector) -> float:
+def _objective(case: AwkwardProblem, margins: Any, coef: Vector) -> float:
     if case.options["loss"] == "squared":
         losses = (margins - case.y) ** 2 / 2
     else:
@@ -98,7 +94,7 @@ def _objective(case: Case, margins: Any, coef: Vector) -> float:
     return float((losses.sum() + coef @ coef / (2 * case.options["C"])) / len(losses))
 
 
-def _solve(case: Case) -> tuple[float, bool]:
+def _solve(case: AwkwardProblem) -> tuple[float, bool]:
     """The least loss by LAPACK's least squares on the pooled rows, and whether it is attained."""
     centred = case.X.astype(np.longdouble) - case.X[0]
     scales = np.abs(centred).max(axis=0).astype(np.float64)
@@ -126,35 +122,42 @@ def _solve(case: Case) -> tuple[float, bool]:
     return value(x), bool(is_bounded)
 
 
-def newton_rounds(settings: Settings, results: Results, reading: Reading) -> None:
+def run(bench: Bench, problems: int) -> None:
+    if bench.files:
+        _newton_rounds(bench)
+    else:
+        _sweep(bench, problems)
+
+
+def _newton_rounds(bench: Bench) -> None:
     """On each narrow data set, unscaled, beside the default at the same tolerance."""
     rows = []
-    for data in datasets.for_race(settings, results, reading, _NARROW_SETS):
+    for data in bench.sets(_NARROW_SETS):
         row: dict[str, Any] = {"data": data.name}
         for method in ("newton", "auto"):
-            job = Job.of(backend="inprocess", loss=data.loss, C=data.C, method=method, tol=1e-9)
-            report = session.fit(job, data.sources(reading.workers or DEFAULT_WORKERS)).report
+            sources = data.sources(bench.workers)
+            fit = measure(sources, loss=data.loss, C=data.C, method=method, tol=1e-9)
             row |= {
-                f"{method}: status": report["status"],
-                f"{method}: rounds": report["rounds"],
-                f"{method}: kB": total(report["communication"], "bytes") / 1e3,
+                f"{method}: status": fit.report["status"],
+                f"{method}: rounds": fit.rounds,
+                f"{method}: kB": fit.bytes / 1e3,
             }
         rows.append(row)
-    results.heading("Rounds to --tol 1e-9")
-    results.table("newton", rows)
+    bench.heading("Rounds to --tol 1e-9")
+    bench.table("newton", rows)
 
 
-def sweep(settings: Settings, results: Results, problems: int) -> None:
+def _sweep(bench: Bench, problems: int) -> None:
     counts: Counter[tuple[str, str]] = Counter()
     wrong = []
-    for seed in range(20 if settings.quick else problems):
+    for seed in range(20 if bench.quick else problems):
         case = draw(seed)
         counts[case.options["method"], found := outcome(case)] += 1
         if found in WRONG:
             wrong.append(seed)
     methods = sorted({method for method, _ in counts})
     kinds = dict.fromkeys([*sorted({kind for _, kind in counts}), *WRONG])
-    results.heading("Awkward problems")
-    results.table("answers", [{"outcome": k} | {m: counts[m, k] for m in methods} for k in kinds])
+    bench.heading("Awkward problems")
+    bench.table("answers", [{"outcome": k} | {m: counts[m, k] for m in methods} for k in kinds])
     if wrong:
-        results.warn(f"The seeds of the wrong answers: {wrong}.")
+        bench.warn(f"The seeds of the wrong answers: {wrong}.")

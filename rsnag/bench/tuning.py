@@ -1,16 +1,15 @@
 """The search for a compressed baseline's best k, momentum and step. It is not charged for."""
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from rsnag.bench.race import GAP, Course, Entrant
-from rsnag.bench.results import Row
+from rsnag.bench.harness import GAP, Row, SolvedProblem
 from rsnag_common.methods.baselines.diana import RandK
-from rsnag_common.methods.baselines.sparsified import Sparsifier, Tuning, method
+from rsnag_common.methods.baselines.sparsified import Sparsifier, Tuning
 from rsnag_common.methods.baselines.topk import TopK
 from rsnag_server.planning.planner import ROUND_OVERHEAD_BYTES
 from rsnag_server.state import Progress
@@ -29,6 +28,7 @@ METHOD = (
 _DIVISORS = 10, 3, 30
 _MOMENTA = 0.9, 0.0
 _MIDDLE_MOMENTUM = 0.7
+_DIVERGED = 1e6
 _LEAST_GAIN = 0.2
 _CLEAR_PROGRESS = 100
 """A step that cuts the gap this many times is about the right length, and not merely lucky."""
@@ -57,8 +57,9 @@ class Trial:
         return self.cost if self.reached else math.inf, self.gap
 
     @property
-    def entrant(self) -> Entrant:
-        return _entrant(self.kind, self.count, self.tuning)
+    def options(self) -> dict[str, Any]:
+        """Those of a job with these settings."""
+        return {"method": self.kind.name, "rank": self.count, **vars(self.tuning)}
 
     def row(self) -> Row:
         return {
@@ -72,15 +73,15 @@ class Trial:
         }
 
 
-def search(course: Course, kind: type[Sparsifier], quick: bool) -> list[Trial]:
+def search(problem: SolvedProblem, kind: type[Sparsifier], quick: bool) -> list[Trial]:
     """Every trial made, best first."""
-    problem = course.set_up().problem
-    d, condition = problem.dimension, problem.smoothness / problem.mu
+    constants = problem.set_up().problem
+    d, condition = constants.dimension, constants.smoothness / constants.mu
     trials: list[Trial] = []
 
     def attempt(count: int, tuning: Tuning) -> Trial:
         record = trials[0].merit[0] if trials else math.inf
-        trials.append(trial := _trial(course, kind, count, tuning, d, record))
+        trials.append(trial := _trial(problem, kind, count, tuning, d, record))
         trials.sort(key=lambda trial: trial.merit)
         return trial
 
@@ -116,13 +117,13 @@ def _has_turned(ladder: list[Trial]) -> bool:
     return best.progress > 1 and since >= (1 if best.progress > _CLEAR_PROGRESS else 2)
 
 
-def _entrant(kind: type[Sparsifier], count: int, tuning: Tuning) -> Entrant:
-    options = {"method": kind.name, "rank": count}
-    return Entrant(f"{kind.name}, tuned", options, functools.partial(method, kind, tuning))
-
-
 def _trial(
-    course: Course, kind: type[Sparsifier], count: int, tuning: Tuning, d: int, record: float
+    problem: SolvedProblem,
+    kind: type[Sparsifier],
+    count: int,
+    tuning: Tuning,
+    d: int,
+    record: float,
 ) -> Trial:
     """Runs until it reaches the target, costs more than the record, or is plainly going to."""
     history: list[tuple[int, float]] = []
@@ -130,16 +131,20 @@ def _trial(
 
     def cost(now: Progress) -> int:
         """Headers count, or the search would favour tiny messages that lose on the sockets."""
-        return now.bytes + now.round * course.workers * ROUND_OVERHEAD_BYTES
+        return now.bytes + now.round * problem.workers * ROUND_OVERHEAD_BYTES
 
     def is_hopeless(now: Progress) -> bool:
-        history.append((now.round, max(course.gap(now.loss), GAP / 2)))
+        history.append((now.round, max(problem.gap(now.loss), GAP / 2)))
+        if history[-1][1] > _DIVERGED * history[0][1]:
+            return True
         if now.round < grace:
             return cost(now) > record
-        spent = max(now.bytes / course.max_bytes, now.round / course.max_rounds, cost(now) / record)
+        spent = max(
+            now.bytes / problem.max_bytes, now.round / problem.max_rounds, cost(now) / record
+        )
         return spent > 1 or spent * _stretch(history) > 2
 
-    outcome = course.run(_entrant(kind, count, tuning), is_hopeless, backend="inprocess")
+    outcome = problem.reach(is_hopeless, method=kind.name, rank=count, **vars(tuning)).outcome
     end, step = outcome.history[-1], outcome.report["constants"]["step"]
     least = min(gap for _, gap in history)
     return Trial(kind, count, tuning, step, end, least, history[0][1] / least, cost(end))

@@ -8,25 +8,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag.bench import datasets, kernel, plots, tuning
-from rsnag.bench.datasets import Reading
-from rsnag.bench.progress import gather, tracked
-from rsnag.bench.race import GAP, Course, Entrant, standard
-from rsnag.bench.results import Results, Row, Settings
+from rsnag.bench import tuning
+from rsnag.bench.harness import GAP, Bench, Row, SolvedProblem, gather, kernel, plots, tracked
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 
 _USUAL_SETS = "rt_polarity", "colon-cancer", "a9a"
 """Wide and sparse, wide and dense, and narrow."""
-_YARDSTICK = standard("lbfgs", 32)
-_ENTRANTS = (
-    standard("adaptive"),
-    standard("lbfgs", 4),
-    standard("lbfgs", 8),
-    _YARDSTICK,
-)
-_PAPERS = tuple(standard(method, 32) for method in ("rs-nag", "rs-gd", "nag", "gd"))
+_YARDSTICK = "lbfgs, 32 bits"
+_METHODS: dict[str, dict[str, Any]] = {"adaptive": {"method": "adaptive"}} | {
+    f"lbfgs, {bits} bits": {"method": "lbfgs", "bits": bits} for bits in (4, 8, 32)
+}
+_PAPERS = {f"{m}, 32 bits": {"method": m, "bits": 32} for m in ("rs-nag", "rs-gd", "nag", "gd")}
 _FULL_RANK = "adaptive, full rank"
 _BYTE_BUDGET = 30
 """In multiples of what the yardstick needs."""
@@ -47,7 +40,7 @@ _STYLES = {
 
 
 @dataclass(frozen=True)
-class Finish:
+class Trace:
     label: str
     report: dict[str, Any]
     history: list[Progress]
@@ -66,134 +59,123 @@ class Finish:
         return self.sockets if self.sockets[-1] else [point.bytes for point in self.history]
 
 
-def run(
-    settings: Settings,
-    results: Results,
-    reading: Reading,
-    max_rounds: int | None,
-    rivals: bool = True,
-) -> None:
-    """`rivals` are the paper's methods and the tuned baselines, which take most of the time."""
-    quick, parallel = settings.quick, not settings.quick
-    workers = reading.workers or (2 if quick else DEFAULT_WORKERS)
-    sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
+def run(bench: Bench, max_rounds: int | None = None, saving: bool = False) -> None:
+    """`saving` leaves out the paper's methods and the tuned baselines, which take the longest."""
+    quick, parallel, rivals = bench.quick, not bench.quick, not saving
+    workers = bench.reading.workers or (2 if quick else bench.workers)
+    sets = bench.sets(_USUAL_SETS)
     max_rounds = 200 if quick and max_rounds is None else max_rounds
-    courses = [
-        _budgeted(Course.of(data, workers), max_rounds)
+    problems = [
+        _budgeted(SolvedProblem.of(data, workers), max_rounds)
         for data in tracked("Optima", sets, len(sets))
     ]
-    results.say(
+    bench.say(
         "Totals are over all workers, both directions and all phases, set-up included. Message "
         "bytes come from the run's meter. Socket bytes are the kernel's count for the run's gRPC "
         "connections on loopback, with TCP/IP headers, up to the last loss seen."
     )
     baselines = tuning.BASELINES if rivals else ()
     tasks = [
-        functools.partial(tuning.search, c, kind, quick) for c in courses for kind in baselines
+        functools.partial(tuning.search, p, kind, quick) for p in problems for kind in baselines
     ]
     if rivals:
-        results.say(tuning.METHOD)
+        bench.say(tuning.METHOD)
     searches = iter(gather("Tuning the baselines", tasks, parallel) if rivals else ())
-    for index, course in enumerate(courses):
+    for index, problem in enumerate(problems):
         found = [next(searches) for _ in baselines]
-        whole = {"method": "adaptive", "rank": course.set_up().problem.dimension}
-        entrants = [*_ENTRANTS, Entrant(_FULL_RANK, whole), *(_PAPERS if rivals else ())]
-        entrants += [trials[0].entrant for trials in found]
-        races = [functools.partial(_race, course, entrant) for entrant in entrants]
-        finishes = gather(course.data.name, races, parallel)
-        _show(results, course, finishes, [trial for trials in found for trial in trials])
+        whole = {"method": "adaptive", "rank": problem.set_up().problem.dimension}
+        methods = _METHODS | {_FULL_RANK: whole} | (_PAPERS if rivals else {})
+        methods |= {f"{best.kind.name}, tuned": best.options for best, *_ in found}
+        runs = [functools.partial(_trace, problem, *each) for each in methods.items()]
+        traces = gather(problem.data.name, runs, parallel)
+        _show(bench, problem, traces, [trial for trials in found for trial in trials])
         if not index:
-            solid = [finish for finish in finishes if _STYLES[finish.label][1] != "--"]
-            results.figure("headline", _figure(course, solid), "The same, with fewer curves.")
+            solid = [trace for trace in traces if _STYLES[trace.label][1] != "--"]
+            bench.figure("headline", _figure(problem, solid), "The same, with fewer curves.")
 
 
-def _budgeted(course: Course, max_rounds: int | None) -> Course:
+def _budgeted(problem: SolvedProblem, max_rounds: int | None) -> SolvedProblem:
     if max_rounds is None:  # wide data's rounds are slow, and the whole should take minutes
-        max_rounds = 10_000 if course.data.matrix.shape[1] < 10_000 else 2000
-    course = replace(course, max_rounds=max_rounds)
-    needed = course.run(_YARDSTICK, backend="inprocess").history[-1].bytes
-    return replace(course, max_bytes=_BYTE_BUDGET * needed)
+        max_rounds = 10_000 if problem.data.matrix.shape[1] < 10_000 else 2000
+    problem = replace(problem, max_rounds=max_rounds)
+    needed = problem.reach(**_METHODS[_YARDSTICK]).outcome.history[-1].bytes
+    return replace(problem, max_bytes=_BYTE_BUDGET * needed)
 
 
-def _race(course: Course, entrant: Entrant) -> Finish:
-    meter, sockets = kernel.SocketMeter(), []
-
-    def read(progress: Progress) -> bool:
-        sockets.append(meter.read())
-        return False
-
-    outcome = course.run(entrant, read)
+def _trace(problem: SolvedProblem, label: str, options: dict[str, Any]) -> Trace:
+    meter, sockets = kernel.socket_meter(), []
+    fit = problem.reach(lambda progress: sockets.append(meter()), backend="grpc", **options)
     sockets.append(sockets[-1])  # the history's last entry is made once the workers have left
-    return Finish(entrant.label, outcome.report, outcome.history, sockets, course.reached(outcome))
+    return Trace(label, fit.report, fit.outcome.history, sockets, problem.is_reached(fit))
 
 
 def _show(
-    results: Results, course: Course, finishes: list[Finish], trials: Sequence[tuning.Trial]
+    bench: Bench, problem: SolvedProblem, traces: list[Trace], trials: Sequence[tuning.Trial]
 ) -> None:
-    name = course.data.name
-    results.heading(name)
-    results.say(
-        f"{course.description} A run may take {course.max_rounds:,} rounds and "
-        f"{size(course.max_bytes)} of messages, {_BYTE_BUDGET} times 32-bit L-BFGS's."
+    name = problem.data.name
+    bench.heading(name)
+    bench.say(
+        f"{problem.description} A run may take {problem.max_rounds:,} rounds and "
+        f"{size(problem.max_bytes)} of messages, {_BYTE_BUDGET} times 32-bit L-BFGS's."
         + (f" The baselines had {len(trials)} trials." if trials else "")
     )
-    yardstick = next(finish for finish in finishes if finish.label == _YARDSTICK.label)
-    finishes.sort(key=lambda finish: (not finish.reached, finish.sent[-1]))
-    results.table(f"wire-{name}", [_row(course, finish, yardstick) for finish in finishes])
-    if saving := _saving(finishes):
-        results.say("Where the saving comes from. Each row adds one thing to the row above.")
-        results.table(f"wire-{name}-saving", saving)
+    yardstick = next(trace for trace in traces if trace.label == _YARDSTICK)
+    traces.sort(key=lambda trace: (not trace.reached, trace.sent[-1]))
+    bench.table(f"wire-{name}", [_row(problem, trace, yardstick) for trace in traces])
+    if saving := _saving(traces):
+        bench.say("Where the saving comes from. Each row adds one thing to the row above.")
+        bench.table(f"wire-{name}-saving", saving)
     if trials:
-        results.record(f"wire-{name}-search", [trial.row() for trial in trials])
-    results.record(
+        bench.record(f"wire-{name}-search", [trial.row() for trial in trials])
+    bench.record(
         f"wire-{name}-curves",
         [
-            {"method": finish.label, **point._asdict(), "socket_bytes": sockets or None}
-            for finish in finishes
-            for point, sockets in zip(finish.history, finish.sockets, strict=True)
+            {"method": trace.label, **point._asdict(), "socket_bytes": sockets or None}
+            for trace in traces
+            for point, sockets in zip(trace.history, trace.sockets, strict=True)
         ],
     )
     caption = f"{name}: the least gap so far. A dot marks the target, and a cross the budget's end."
-    results.figure(f"wire-{name}", _figure(course, finishes), caption)
+    bench.figure(f"wire-{name}", _figure(problem, traces), caption)
 
 
-def _saving(finishes: Sequence[Finish]) -> list[Row]:
-    """Nothing unless each stage reached the target. `finishes` has the cheapest first."""
+def _saving(traces: Sequence[Trace]) -> list[Row]:
+    """Nothing unless each stage reached the target. `traces` has the cheapest first."""
     stages = {
-        "plain L-BFGS, on the features that a site holds": [_YARDSTICK.label],
+        "plain L-BFGS, on the features that a site holds": [_YARDSTICK],
         "quantised differences": ["lbfgs, 4 bits", "lbfgs, 8 bits"],
         "the preconditioner and the subspace step": [_FULL_RANK],
         "the shared-seed sketch": ["adaptive"],
     }
-    best = [next(each for each in finishes if each.label in labels) for labels in stages.values()]
-    if not all(finish.reached for finish in best):
+    best = [next(each for each in traces if each.label in labels) for labels in stages.values()]
+    if not all(trace.reached for trace in best):
         return []
     return [
         {
             "with": stage,
-            "method": finish.label,
-            "rounds": finish.history[-1].round,
-            "bytes": finish.sent[-1],
-            "times fewer than above": None if above is None else above.sent[-1] / finish.sent[-1],
+            "method": trace.label,
+            "rounds": trace.history[-1].round,
+            "bytes": trace.sent[-1],
+            "times fewer than above": None if above is None else above.sent[-1] / trace.sent[-1],
         }
-        for stage, finish, above in zip(stages, best, [None, *best[:-1]], strict=True)
+        for stage, trace, above in zip(stages, best, [None, *best[:-1]], strict=True)
     ]
 
 
-def _row(course: Course, finish: Finish, yardstick: Finish) -> Row:
-    end, compared = finish.history[-1], finish.reached and yardstick.reached
-    gap = course.gap(min(point.loss for point in finish.history))
+def _row(problem: SolvedProblem, trace: Trace, yardstick: Trace) -> Row:
+    end, compared = trace.history[-1], trace.reached and yardstick.reached
+    gap = problem.gap(min(point.loss for point in trace.history))
     return {
-        "method": finish.label,
-        "settings": _settings(finish.report),
+        "method": trace.label,
+        "settings": _settings(trace.report),
         "target": "reached"
-        if finish.reached
-        else f"missed: {finish.shortfall} at a gap of {gap:.2g}",
+        if trace.reached
+        else f"missed: {trace.shortfall} at a gap of {gap:.2g}",
         "rounds": end.round,
         "scalars": end.scalars,
         "message bytes": end.bytes,
-        "socket bytes": finish.sockets[-1] or None,
-        "against lbfgs, 32 bits": finish.sent[-1] / yardstick.sent[-1] if compared else None,
+        "socket bytes": trace.sockets[-1] or None,
+        "against lbfgs, 32 bits": trace.sent[-1] / yardstick.sent[-1] if compared else None,
     }
 
 
@@ -210,26 +192,26 @@ def _settings(report: dict[str, Any]) -> str:
     return "whole gradients"
 
 
-def _figure(course: Course, finishes: Sequence[Finish]) -> Figure:
+def _figure(problem: SolvedProblem, traces: Sequence[Trace]) -> Figure:
     figure, (axes,) = plots.panels(1, 1, (9.6, 4.6))
-    for finish in finishes:
-        gaps = np.minimum.accumulate([course.gap(point.loss) for point in finish.history])
-        gaps, (colour, style) = np.maximum(gaps, GAP), _STYLES[finish.label]
-        ending = size(finish.sent[-1]) if finish.reached else finish.shortfall
-        width = 2.6 if finish.label == "adaptive" else 1.5
-        label = f"{finish.label}: {ending}"
-        axes.plot(finish.sent, gaps, style, color=colour, linewidth=width, label=label)
-        axes.plot(finish.sent[-1], gaps[-1], "o" if finish.reached else "x", color=colour)
+    for trace in traces:
+        gaps = np.minimum.accumulate([problem.gap(point.loss) for point in trace.history])
+        gaps, (colour, style) = np.maximum(gaps, GAP), _STYLES[trace.label]
+        ending = size(trace.sent[-1]) if trace.reached else trace.shortfall
+        width = 2.6 if trace.label == "adaptive" else 1.5
+        label = f"{trace.label}: {ending}"
+        axes.plot(trace.sent, gaps, style, color=colour, linewidth=width, label=label)
+        axes.plot(trace.sent[-1], gaps[-1], "o" if trace.reached else "x", color=colour)
     axes.axhline(GAP, color=plots.GREY, linewidth=0.8, zorder=1)
     plots.logarithmic(axes.xaxis)
     plots.in_units(axes.xaxis, "B")
-    counted = "socket bytes with headers" if finishes[0].sockets[-1] else "message bytes"
+    counted = "socket bytes with headers" if traces[0].sockets[-1] else "message bytes"
     axes.set(
         yscale="log",
         ylabel="least relative gap so far",
         xlabel=f"{counted}, all workers, both ways",
     )
-    title = f"{course.data.name} ({course.data.shape}, {course.workers} workers)"
+    title = f"{problem.data.name} ({problem.data.shape}, {problem.workers} workers)"
     axes.set_title(plots.literal(title), loc="left")
     axes.legend(title="to the target", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure

@@ -1,34 +1,34 @@
-"""The benchmarks' commands. Each prints its tables as Markdown, and leaves files in --out."""
+"""The benchmarks' commands. Each prints its tables as Markdown, and leaves files in --out.
+
+A benchmark is a module of `rsnag.bench` with a function `run(bench)`, and a line at the end here.
+"""
 
 import importlib
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from rsnag.cli.bench_peers import peers
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
 from rsnag.cli.flags import LocalWorkers, flag, grouped
-
-if TYPE_CHECKING:
-    from rsnag.bench.datasets import Reading
-    from rsnag.bench.results import Results, Settings
 
 app = typer.Typer(
     help="Measure traffic and speed. Each benchmark writes CSV, PNG and one HTML page.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-OnlySets = Annotated[list[str] | None, flag("One data set of --data. Repeatable.", "NAME")]
 
 
 @dataclass
-class RaceFlags:
+class NoFlags:
+    pass
+
+
+@dataclass
+class ProblemFlags:
     workers: LocalWorkers = None
     loss: Annotated[
         str | None, flag("Default: auto, from the labels.", "auto|logistic|squared|softmax")
@@ -37,191 +37,121 @@ class RaceFlags:
         float | None, flag("Inverse penalty. Default: reference.json's, or 1.", "X", "--C")
     ] = None
 
-    def reading(self, columns: ColumnFlags, gaps: GapFlags, files: FileFlags) -> "Reading":
-        from rsnag.bench.datasets import Reading
-        from rsnag.job import Job
 
-        model = Job.of(loss=self.loss, **columns.keywords(), **gaps.keywords()).options.model
-        return Reading(model.selection, files.file_format(), self.C, self.workers)
-
-
-@dataclass
-class BenchFlags:
-    data: Annotated[
-        Path | None, flag("A folder of data sets, or one file. Default: synthetic data.", "DIR")
-    ] = None
-    quick: Annotated[bool, flag("Small sizes, to see that it works.", None, "--quick")] = False
-    out: Annotated[Path | None, flag("The folder for results. Default: bench-out/NAME.", "DIR")] = (
-        None
-    )
-
-    @contextmanager
-    def running(self, name: str, only: list[str] | None) -> Iterator[tuple["Settings", "Results"]]:
-        from rsnag.bench.results import Results, Settings
-
-        logging.getLogger("rsnag").setLevel(logging.ERROR)  # or each of many fits would speak
-        results = Results(f"rsnag bench {name}", self.out or Path("bench-out", name))
-        if self.quick:
-            results.warn(
-                "This is the quick setting: its sizes are too small to quote figures from."
-            )
-        yield Settings(self.data, self.quick, tuple(dict.fromkeys(only or ()))), results
-        print(f"The plots and tables are in {results.page}", file=sys.stderr)
-
-
-@app.command()
-@grouped
-def speed(
-    *,
-    common: BenchFlags,
-    only: Annotated[
-        list[str] | None,
-        flag(
-            "One measure: coordinate, haar, fit, sockets, growth, memory, million, workers or "
-            "help. Repeatable.",
-            "NAME",
-        ),
-    ] = None,
+def _add(
+    name: str,
+    summary: str,
+    flags: type = NoFlags,
+    reads_files: bool = True,
+    only_help: str = "One data set of --data.",
+    module: str = "",
 ) -> None:
-    """Time and memory of a round, against yardsticks from the same run."""
-    from rsnag.bench import speed
-
-    with common.running("speed", only) as (settings, results):
-        speed.run(settings, results)
-
-
-@app.command()
-@grouped
-def paper(
-    *,
-    common: BenchFlags,
-    only: OnlySets = None,
-    calls: Annotated[
-        int | None, flag("Oracle calls for each logistic run. Default: 10000.", "N")
-    ] = None,
-) -> None:
-    """The paper's experiments, its bounds, and which of its claims hold."""
-    from rsnag.bench import paper
-
-    with common.running("paper", only) as (settings, results):
-        paper.run(settings, results, calls)
-
-
-@app.command()
-@grouped
-def wire(
-    *,
-    common: BenchFlags,
-    only: OnlySets = None,
-    max_rounds: Annotated[
-        int | None, flag("Each run's budget. Default: 10000, or 2000 for wide data.", "K")
-    ] = None,
-    saving: Annotated[
-        bool, flag("Only the stages of the saving, without the slow rivals.", None, "--saving")
-    ] = False,
-    race: RaceFlags,
-    columns: ColumnFlags,
-    gaps: GapFlags,
-    files: FileFlags,
-) -> None:
-    """Scalars, bytes and rounds to a target loss, for every method and two tuned baselines."""
-    from rsnag.bench import wire
-
-    with common.running("wire", only) as (settings, results):
-        wire.run(
-            settings, results, race.reading(columns, gaps, files), max_rounds, rivals=not saving
-        )
-
-
-@app.command()
-@grouped
-def link(
-    *,
-    common: BenchFlags,
-    only: OnlySets = None,
-    rate: Annotated[list[str] | None, flag("Such as 2mbit. Repeatable.", "RATE")] = None,
-    delay: Annotated[
-        list[str] | None, flag("A round trip, such as 20ms. Repeatable.", "RTT")
-    ] = None,
-    budget: Annotated[
-        float | None, flag("Each simulated run's limit. Default: 20.", "SECONDS")
-    ] = None,
-    race: RaceFlags,
-    columns: ColumnFlags,
-    gaps: GapFlags,
-    files: FileFlags,
-) -> None:
-    """Time to a target loss over a grid of links: the planner's choice against the others."""
-    from rsnag.bench import link
-
-    grid = link.Grid.of(common.quick, rate, delay, budget)
-    with common.running("link", only) as (settings, results):
-        link.run(settings, results, race.reading(columns, gaps, files), grid)
-
-
-def _add_race(name: str, summary: str) -> None:
-    """A benchmark that takes no flags but those that choose and read its data."""
+    """The fields of `flags` go to `run` as keywords. `reads_files` adds fit's flags for that."""
 
     def command(
         *,
-        common: BenchFlags,
-        only: OnlySets = None,
-        race: RaceFlags,
+        data: Annotated[
+            list[Path] | None,
+            flag("A folder of data sets, or one file. Repeatable. Default: synthetic data.", "DIR"),
+        ] = None,
+        only: Annotated[list[str] | None, flag(f"{only_help} Repeatable.", "NAME")] = None,
+        quick: Annotated[bool, flag("Small sizes, to see that it works.", None, "--quick")] = False,
+        out: Annotated[
+            Path | None, flag(f"The folder for results. Default: bench-out/{name}.", "DIR")
+        ] = None,
+        own: Any,
+        problem: ProblemFlags,
         columns: ColumnFlags,
         gaps: GapFlags,
         files: FileFlags,
     ) -> None:
-        benchmark = importlib.import_module(f"rsnag.bench.{name}")
-        with common.running(name, only) as (settings, results):
-            benchmark.run(settings, results, race.reading(columns, gaps, files))
+        from rsnag.bench.harness import Bench, DataOptions
+        from rsnag.job import Job
 
+        reading = DataOptions()
+        if reads_files:
+            job = Job.of(loss=problem.loss, **columns.keywords(), **gaps.keywords())
+            selection = job.options.model.selection
+            reading = DataOptions(selection, files.file_format(), problem.C, problem.workers)
+        logging.getLogger("rsnag").setLevel(logging.ERROR)  # or each of many fits would speak
+        bench = Bench(name, out or Path("bench-out", name), data or (), only or (), quick, reading)
+        importlib.import_module(f"rsnag.bench.{module or name}").run(bench, **vars(own))
+        print(f"The plots and tables are in {bench.page}", file=sys.stderr)
+
+    command.__annotations__["own"] = flags
+    if not reads_files:
+        command.__annotations__ |= dict.fromkeys(("problem", "columns", "gaps", "files"), NoFlags)
     app.command(name, help=summary)(grouped(command))
 
 
-_add_race("targets", "The adaptive method's and the planner's savings over L-BFGS.")
-_add_race("lasso", "The lasso's bytes and rounds, for a fit and a path, against dense L-BFGS.")
-_add_race("study", "Bytes of a cross-validated search, against the same fits run cold.")
+@dataclass
+class PaperFlags:
+    calls: Annotated[
+        int | None, flag("Oracle calls for each logistic run. Default: 10000.", "N")
+    ] = None
 
 
-@app.command()
-@grouped
-def release(
-    *,
-    against: Annotated[Path, flag("The top folder of another release's source.", "DIR")],
-    common: BenchFlags,
-    only: OnlySets = None,
-    race: RaceFlags,
-    columns: ColumnFlags,
-    gaps: GapFlags,
-    files: FileFlags,
-) -> None:
-    """A default fit's bytes and CPU time, against another release's."""
-    from rsnag.bench import release
-
-    with common.running("release", only) as (settings, results):
-        release.run(settings, results, race.reading(columns, gaps, files), against)
+@dataclass
+class WireFlags:
+    max_rounds: Annotated[
+        int | None, flag("Each run's budget. Default: 10000, or 2000 for wide data.", "K")
+    ] = None
+    saving: Annotated[
+        bool, flag("Only the stages of the saving, without the slow rivals.", None, "--saving")
+    ] = False
 
 
-@app.command()
-@grouped
-def answers(
-    *,
-    common: BenchFlags,
-    only: OnlySets = None,
-    problems: Annotated[int, flag("How many awkward problems to draw. Default: 2000.", "N")] = 2000,
-    race: RaceFlags,
-    columns: ColumnFlags,
-    gaps: GapFlags,
-    files: FileFlags,
-) -> None:
-    """Whether `converged` is true on awkward problems; with --data, Newton's rounds instead."""
-    from rsnag.bench import answers
-
-    with common.running("answers", only) as (settings, results):
-        if settings.data is None:
-            answers.sweep(settings, results, problems)
-        else:
-            answers.newton_rounds(settings, results, race.reading(columns, gaps, files))
+@dataclass
+class LinkGridFlags:
+    rate: Annotated[list[str] | None, flag("Such as 2mbit. Repeatable.", "RATE")] = None
+    delay: Annotated[list[str] | None, flag("A round trip, such as 20ms. Repeatable.", "RTT")] = (
+        None
+    )
+    budget: Annotated[float | None, flag("Each simulated run's limit. Default: 20.", "SECONDS")] = (
+        None
+    )
 
 
-app.command()(peers)
+@dataclass
+class ReleaseFlags:
+    against: Annotated[Path, flag("The top folder of another release's source.", "DIR")]
+
+
+@dataclass
+class AnswersFlags:
+    problems: Annotated[int, flag("How many awkward problems to draw. Default: 2000.", "N")] = 2000
+
+
+@dataclass
+class PeersFlags:
+    peer: Annotated[
+        list[str] | None,
+        flag("Run only this one; the others' rows in --out stay. Repeatable.", "rsnag|gloo|spark"),
+    ] = None
+    link: Annotated[
+        str, flag("The link to compute times for. Default: 2mbit,20ms.", "RATE,RTT")
+    ] = "2mbit,20ms"
+
+
+_add(
+    "speed",
+    "Time and memory of a round, against yardsticks from the same run.",
+    reads_files=False,
+    only_help="One of coordinate, haar, fit, sockets, growth, memory, million, workers and help.",
+)
+_add("paper", "The paper's experiments, and which claims hold.", PaperFlags, reads_files=False)
+_add("wire", "Scalars, bytes and rounds to a target loss, for every method.", WireFlags)
+_add("link", "Time over a grid of links: the planner's choice against the others.", LinkGridFlags)
+_add("targets", "The adaptive method's and the planner's savings over L-BFGS.")
+_add("lasso", "The lasso's bytes and rounds, for a fit and a path, against dense L-BFGS.")
+_add("study", "Bytes of a cross-validated search, against the same fits run cold.")
+_add("release", "A default fit's bytes and CPU time, against another release's.", ReleaseFlags)
+_add("answers", "Whether `converged` is true; with --data, Newton's rounds instead.", AnswersFlags)
+_add(
+    "peers",
+    "Bytes and time beside torch.distributed (gloo) and Spark MLlib, where installed.",
+    PeersFlags,
+    reads_files=False,
+    only_help="One data set, or NAME-lasso for its lasso.",
+    module="peers.contest",
+)

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from scipy.optimize import minimize
 from support import classification, fit, model, regression, shards
 
-from rsnag.bench import datasets
-from rsnag.bench.datasets import Dataset
+from rsnag.bench.harness import Dataset, SolvedProblem, datasets
 from rsnag_common.losses import LOSSES
 from rsnag_common.methods.adaptive import ADAPTIVE, backlog, safeguard, shard, subspace
 from rsnag_common.penalties import ridge
@@ -37,7 +36,12 @@ def check(data, tol=1e-8, intercept=True, sources=None, **options):
         max_rounds=5000,
         **options,
     )
-    optimum, coefficients = datasets.solve(data, intercept)
+    problem = SolvedProblem(data, 1, np.nan, intercept=intercept)
+    solution = problem.ridge_solution()
+    optimum, coefficients = (
+        problem.loss(solution),
+        solution.reshape(-1, problem.outputs)[:-1].T.ravel(),
+    )
     assert outcome.report["status"] == "converged"
     assert -1e-10 <= outcome.report["loss"] / optimum - 1 <= tol
     # Strong convexity turns the gap into a distance, which checks the model as well as the loss.

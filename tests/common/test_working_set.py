@@ -15,8 +15,7 @@ from support import classification, fit, model, regression, shards, write_libsvm
 
 import rsnag
 from rsnag.bench import lasso as benchmark
-from rsnag.bench.datasets import Reading
-from rsnag.bench.results import Results, Settings
+from rsnag.bench.harness import Bench, DataOptions
 from rsnag_common import messages as m
 from rsnag_common.errors import ProtocolError
 from rsnag_common.losses import LOSSES
@@ -428,7 +427,7 @@ def test_bits_come_near_the_entropy(spread):
 def test_the_benchmark_finds_scikit_learns_optimum_and_a_baseline_that_reaches_it(tmp_path):
     X, y = regression(30, 200)
     file = write_libsvm(tmp_path / "small.svm", X, y)
-    benchmark.run(Settings(file), Results("lasso", tmp_path), Reading(C=0.02, workers=2))
+    benchmark.run(Bench("lasso", tmp_path, [file], reading=DataOptions(C=0.02, workers=2)))
     (row,) = csv.DictReader((tmp_path / "lasso.csv").read_text().splitlines())
     assert float(row["optimum"]) == pytest.approx(elastic_net(X, y, 0.02)[1], rel=1e-8)
     assert float(row["kB to reach"]) < float(row["kB to prove"]) < float(row["path, kB"])

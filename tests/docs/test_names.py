@@ -11,8 +11,6 @@ PACKAGES = ["common", "proto", "server", "worker", "rsnag"]
 def test_no_class_name_has_two_meanings():
     places = defaultdict(list)
     for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
-        if path.is_relative_to(ROOT / "rsnag" / "bench"):
-            continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ClassDef):
                 places[node.name].append(f"{path.relative_to(ROOT)}:{node.lineno}")

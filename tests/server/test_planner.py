@@ -6,7 +6,7 @@ from support import classification, fit, shards
 
 from rsnag import session
 from rsnag.bench import targets
-from rsnag.bench.results import Results, Settings
+from rsnag.bench.harness import Bench
 from rsnag.cli import display, plan_table
 from rsnag.job import Job
 from rsnag_common.errors import InputError
@@ -113,8 +113,7 @@ def test_the_plan_shows_the_true_constants_and_the_choice_that_a_fit_makes():
 
 
 def test_the_targets_benchmark_writes_its_table(tmp_path):
-    targets.run(Settings(quick=True), Results("targets", tmp_path))
+    targets.run(Bench("targets", tmp_path, quick=True))
     table = (tmp_path / "targets.csv").read_text()
     assert table.count("auto over best fixed choice") == 2
-    assert "geometric mean" not in table
     assert "lbfgs, 4 bits" in (tmp_path / "runs.csv").read_text()

@@ -67,7 +67,3 @@ class ElasticNetPenalty(RidgePenalty):
 
 def _shrunk(values: Vector, by: Vector | float) -> Vector:
     return np.asarray(values - np.minimum(np.maximum(values, -by), by))
-
-
-ElasticNet = ElasticNetPenalty
-"""The name that rsnag.bench.lasso imports."""

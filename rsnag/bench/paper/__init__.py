@@ -6,11 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsnag.bench import datasets
+from rsnag.bench.harness import Bench, Row, datasets, gather
 from rsnag.bench.paper import cases, claims, figures
 from rsnag.bench.paper.curves import SKETCHES, Study, Variant, trace
-from rsnag.bench.progress import gather, tracked
-from rsnag.bench.results import Results, Row, Settings
 from rsnag_common.errors import InputError
 
 _RANKS = 1, 10, 100
@@ -20,15 +18,15 @@ _SPREAD = "Lines are means, and bands one standard deviation. Haar and Gaussian 
 _BOUNDS = "RS-NAG with r = 1 under the paper's bounds, each averaged over the starts."
 
 
-def run(settings: Settings, results: Results, calls: int | None = None) -> None:
+def run(bench: Bench, calls: int | None = None) -> None:
     """`calls` replaces the budget of oracle calls for logistic regression."""
     if calls is not None and calls < 1:
         raise InputError(f"--calls must be at least 1, not {calls}.")
-    quick = settings.quick
+    quick = bench.quick
     d, budget, seeds, ranks = (100, 300, 3, (1, 4, 20)) if quick else (1000, 10_000, 10, _RANKS)
     calls = calls or (budget if quick else _LOGISTIC_CALLS)
-    sets = _logistic_cases(settings, results)
-    results.say(
+    sets = _logistic_cases(bench)
+    bench.say(
         f"Quadratics: d = {d:,}, {seeds} seeds, {budget:,} oracle calls (the paper: 1,000, 10 and "
         f"10,000). Logistic regression: {_LOGISTIC_SEEDS} seeds, {calls:,} oracle calls (the "
         "paper: 3 seeds and 1,000,000 calls on its wide sets, 10 and 100,000 on its narrow "
@@ -36,42 +34,40 @@ def run(settings: Settings, results: Results, calls: int | None = None) -> None:
     )
     variants = [Variant("nag"), *(Variant("rs-nag", s, r) for s in SKETCHES for r in ranks)]
     quadratics = _study("Quadratics", cases.quadratics(d), variants, budget, seeds, quick)
-    _show(results, "quadratics", quadratics)
-    results.heading("The scan over r: mean final gap of RS-NAG")
-    results.table("scan", _scan_rows(quadratics, ranks))
-    results.figure("scan", figures.scan(quadratics), f"The scan over r. {_SPREAD}")
+    _show(bench, "quadratics", quadratics)
+    bench.heading("The scan over r: mean final gap of RS-NAG")
+    bench.table("scan", _scan_rows(quadratics, ranks))
+    bench.figure("scan", figures.scan(quadratics), f"The scan over r. {_SPREAD}")
     variants = [Variant("nag"), Variant("gd")]
     variants += [Variant(method, s, 1) for s in SKETCHES for method in ("rs-nag", "rs-gd")]
     logistic = _study("Logistic regression", sets, variants, calls, _LOGISTIC_SEEDS, quick)
-    _show(results, "logistic", logistic)
-    results.heading("Constants")
-    results.table("constants", _constant_rows(quadratics | logistic))
-    results.heading("The paper's claims at this budget")
-    results.table("claims", claims.judge(quadratics, logistic))
-    results.say(
+    _show(bench, "logistic", logistic)
+    bench.heading("Constants")
+    bench.table("constants", _constant_rows(quadratics | logistic))
+    bench.heading("The paper's claims at this budget")
+    bench.table("claims", claims.judge(quadratics, logistic))
+    bench.say(
         "One method beats another if its final gap is lower from the same starts by more than two "
         "standard errors of the log ratio. Anything closer is too close to call."
     )
 
 
-def _logistic_cases(settings: Settings, results: Results) -> list[cases.Case]:
-    files = datasets.files_in(settings.data)
-    files = {name: files[name] for name in cases.PUBLISHED if name in files}
-    usual = datasets.smallest(files) if settings.quick else list(files)
-    files = datasets.choose(files, settings.only, usual)
-    found = [datasets.load(*entry) for entry in tracked("Reading", files.items(), len(files))]
+def _logistic_cases(bench: Bench) -> list[cases.PaperProblem]:
+    files = {name: path for name, path in bench.files.items() if name in cases.PUBLISHED}
+    names = bench.chosen(files, list(cases.PUBLISHED))
+    found = [datasets.load(name, files[name]) for name in names]
     if not found:
-        results.warn(
+        bench.warn(
             "None of the paper's data sets is in --data, so logistic regression runs on synthetic "
             f"data. It looks for {', '.join(cases.PUBLISHED)}, as in a9a.svm or a9a.svm.gz."
         )
-        found = [datasets.synthetic(200, 60 if settings.quick else 300, 20)]
+        found = [datasets.synthetic(200, 60 if bench.quick else 300, 20)]
     return [cases.logistic(replace(data, C=1.0)) for data in found]
 
 
 def _study(
     title: str,
-    problems: Sequence[cases.Case],
+    problems: Sequence[cases.PaperProblem],
     variants: Sequence[Variant],
     budget: int,
     seeds: int,
@@ -82,14 +78,14 @@ def _study(
     return {problem.name: {variant: next(curves) for variant in variants} for problem in problems}
 
 
-def _show(results: Results, kind: str, study: Study) -> None:
-    results.heading(f"{kind.capitalize()}: mean final gap")
+def _show(bench: Bench, kind: str, study: Study) -> None:
+    bench.heading(f"{kind.capitalize()}: mean final gap")
     rows = [
         {"problem": name}
         | {str(v): float(c.final.mean()) for v, c in found.items() if v.rank in (None, 1)}
         for name, found in study.items()
     ]
-    results.table(kind, rows)
+    bench.table(kind, rows)
     restarted = [
         f"{name} ({variant}, r = {variant.rank}): {curve.restarts}"
         for name, found in study.items()
@@ -97,13 +93,13 @@ def _show(results: Results, kind: str, study: Study) -> None:
         if curve.restarts
     ]
     if restarted:
-        results.warn(
+        bench.warn(
             "The guard against a rising loss, which the paper does not have, restarted some runs "
             f"with a larger L. Restarts in {'; '.join(restarted)}."
         )
-    results.record(f"{kind}-curves", _curve_rows(study))
-    results.figure(kind, figures.gaps(study), f"The gap against oracle calls, r = 1. {_SPREAD}")
-    results.figure(f"{kind}-bounds", figures.bounds(study), _BOUNDS)
+    bench.record(f"{kind}-curves", _curve_rows(study))
+    bench.figure(kind, figures.gaps(study), f"The gap against oracle calls, r = 1. {_SPREAD}")
+    bench.figure(f"{kind}-bounds", figures.bounds(study), _BOUNDS)
 
 
 def _scan_rows(study: Study, ranks: Sequence[int]) -> list[Row]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsnag.bench import datasets
+from rsnag.bench.harness import Dataset, SolvedProblem
 from rsnag_common.arrays import Vector
 from rsnag_worker.objectives.custom import Smoothness
 from rsnag_worker.objectives.quadratic import Quadratic
@@ -30,7 +30,7 @@ PUBLISHED = {
 
 
 @dataclass(frozen=True)
-class Case:
+class PaperProblem:
     name: str
     sources: Sequence[Source]
     least_loss: float
@@ -62,7 +62,7 @@ class Spiked:
         return product if self.flat is None else product - self.level * (self.flat @ x) * self.flat
 
 
-def quadratics(d: int) -> list[Case]:
+def quadratics(d: int) -> list[PaperProblem]:
     first, last, even = np.eye(1, d)[0], np.eye(1, d, d - 1)[0], np.full(d, d**-0.5)
     hessians = {
         "convex diagonal": Spiked(1 / (d - 2), first, last),
@@ -75,11 +75,15 @@ def quadratics(d: int) -> list[Case]:
         diagonal = np.array([unit @ (hessian @ unit) for unit in np.eye(d)])
         mu = hessian.level if hessian.flat is None else 0.0
         objective = Quadratic(hessian, Smoothness(1.0, diagonal.sum(), diagonal.max(), mu))
-        cases.append(Case(name, [ObjectiveSource(name, objective)], 0.0, np.zeros(d), hessian.flat))
+        cases.append(
+            PaperProblem(name, [ObjectiveSource(name, objective)], 0.0, np.zeros(d), hessian.flat)
+        )
     return cases
 
 
-def logistic(data: datasets.Dataset) -> Case:
+def logistic(data: Dataset) -> PaperProblem:
     """With μ = 1/n, no intercept and the exact L, as in the paper."""
     options = {"loss": "logistic", "C": data.C, "intercept": False, "constants": "exact"}
-    return Case(data.name, data.sources(1), *datasets.solve(data, intercept=False), None, options)
+    problem = SolvedProblem(data, 1, np.nan, intercept=False)
+    x = problem.ridge_solution()
+    return PaperProblem(data.name, data.sources(1), problem.loss(x), x[:-1], None, options)

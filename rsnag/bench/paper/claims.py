@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from rsnag.bench.harness import Row
 from rsnag.bench.paper.cases import PUBLISHED
 from rsnag.bench.paper.curves import RISK, SKETCHES, Curve, Study, Variant
-from rsnag.bench.results import Row
 
 Checks = Mapping[str, bool | None]
 """Whether a claim held in each case; None where the seeds cannot tell."""

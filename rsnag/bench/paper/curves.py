@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsnag import session
-from rsnag.bench.paper.cases import Case
-from rsnag.job import Job
+from rsnag.bench.harness import measure
+from rsnag.bench.paper.cases import PaperProblem
 from rsnag_common.arrays import Vector
 
 SKETCHES = ("haar", "coordinate", "gaussian")
@@ -53,14 +52,14 @@ Study = dict[str, dict[Variant, Curve]]
 """Curves by problem and variant."""
 
 
-def trace(case: Case, variant: Variant, budget: int, seeds: int) -> Curve:
+def trace(case: PaperProblem, variant: Variant, budget: int, seeds: int) -> Curve:
     """Run for `budget` oracle calls. A seed fixes the Gaussian start, which all variants share."""
     d = len(case.minimiser)
     cost = variant.rank or d
     starts = [np.random.default_rng(seed).normal(size=d) for seed in range(seeds)]
     options = {**case.options, **vars(variant), "tol": 0, "max_rounds": max(budget // cost, 1)}
     runs = [
-        session.fit(Job.of(backend="inprocess", seed=seed, **options), case.sources, start)
+        measure(case.sources, start, seed=seed, **options).outcome
         for seed, start in enumerate(starts)
     ]
     histories = [np.array(run.history)[:, :2].T for run in runs]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rsnag.bench import plots
+from rsnag.bench.harness import plots
 from rsnag.bench.paper.curves import RISK, SKETCHES, Curve, Study
 
 _COLOURS = {"haar": plots.BLUE, "coordinate": plots.RED, "gaussian": plots.GREEN, None: plots.INK}

@@ -1,1 +1,1 @@
-"""`rsnag bench peers`: torch.distributed and Spark MLlib beside rsnag, on the same shards."""
+"""`rsnag bench peers`: each contestant on each problem, one at a time."""

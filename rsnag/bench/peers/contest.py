@@ -1,91 +1,106 @@
 """Runs each contestant on each problem, one at a time."""
 
+import hashlib
 import importlib.util
 import os
 import shutil
 import tempfile
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
-from rsnag.bench.peers import courses, ledger, namespace, tables
-from rsnag.bench.peers.problem import Measurement, Shards
-from rsnag.bench.progress import tracked
-from rsnag.bench.results import Results
+import numpy as np
+import scipy.sparse as sp
+
+from rsnag.bench.harness import GAP, Bench, Dataset, SolvedProblem, tracked
+from rsnag.bench.peers import ledger, namespace, tables
+from rsnag.bench.peers.shards import SITES, PeerResult, ShardFolder
 from rsnag_common.errors import InputError, RunError
 from rsnag_server.planning.link import Link
 
 _PEERS = "rsnag", "gloo", "spark"
+_LASSO = "-lasso"
+_USUAL = "imdb", "flights", "duke", "a9a", "imdb-lasso", "duke-lasso"
+_LASSO_C = {"imdb": 0.1, "duke": 1.0}
+"""Other sets' lassos take the C of their ridge."""
 
 
-@dataclass(frozen=True)
-class Programme:
-    files: dict[str, Path | None]
-    peers: Sequence[str]
-    link: str
-    quick: bool
-
-    @classmethod
-    def of(
-        cls, data: list[Path], only: list[str], peers: list[str], link: str, quick: bool
-    ) -> "Programme":
-        """Raises for whatever would stop the run, before anything is written."""
-        if unknown := [name for name in peers if name not in _PEERS]:
-            raise InputError(f"--peer {unknown[0]} is not one of {', '.join(_PEERS)}.")
-        Link.parse(link)
-        files = courses.choose(data, only, quick)
-        namespace.check()
-        return cls(files, [name for name in _PEERS if name in peers or not peers], link, quick)
-
-
-def run(programme: Programme, results: Results) -> None:
-    if None in programme.files.values():
-        results.warn("No --data was given, so the data is synthetic: sparse rows, as of a text.")
-    path, failed = results.page.with_name("measurements.json"), []
-    heats = ledger.read(path)
+def run(bench: Bench, peer: list[str] | None = None, link: str = "2mbit,20ms") -> None:
+    if unknown := [name for name in peer or () if name not in _PEERS]:
+        raise InputError(f"--peer {unknown[0]} is not one of {', '.join(_PEERS)}.")
+    Link.parse(link)
+    names = _names(bench)
+    namespace.check()
+    path, failed = bench.page.with_name("measurements.json"), []
+    entries = ledger.read(path)
+    fresh: set[tuple[str, str]] = set()
     with tempfile.TemporaryDirectory(prefix="rsnag-peers-") as folder:
-        problems = _prepare(programme, heats, Path(folder))
-        fresh: set[tuple[str, str]] = set()
-        for label, peer, link in _contestants(programme, results):
-            log = results.page.with_name(f"{peer}.log")
+        problems = [
+            ShardFolder(Path(folder, str(k))).write(_solved(*_load(bench, name), entries))
+            for k, name in enumerate(tracked("Reading", names, len(names)))
+        ]
+        for label, program, told in _contestants(bench, peer or _PEERS, link):
+            log = bench.page.with_name(f"{program}.log")
             try:
-                with closing(_measure(peer, link, problems, log)) as found:
-                    for result, shards in zip(
-                        tracked(label, found, len(problems)), problems, strict=True
-                    ):
-                        heats[shards.problem.name].results[label] = result
-                        fresh.add((shards.problem.name, label))
-                        ledger.write(path, heats)
+                with closing(_measure(program, told, problems, log)) as found:
+                    for result, name in zip(tracked(label, found, len(names)), names, strict=True):
+                        entries[name].results[label] = result
+                        fresh.add((name, label))
+                        ledger.write(path, entries)
             except RunError as error:
-                results.warn(f"{label} failed. {error}")
+                bench.warn(f"{label} failed. {error}")
                 failed.append(label)
-    tables.show(results, list(heats.values()), programme.link, fresh)
+    tables.show(bench, entries, link, fresh)
     if failed:
-        raise RunError(f"{' and '.join(failed)} failed. {results.page} has the other results.")
+        raise RunError(f"{' and '.join(failed)} failed. {bench.page} has the other results.")
 
 
-def _prepare(programme: Programme, heats: dict[str, ledger.Heat], folder: Path) -> list[Shards]:
+def _names(bench: Bench) -> list[str]:
+    """Every set NAME also has a NAME-lasso."""
+    files = bench.files or {"synthetic": bench.page.parent}
+    every = files | {name + _LASSO: path for name, path in files.items()}
+    return bench.chosen(every, [name for name in _USUAL if name in every] or list(files))
+
+
+def _load(bench: Bench, name: str) -> tuple[Dataset, bool]:
+    """A data set, and whether its penalty is the lasso's."""
+    plain = name if name in bench.files else name.removesuffix(_LASSO)
+    data = bench.named(plain) or bench.synthetic()
+    if data.loss != "logistic":
+        raise InputError(
+            f"{plain} calls for the {data.loss} loss, and the peers are run on the logistic loss "
+            "alone. Choose sets with two classes, with --only."
+        )
+    if plain == name:
+        return data, False
+    return replace(data, name=name, C=_LASSO_C.get(plain, data.C), known_optimum=None), True
+
+
+def _solved(data: Dataset, lasso: bool, entries: dict[str, ledger.Entry]) -> SolvedProblem:
     """A problem that differs from the stored one of its name starts afresh."""
-    problems: list[Shards] = []
-    for name, file in tracked("Reading", programme.files.items(), len(programme.files)):
-        entry = courses.load(name, file, programme.quick)
-        fingerprint = courses.fingerprint(entry)
-        if name not in heats or heats[name].fingerprint != fingerprint:
-            heats[name] = ledger.Heat(fingerprint, courses.pose(entry))
-        problems.append(courses.deal(heats[name].problem, entry[0], folder / str(len(problems))))
-    return problems
+    name, matrix = data.name, data.matrix
+    arrays = (matrix.data, matrix.indices, matrix.indptr) if sp.issparse(matrix) else (matrix,)
+    digest = hashlib.sha256(repr((data.shape, data.C, data.known_optimum, lasso, GAP)).encode())
+    for array in (*arrays, data.targets):
+        digest.update(np.ascontiguousarray(array).data)
+    if name not in entries or entries[name].fingerprint != digest.hexdigest():
+        optimum = SolvedProblem.of(data, SITES, lasso=lasso).optimum
+        shape = {"rows": matrix.shape[0], "features": matrix.shape[1]}
+        facts = shape | {"C": data.C, "lasso": lasso, "optimum": optimum}
+        entries[name] = ledger.Entry(digest.hexdigest(), facts)
+    return SolvedProblem(data, SITES, entries[name].problem["optimum"], lasso)
 
 
-def _contestants(programme: Programme, results: Results) -> Iterator[tuple[str, str, str]]:
+def _contestants(bench: Bench, peers: Sequence[str], link: str) -> Iterator[tuple[str, str, str]]:
     """Each one's label, its program, and the link that it is told of."""
-    for peer in programme.peers:
+    for peer in (name for name in _PEERS if name in peers):
         if cure := _missing(peer):
-            results.warn(f"Skipped {peer}. To include it: {cure}.")
+            bench.warn(f"Skipped {peer}. To include it: {cure}.")
             continue
         yield peer, peer, ""
         if peer == "rsnag":
-            yield tables.planned(programme.link), peer, programme.link
+            yield tables.planned(link), peer, link
 
 
 def _missing(peer: str) -> str:
@@ -99,8 +114,8 @@ def _missing(peer: str) -> str:
 
 
 def _measure(
-    peer: str, link: str, problems: list[Shards], log: Path
-) -> Generator[Measurement, None, None]:
+    peer: str, link: str, problems: list[ShardFolder], log: Path
+) -> Generator[PeerResult, None, None]:
     """A peer starts once for all problems, since its start is not counted."""
     for batch in [[shards] for shards in problems] if peer == "rsnag" else [problems]:
         yield from namespace.run(f"with_{peer}", batch, link, log)

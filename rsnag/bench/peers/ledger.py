@@ -3,30 +3,31 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
-from rsnag.bench.peers.problem import Measurement, Problem
-from rsnag.bench.results import save
+from rsnag.bench.harness.results import save
+from rsnag.bench.peers.shards import PeerResult
 from rsnag_common.errors import InputError
 
 
 @dataclass
-class Heat:
+class Entry:
     """One problem, and each contestant's measurement on it."""
 
     fingerprint: str
-    problem: Problem
-    results: dict[str, Measurement] = field(default_factory=dict)
+    problem: dict[str, Any]
+    results: dict[str, PeerResult] = field(default_factory=dict)
 
 
-def read(path: Path) -> dict[str, Heat]:
+def read(path: Path) -> dict[str, Entry]:
     try:
         return {
-            name: Heat(
-                heat["fingerprint"],
-                Problem(**heat["problem"]),
-                {label: Measurement(**result) for label, result in heat["results"].items()},
+            name: Entry(
+                entry["fingerprint"],
+                dict(entry["problem"]),
+                {label: PeerResult(**result) for label, result in entry["results"].items()},
             )
-            for name, heat in json.loads(path.read_bytes()).items()
+            for name, entry in json.loads(path.read_bytes()).items()
         }
     except FileNotFoundError:
         return {}
@@ -36,5 +37,5 @@ def read(path: Path) -> dict[str, Heat]:
         ) from None
 
 
-def write(path: Path, heats: dict[str, Heat]) -> None:
-    save(path, json.dumps(heats, indent=1, default=asdict).encode())
+def write(path: Path, entries: dict[str, Entry]) -> None:
+    save(path, json.dumps(entries, indent=1, default=asdict).encode())

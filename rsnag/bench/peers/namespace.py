@@ -1,7 +1,7 @@
 """Running a contestant where it can reach nothing, and nothing else adds to the kernel's counts.
 
 This module is also the program that starts inside the namespace. A contestant is a module of this
-package with a function `measure(shards, link)`, which yields a Measurement for each problem.
+package with a function `measure(shards, link)`, which yields a PeerResult for each problem.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from collections.abc import Generator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from rsnag.bench.peers.problem import Measurement, Shards
+from rsnag.bench.peers.shards import PeerResult, ShardFolder
 from rsnag_common.errors import RunError
 
 _MARK = "measurement "
@@ -43,8 +43,8 @@ def check() -> None:
 
 
 def run(
-    module: str, shards: Sequence[Shards], link: str, log: Path
-) -> Generator[Measurement, None, None]:
+    module: str, shards: Sequence[ShardFolder], link: str, log: Path
+) -> Generator[PeerResult, None, None]:
     """One contestant's measurements as they come. What else it says is added to the log."""
     command = _command(module, link, *(str(each.folder) for each in shards))
     with (
@@ -67,7 +67,7 @@ def run(
                 line = next((line for line in child.stdout if line.startswith(_MARK)), None)
                 if line is None:
                     raise RunError(f"It stopped before it had a result. {log} has its last words.")
-                yield Measurement(**json.loads(line.removeprefix(_MARK)))
+                yield PeerResult(**json.loads(line.removeprefix(_MARK)))
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(child.pid, signal.SIGKILL)
@@ -98,7 +98,7 @@ def _main(arguments: list[str]) -> None:
     module, link, *folders = arguments
     contestant = importlib.import_module(f"{__package__}.{module}")
     try:
-        for result in contestant.measure([Shards(Path(folder)) for folder in folders], link):
+        for result in contestant.measure([ShardFolder(Path(folder)) for folder in folders], link):
             print(f"\n{_MARK}{json.dumps(asdict(result))}", flush=True)
     except Exception:
         sys.excepthook(*sys.exc_info())

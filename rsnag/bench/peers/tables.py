@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from rsnag.bench import plots
-from rsnag.bench.peers.ledger import Heat
-from rsnag.bench.peers.problem import MAX_ROUNDS, SITES, Measurement
-from rsnag.bench.race import GAP
-from rsnag.bench.results import Results, Row, machine
+from rsnag.bench.harness import GAP, Bench, Row, machine, plots
+from rsnag.bench.peers.ledger import Entry
+from rsnag.bench.peers.shards import MAX_ROUNDS, SITES, PeerResult
 from rsnag_common.text import size
 from rsnag_server.planning.link import Link
 
@@ -36,48 +34,45 @@ def planned(link: str) -> str:
     return f"rsnag --link {link}"
 
 
-def link_seconds(result: Measurement, link: Link) -> float:
+def link_seconds(result: PeerResult, link: Link) -> float:
     return link.seconds(result.link_bytes, result.round_trips) + result.compute_seconds
 
 
-def show(results: Results, heats: Sequence[Heat], link: str, fresh: set[tuple[str, str]]) -> None:
+def show(bench: Bench, entries: dict[str, Entry], link: str, fresh: set[tuple[str, str]]) -> None:
     labels = "rsnag", planned(link), "gloo", "spark"
-    heats = [heat for heat in heats if heat.results.keys() & labels]
-    if not heats:
+    entries = {name: entry for name, entry in entries.items() if entry.results.keys() & labels}
+    if not entries:
         return
     for paragraph in (*_METHOD, f"This run was on {machine()}."):
-        results.say(paragraph)
-    results.table("problems", [_problem_row(heat) for heat in heats])
-    entries = [(heat, label) for heat in heats for label in labels if label in heat.results]
-    if kept := [(h.problem.name, k) for h, k in entries if (h.problem.name, k) not in fresh]:
+        bench.say(paragraph)
+    bench.table("problems", [_problem_row(name, entry.problem) for name, entry in entries.items()])
+    runs = [(name, k) for name, entry in entries.items() for k in labels if k in entry.results]
+    if kept := [run for run in runs if run not in fresh]:
         names = {k: ", ".join(name for name, label in kept if label == k) for _, k in kept}
         listed = "; ".join(f"{label} on {problems}" for label, problems in names.items())
-        results.warn(f"Kept from an earlier run into this folder: {listed}.")
-    results.table("peers", [_row(heat, label, link) for heat, label in entries])
-    results.record(
-        "peers-counts",
-        [{"problem": h.problem.name, "contestant": k, **vars(h.results[k])} for h, k in entries],
-    )
+        bench.warn(f"Kept from an earlier run into this folder: {listed}.")
+    bench.table("peers", [_row(name, entries[name], label, link) for name, label in runs])
+    counts = [{"problem": n, "contestant": k, **vars(entries[n].results[k])} for n, k in runs]
+    bench.record("peers-counts", counts)
     caption = "Bytes and times to the target. A cross marks a run that did not reach it."
-    results.figure("peers", _figure(heats, labels, link), caption)
+    bench.figure("peers", _figure(entries, labels, link), caption)
 
 
-def _problem_row(heat: Heat) -> Row:
-    problem = heat.problem
+def _problem_row(name: str, facts: Row) -> Row:
     return {
-        "problem": problem.name,
-        "rows": problem.rows,
-        "features": problem.features,
-        "penalty": "L1" if problem.lasso else "L2",
-        "C": problem.C,
-        "optimum": f"{problem.optimum:.10g}",
+        "problem": name,
+        "rows": facts["rows"],
+        "features": facts["features"],
+        "penalty": "L1" if facts["lasso"] else "L2",
+        "C": facts["C"],
+        "optimum": f"{facts['optimum']:.10g}",
     }
 
 
-def _row(heat: Heat, label: str, link: str) -> Row:
-    result, ours = heat.results[label], heat.results.get("rsnag")
+def _row(name: str, entry: Entry, label: str, link: str) -> Row:
+    result, ours = entry.results[label], entry.results.get("rsnag")
     return {
-        "problem": heat.problem.name,
+        "problem": name,
         "contestant": label,
         "settings": result.settings,
         "gap": f"{result.gap:.2e}" + " (missed)" * (result.gap > GAP),
@@ -89,10 +84,10 @@ def _row(heat: Heat, label: str, link: str) -> Row:
     }
 
 
-def _figure(heats: Sequence[Heat], labels: Sequence[str], link: str) -> Figure:
-    figure, panels = plots.panels(1, 3, (11, 1.5 + 0.6 * len(heats)), sharey=True)
+def _figure(entries: dict[str, Entry], labels: Sequence[str], link: str) -> Figure:
+    figure, panels = plots.panels(1, 3, (11, 1.5 + 0.6 * len(entries)), sharey=True)
     for k, (label, colour) in enumerate(zip(labels, _COLOURS, strict=True)):
-        runs = [(y, heat.results[label]) for y, heat in enumerate(heats) if label in heat.results]
+        runs = [(y, e.results[label]) for y, e in enumerate(entries.values()) if label in e.results]
         for y, result in runs:
             values = result.bytes, link_seconds(result, Link.parse(link)), result.wall_seconds
             for axes, value in zip(panels, values, strict=True):
@@ -105,7 +100,7 @@ def _figure(heats: Sequence[Heat], labels: Sequence[str], link: str) -> Figure:
         plots.logarithmic(axes.xaxis)
         axes.set_xlabel(title)
     plots.in_units(panels[0].xaxis, "B")
-    panels[0].set_yticks(range(len(heats)), [plots.literal(heat.problem.name) for heat in heats])
-    panels[0].set_ylim(len(heats) - 0.5, -0.5)
+    panels[0].set_yticks(range(len(entries)), [plots.literal(name) for name in entries])
+    panels[0].set_ylim(len(entries) - 0.5, -0.5)
     figure.legend(loc="outside upper center", ncols=len(labels), frameon=False)
     return figure

@@ -13,22 +13,24 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from rsnag.bench.harness import SolvedProblem
+from rsnag.bench.harness.datasets import stored_rows
+from rsnag.bench.harness.kernel import Counters
 from rsnag.bench.peers import solvers
-from rsnag.bench.peers.counters import Counters
-from rsnag.bench.peers.problem import MAX_ROUNDS, SITES, Measurement, Shards
+from rsnag.bench.peers.shards import MAX_ROUNDS, SITES, PeerResult, ShardFolder
 from rsnag_common.arrays import Vector
 
 
-def measure(problems: Sequence[Shards], link: str) -> Iterator[Measurement]:
+def measure(problems: Sequence[ShardFolder], link: str) -> Iterator[PeerResult]:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.optim.LBFGS([torch.zeros(1)])  # its imports are slow, and the sites inherit them
     return map(_best, problems)
 
 
-def _best(shards: Shards) -> Measurement:
+def _best(shards: ShardFolder) -> PeerResult:
     """The conditioning with the fewest rounds. A trial ends when it can no longer win."""
-    problem, pooled = shards.problem, shards.pooled()
-    pids, pipes = zip(*(_start(shards, site) for site in range(SITES)), strict=True)
+    problem = shards.problem()
+    pids, pipes = zip(*(_start(problem, shards, site) for site in range(SITES)), strict=True)
 
     def ask(word: object) -> Any:
         for pipe in pipes:
@@ -42,9 +44,9 @@ def _best(shards: Shards) -> Measurement:
         counters.reset()
         rounds, reached = ask((conditioning, budget))
         usage = counters.read()
-        gap = problem.gap(problem.loss(pooled, *ask("model")))
-        trial = usage.of_peer(f"{solver}{conditioning}", gap, rounds)
-        print(problem.name, trial, file=sys.stderr, flush=True)
+        gap = problem.gap(problem.loss(np.append(*ask("model"))))
+        trial = PeerResult.of(usage, f"{solver}{conditioning}", gap, rounds)
+        print(problem.data.name, trial, file=sys.stderr, flush=True)
         trials.append(((rounds if reached else math.inf, gap), trial))
         budget = rounds if reached else budget
     for pid in pids:
@@ -52,25 +54,25 @@ def _best(shards: Shards) -> Measurement:
     return min(trials, key=lambda scored: scored[0])[1]
 
 
-def _start(shards: Shards, site: int) -> tuple[int | None, Connection]:
+def _start(problem: SolvedProblem, shards: ShardFolder, site: int) -> tuple[int | None, Connection]:
     """A pipe's traffic does not cross loopback, so it is not counted."""
     near, far = multiprocessing.Pipe()
     context = multiprocessing.get_context("fork")
-    child = context.Process(target=_serve, args=(shards, site, far), daemon=True)
+    child = context.Process(target=_serve, args=(problem, shards, site, far), daemon=True)
     child.start()
     far.close()
     return child.pid, near
 
 
-def _serve(shards: Shards, site: int, pipe: Connection) -> None:
-    problem, rows = shards.problem, shards.read(site)
+def _serve(problem: SolvedProblem, shards: ShardFolder, site: int, pipe: Connection) -> None:
+    rows = stored_rows(shards.files[site])
     rendezvous = (shards.folder / "rendezvous").as_uri()
     dist.init_process_group("gloo", init_method=rendezvous, rank=site, world_size=SITES)
     dist.barrier()
     pipe.send(pipe.recv())
     while True:
         conditioning, budget = pipe.recv()
-        fit = solvers.Fit(problem, rows, _all_reduce, budget).run(conditioning)
+        fit = solvers.SiteFit(problem, rows, _all_reduce, budget).run(conditioning)
         pipe.send((fit.rounds, fit.reached))
         pipe.recv()
         pipe.send((fit.coef, fit.intercept))

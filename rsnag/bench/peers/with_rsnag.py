@@ -7,10 +7,9 @@ from collections.abc import Iterator, Sequence
 from rsnag import session
 from rsnag.backends.grpc import LocalCluster
 from rsnag.backends.local_files import file_sources
-from rsnag.bench.peers import counters
-from rsnag.bench.peers.problem import MAX_ROUNDS, SITES, Measurement, Shards
+from rsnag.bench.harness import kernel
+from rsnag.bench.peers.shards import SITES, PeerResult, ShardFolder
 from rsnag.job import Job
-from rsnag.results.folder import model_of
 from rsnag_server.state import Progress
 from rsnag_server.transports.base import Event
 
@@ -21,13 +20,13 @@ _TOL = 1e-12
 class _CountedCluster(LocalCluster):
     """Counts the messages from each site. Every one of them is taken to cost a round trip."""
 
-    def __init__(self, shards: Shards, job: Job) -> None:
+    def __init__(self, shards: ShardFolder, job: Job) -> None:
         sources = file_sources(shards.files, None)
         super().__init__(sources, job.placement, job.options)
         self.messages: Counter[int] = Counter()
         for source in sources:
             self.revive(source.name)
-        self.counters = counters.Counters([child.pid for child in self._children.values()])
+        self.counters = kernel.Counters([child.pid for child in self._children.values()])
 
     def receive(self, timeout: float) -> Event | None:
         if (event := super().receive(timeout)) is not None and event.data:
@@ -35,19 +34,10 @@ class _CountedCluster(LocalCluster):
         return event
 
 
-def measure(problems: Sequence[Shards], link: str) -> Iterator[Measurement]:
+def measure(problems: Sequence[ShardFolder], link: str) -> Iterator[PeerResult]:
     """A process serves for one problem, so that each pays for starting one."""
     (shards,) = problems
-    problem = shards.problem
-    job = Job.of(
-        loss="logistic",
-        C=problem.C,
-        l1_ratio=float(problem.lasso),
-        link=link or None,
-        tol=_TOL,
-        target_loss=problem.target,
-        max_rounds=MAX_ROUNDS,
-    )
+    job = Job.of(**shards.options | {"link": link or None, "tol": _TOL})
     cluster, readings, reading_seconds = _CountedCluster(shards, job), [], []
 
     def read(progress: Progress) -> None:
@@ -57,13 +47,13 @@ def measure(problems: Sequence[Shards], link: str) -> Iterator[Measurement]:
         reading_seconds.append(time.thread_time() - began)
 
     outcome = session.coordinate(job, SITES, lambda: cluster, callback=read)
-    total, overhead, last = counters.loopback_bytes(), sum(reading_seconds), readings[-1]
-    wall, coordinator = counters.age() - overhead, time.process_time() - overhead
+    total, overhead, last = kernel.loopback_bytes(), sum(reading_seconds), readings[-1]
+    wall, coordinator = kernel.age() - overhead, time.process_time() - overhead
     by_site = [out + back for out, back in zip(last.sent, last.received, strict=True)]
-    model, report = model_of(outcome, job.options.model.selection), outcome.report
-    yield Measurement(
+    problem, report = shards.problem(), outcome.report
+    yield PeerResult(
         report["method"] + (f", rank {report['rank']:,}" if report["sketch"] else ""),
-        problem.gap(problem.loss(shards.pooled(), model.coef[0], model.intercept[0])),
+        problem.gap(problem.loss(problem.parameters(outcome))),
         report["rounds"],
         round_trips=max(cluster.messages.values()) + 1,  # and TCP's handshake
         bytes=total,

@@ -20,8 +20,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.sparse as sp
 
-from rsnag.bench.peers import counters, namespace
-from rsnag.bench.peers.problem import MAX_ROUNDS, SITES, Measurement, Problem, Shards
+from rsnag.bench.harness import SolvedProblem, kernel
+from rsnag.bench.harness.datasets import stored_rows
+from rsnag.bench.peers import namespace
+from rsnag.bench.peers.shards import MAX_ROUNDS, SITES, PeerResult, ShardFolder
 from rsnag_common.errors import RunError
 
 _WARM_UP_ITERATIONS = 5
@@ -70,7 +72,7 @@ _TUNING = {
 """On duke, the default codec sent 8% more, and Kryo or a higher zstd level changed under 2%."""
 
 
-def measure(problems: Sequence[Shards], link: str) -> Iterator[Measurement]:
+def measure(problems: Sequence[ShardFolder], link: str) -> Iterator[PeerResult]:
     namespace.require_isolation()
     spark = _start()
     for shards in problems:
@@ -102,11 +104,11 @@ def _start() -> Any:
     return builder.config(map=_CLUSTER | _TUNING | driver).getOrCreate()
 
 
-def _load(spark: Any, shards: Shards) -> Any:
+def _load(spark: Any, shards: ShardFolder) -> Any:
     """By way of Parquet, in the layout of MLlib's sparse vectors."""
     files = [str(file.with_suffix(".parquet")) for file in shards.files]
-    for site, file in enumerate(files):
-        matrix, labels = shards.read(site)
+    for stored, file in zip(shards.files, files, strict=True):
+        matrix, labels = stored_rows(stored)
         rows = sp.csr_array(matrix, dtype=np.float64).sorted_indices()
         starts = rows.indptr.astype(np.int32)
         fields = {
@@ -122,32 +124,31 @@ def _load(spark: Any, shards: Shards) -> Any:
     return spark.read.schema(schema).parquet(*files).localCheckpoint()
 
 
-def _estimator(problem: Problem, iterations: int) -> Any:
+def _estimator(problem: SolvedProblem, iterations: int) -> Any:
     """Without `standardization`, the penalty is ours. MLlib still scales its own variables."""
     return _pyspark("ml.classification").LogisticRegression(
         maxIter=iterations,
         tol=0.0,
-        regParam=problem.l1 + problem.l2,
+        regParam=float(problem.penalties[0]),
         elasticNetParam=float(problem.lasso),
         standardization=False,
     )
 
 
-def _warm_up(data: Any, shards: Shards) -> None:
+def _warm_up(data: Any, problem: SolvedProblem) -> None:
     """Also checks that the loss in the log is that of our problem."""
-    problem = shards.problem
     model = _estimator(problem, _WARM_UP_ITERATIONS).fit(data)
-    ours = problem.loss(shards.pooled(), model.coefficients.toArray(), model.intercept)
+    ours = problem.loss(np.append(model.coefficients.toArray(), model.intercept))
     logged = _LOSS.findall(Path("progress.log").read_text())
     if not logged or not math.isclose(float(logged[-1]), ours, rel_tol=1e-5):
         raise RunError(f"Spark logged a loss of {logged[-1:]} for a model whose loss is {ours}.")
 
 
-def _measure(spark: Any, shards: Shards) -> Measurement:
-    problem, data = shards.problem, _load(spark, shards)
-    _warm_up(data, shards)
-    (driver,) = counters.processes("SparkSubmit")
-    meter = counters.Counters(counters.processes("CoarseGrainedExecutorBackend"), driver)
+def _measure(spark: Any, shards: ShardFolder) -> PeerResult:
+    problem, data = shards.problem(), _load(spark, shards)
+    _warm_up(data, problem)
+    (driver,) = kernel.processes("SparkSubmit")
+    meter = kernel.Counters(kernel.processes("CoarseGrainedExecutorBackend"), driver)
     estimator, jobs, loss = _estimator(problem, MAX_ROUNDS), 0, math.inf
     with Path("progress.log").open() as log, ThreadPoolExecutor(1) as pool:
         log.seek(0, os.SEEK_END)
@@ -172,4 +173,4 @@ def _measure(spark: Any, shards: Shards) -> Measurement:
     if len(usage.sent) != SITES or min(usage.sent) < max(usage.sent) / 10:
         raise RunError(f"The executors do not hold a shard each: they sent {usage.sent} bytes.")
     settings = f"Spark {spark.version}: {'OWL-QN' if problem.lasso else 'L-BFGS'}"
-    return usage.of_peer(settings, problem.gap(loss), jobs)
+    return PeerResult.of(usage, settings, problem.gap(loss), jobs)

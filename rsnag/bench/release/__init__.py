@@ -5,22 +5,21 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import geometric_mean
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
-from rsnag.backends.local_files import DEFAULT_WORKERS
-from rsnag.bench import datasets
-from rsnag.bench.datasets import Dataset, Reading
-from rsnag.bench.progress import tracked
-from rsnag.bench.race import GAP, Course
-from rsnag.bench.results import Results, Row, Settings, machine
+from rsnag.bench.harness import (
+    GAP,
+    Bench,
+    Dataset,
+    Row,
+    SolvedProblem,
+    geometric_means,
+    machine,
+    tracked,
+)
+from rsnag.results.reports import total
 from rsnag_common.errors import InputError, RunError, printable
 
 _USUAL_SETS = "duke", "dorothea", "rt_polarity", "news20_bin", "flights", "imdb"
@@ -53,16 +52,15 @@ class _Release:
         return found
 
 
-def run(settings: Settings, results: Results, reading: Reading, against: Path) -> None:
+def run(bench: Bench, against: Path) -> None:
     if not (against / "rsnag" / "__init__.py").is_file():
         raise InputError(
             f"--against {against} holds no rsnag/__init__.py. Name the top folder of another "
             "release's source, such as one made by `git worktree add`."
         )
-    releases, workers = (_Release(against.resolve()), _Release(None)), reading.workers
-    workers = workers or DEFAULT_WORKERS
-    sets = datasets.for_race(settings, results, reading, _USUAL_SETS)
-    results.say(
+    releases, workers = (_Release(against.resolve()), _Release(None)), bench.workers
+    sets = bench.sets(_USUAL_SETS)
+    bench.say(
         f"Default fits with {workers} workers in one process, on {machine()}. Bytes are the "
         f"meter's, over all phases and both directions, to within {GAP:g} of the optimum. Softmax "
         "is timed by the round instead: the CPU time between a fit of {} rounds and one of "
@@ -71,33 +69,31 @@ def run(settings: Settings, results: Results, reading: Reading, against: Path) -
     fits: list[Row] = []
     rounds: list[Row] = []
     for data in tracked("Fitting", sets, len(sets)):
-        with _stored(data) as stored:
+        with tempfile.TemporaryDirectory() as scratch:
+            stored = data.save(Path(scratch, "rows.npz"))
             if data.loss == "softmax":
                 then, now = (_round_seconds(each, stored, data, workers) for each in releases)
                 rounds.append({"data": data.name, **_compared("CPU s a round", then, now)})
             else:
-                fits.append(_fit_row(releases, stored, Course.of(data, workers)))
+                fits.append(_fit_row(releases, stored, SolvedProblem.of(data, workers)))
     if len(fits) > 1:
-        ratios = (name for name in fits[0] if name.endswith("ratio"))
-        means = {name: geometric_mean(row[name] for row in fits) for name in ratios}
-        fits.append(dict.fromkeys(fits[0]) | {"data": "geometric mean"} | means)
+        fits.append(geometric_means(fits))
     for name, rows in ("release-fits", fits), ("release-rounds", rounds):
         if rows:
-            results.table(name, rows)
+            bench.table(name, rows)
 
 
-def _fit_row(releases: tuple[_Release, _Release], stored: Path, course: Course) -> Row:
-    data, goal = course.data, {"tol": GAP, "target_loss": (1 + GAP) * course.optimum}
-    fits = [each.fit(stored, data, workers=course.workers, **goal) for each in releases]
+def _fit_row(releases: tuple[_Release, _Release], stored: Path, problem: SolvedProblem) -> Row:
+    data, goal = problem.data, {"tol": GAP, "target_loss": problem.target}
+    fits = [each.fit(stored, data, workers=problem.workers, **goal) for each in releases]
     reports = [fit["report"] for fit in fits]
-    if any(course.gap(report["loss"]) > GAP for report in reports):
+    if any(problem.gap(report["loss"]) > GAP for report in reports):
         raise RunError(f"A fit of {data.name} ended short of its target.")
-    traffic = [report["communication"] for report in reports]
     return {
         "data": data.name,
         "rounds then": reports[0]["rounds"],
         "rounds now": reports[1]["rounds"],
-        **_compared("bytes", *(each["bytes_up"] + each["bytes_down"] for each in traffic)),
+        **_compared("bytes", *(total(report["communication"], "bytes") for report in reports)),
         **_compared("CPU s", *(fit["seconds"] for fit in fits)),
     }
 
@@ -112,16 +108,4 @@ def _round_seconds(release: _Release, stored: Path, data: Dataset, workers: int)
 
 
 def _compared(measure: str, then: float, now: float) -> Row:
-    return {f"{measure} then": then, f"{measure} now": now, f"{measure}, ratio": now / then}
-
-
-@contextmanager
-def _stored(data: Dataset) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        np.save(folder / "y.npy", data.targets)
-        if sp.issparse(data.matrix):
-            sp.save_npz(folder / "X.npz", data.matrix, compressed=False)
-        else:
-            np.save(folder / "X.npy", data.matrix)
-        yield folder
+    return {f"{measure} then": then, f"{measure} now": now, f"{measure}, now ÷ then": now / then}

@@ -1,6 +1,6 @@
 """One fit by whichever release of rsnag this interpreter imports, through the public names alone.
 
-Run as a script, with a folder that holds X.npz and y.npy, and the fit's options as JSON.
+Run as a script, with an .npz file of the rows, and the fit's options as JSON.
 """
 
 import json
@@ -16,9 +16,9 @@ import scipy.sparse as sp
 import rsnag
 
 
-def measure(folder: Path, loss: str, C: float, **options: Any) -> dict[str, Any]:
-    stored, y = folder / "X.npz", np.load(folder / "y.npy")
-    X = sp.load_npz(stored) if stored.exists() else np.load(folder / "X.npy")
+def measure(stored: Path, loss: str, C: float, **options: Any) -> dict[str, Any]:
+    with np.load(stored) as arrays:
+        X, y = arrays["X"] if "X" in arrays else sp.load_npz(stored), arrays["y"]
     kind, strength = (rsnag.Ridge, 1 / C) if loss == "squared" else (rsnag.LogisticRegression, C)
     warnings.simplefilter("ignore")  # a budget that runs out is in the report
     # So that the timed fit pays for no first import.

@@ -6,29 +6,28 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-from rsnag.bench import datasets
-from rsnag.bench.results import Results, Settings
-from rsnag.bench.speed.timing import Finding, best_of, duration, per_call, per_round
+from rsnag.bench.harness import Bench, Row, synthetic
+from rsnag.bench.harness.timing import best_of, duration, per_call, per_round
+from rsnag.bench.speed.findings import finding
 
 
-def coordinate(settings: Settings, results: Results) -> list[Finding]:
-    return [_against_gradient(settings, "coordinate", 5000, target=20)]
+def coordinate(bench: Bench) -> list[Row]:
+    return [_against_gradient(bench, "coordinate", 5000)]
 
 
-def haar(settings: Settings, results: Results) -> list[Finding]:
-    return [_against_gradient(settings, "haar", 2500, target=4)]
+def haar(bench: Bench) -> list[Row]:
+    return [_against_gradient(bench, "haar", 2500)]
 
 
-def _against_gradient(settings: Settings, sketch: str, rounds: int, target: float) -> Finding:
-    if path := datasets.files_in(settings.data).get("bioresponse"):
-        data = datasets.load("bioresponse", path)
+def _against_gradient(bench: Bench, sketch: str, rounds: int) -> Row:
+    if data := bench.named("bioresponse"):
         name = data.name
     else:
-        data = datasets.synthetic(3751, 1776, 310, skewed=False)
+        data = synthetic(3751, 1776, 310, skewed=False)
         name = "synthetic data of bioresponse's size"
     matrix, x = sp.csr_array(data.matrix), np.full(data.matrix.shape[1], 0.01)
     transposed, sources = matrix.T, data.sources(1)
-    turns, rounds, calls = (1, rounds // 8, 30) if settings.quick else (6, rounds, 120)
+    turns, rounds, calls = (1, rounds // 8, 30) if bench.quick else (6, rounds, 120)
     options: dict[str, Any] = {
         "backend": "inprocess",
         "method": "rs-nag",
@@ -40,11 +39,9 @@ def _against_gradient(settings: Settings, sketch: str, rounds: int, target: floa
         lambda: per_round(sources, rounds, intercept=False, **options)[0],
         lambda: per_call(lambda: transposed @ (expit(matrix @ x) - data.targets), calls),
     )
-    return Finding(
+    return finding(
         f"{sketch} round, r = 1, in process, {name}: times faster",
         duration(ours),
         f"{duration(gradient)} for a CSR gradient",
         gradient / ours,
-        target,
-        at_least=True,
     )

@@ -12,14 +12,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rsnag import session
 from rsnag.backends.local_files import DEFAULT_WORKERS, file_sources
-from rsnag.bench import kernel, plots
-from rsnag.bench.datasets import Dataset, synthetic
-from rsnag.bench.progress import fresh_processes, tracked
-from rsnag.bench.results import Results, Row, Settings
-from rsnag.bench.speed.timing import SMALLEST_ROUND, Finding, best_of, duration, per_round
-from rsnag.job import Job
+from rsnag.bench.harness import Bench, Dataset, Row, kernel, measure, plots, synthetic, tracked
+from rsnag.bench.harness.progress import fresh_processes
+from rsnag.bench.harness.timing import SMALLEST_ROUND, best_of, duration, per_round
+from rsnag.bench.speed.findings import finding
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 
@@ -30,13 +27,13 @@ _METHODS: dict[str, tuple[dict[str, Any], int]] = {
 }
 """The options of each method whose round is timed, and how many rounds."""
 _VECTORS_ALLOWED = 32
-"""The O(d) of the memory target, in vectors of d doubles."""
+"""A worker's own vectors of d doubles, which are not charged to its rows."""
 _MEMORY_ROUNDS = 30
 
 
-def growth(settings: Settings, results: Results) -> list[Finding]:
+def growth(bench: Bench) -> list[Row]:
     """Ten times the rows or the features, at one density, so ten times the nonzeros."""
-    n, d, draws = (2000, 1000, 20) if settings.quick else (20_000, 5000, 25)
+    n, d, draws = (2000, 1000, 20) if bench.quick else (20_000, 5000, 25)
     shapes = {
         "base": (n, d, draws),
         "10 × the rows": (10 * n, d, draws),
@@ -46,22 +43,21 @@ def growth(settings: Settings, results: Results) -> list[Finding]:
     costs: dict[str, list[float]] = {}
     for name, (options, rounds) in tracked("Growth", _METHODS.items(), len(_METHODS)):
         timers = [functools.partial(_round_ms, data, rounds, options) for data in sets.values()]
-        costs[f"{name} round, ms"] = best_of(1 if settings.quick else 3, *timers)
+        costs[f"{name} round, ms"] = best_of(1 if bench.quick else 3, *timers)
     costs["worker memory, MB"] = [_worker_memory(data, "npz") / 1e6 for data in sets.values()]
     rows: list[Row] = [
         {"data": name, "size": data.shape, **{cost: each[k] for cost, each in costs.items()}}
         for k, (name, data) in enumerate(sets.items())
     ]
-    results.heading("Growth with rows and features")
-    results.table("growth", rows)
-    results.figure("growth", _growth_figure(rows, list(costs)), "Each cost over the base's.")
+    bench.heading("Growth with rows and features")
+    bench.table("growth", rows)
+    bench.figure("growth", _growth_figure(rows, list(costs)), "Each cost over the base's.")
     return [
-        Finding(
+        finding(
             f"{row['data']}, {cost.rpartition(',')[0]}: times as much",
             f"{row[cost]:.3g} {cost.rpartition(' ')[2]}",
             f"{rows[0][cost]:.3g} {cost.rpartition(' ')[2]}",
             row[cost] / rows[0][cost],
-            12,
         )
         for row in rows[1:]
         for cost in costs
@@ -78,38 +74,37 @@ def _growth_figure(rows: list[Row], costs: list[str]) -> Figure:
     for row, shift, colour in zip(rows[1:], (-0.2, 0.2), (plots.BLUE, plots.ORANGE), strict=True):
         ratios = [row[cost] / rows[0][cost] for cost in costs]
         axes.bar(places + shift, ratios, 0.38, color=colour, label=row["data"])
-    axes.axhline(12, color=plots.INK, linestyle="--", linewidth=1, label="target: at most 12")
+    axes.axhline(10, color=plots.INK, linestyle="--", linewidth=1, label="in proportion")
     axes.set_xticks(places, [cost.rpartition(",")[0] for cost in costs])
     axes.set_ylabel("times the base")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
-def memory(settings: Settings, results: Results) -> list[Finding]:
-    data = synthetic(10_000 if settings.quick else 100_000, 20_000, 40, skewed=False)
+def memory(bench: Bench) -> list[Row]:
+    data = synthetic(10_000 if bench.quick else 100_000, 20_000, 40, skewed=False)
     matrix, allowance = data.matrix, _VECTORS_ALLOWED * 8 * data.matrix.shape[1]
     shard = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     peaks = {kind: _worker_memory(data, kind) for kind in ("svm", "npz")}
     return [
-        Finding(
+        finding(
             f"worker's peak memory from a .{kind} file, less {_VECTORS_ALLOWED}d doubles: shards",
             f"{size(peak)} above the interpreter",
             f"{size(shard)} in CSR form",
             max(peak - allowance, 0) / shard,
-            3,
         )
         for kind, peak in peaks.items()
     ]
 
 
-def million(settings: Settings, results: Results) -> list[Finding]:
-    data = synthetic(*((2000, 20_000, 50) if settings.quick else (100_000, 1_000_000, 100)))
-    workers = 2 if settings.quick else DEFAULT_WORKERS
+def million(bench: Bench) -> list[Row]:
+    data = synthetic(*((2000, 20_000, 50) if bench.quick else (100_000, 1_000_000, 100)))
+    workers = 2 if bench.quick else DEFAULT_WORKERS
     with _written(data, "npz") as path, fresh_processes(1) as pool:
         fit = pool.submit(_watched_fit, path, workers, C=data.C)
         report, seconds, coordinator, worker = fit.result()
     return [
-        Finding(
+        finding(
             f"a default fit of {data.shape}, {data.matrix.nnz:,} nonzeros, {workers} gRPC workers",
             f"{report['status']} in {duration(seconds)} and {report['rounds']:,} rounds of "
             f"{report['method']}; peak memory {size(coordinator)} for the coordinator and "
@@ -140,10 +135,11 @@ def _watched_fit(
     peaks: dict[int, int] = {}
 
     def look(progress: Progress) -> None:
-        peaks.update({pid: kernel.peak_memory(pid) for pid in peaks or kernel.worker_pids()})
+        pids = peaks or kernel.processes("rsnag_worker", parent=os.getpid())
+        peaks.update({pid: kernel.peak_memory(pid) for pid in pids})
 
     began = time.perf_counter()
-    report = session.fit(Job.of(**options), file_sources([path], workers), callback=look).report
+    report = measure(file_sources([path], workers), callback=look, backend="grpc", **options).report
     return report, time.perf_counter() - began, kernel.peak_memory(os.getpid()), max(peaks.values())
 
 
@@ -156,6 +152,5 @@ def _written(data: Dataset, kind: str) -> Iterator[Path]:
         if kind == "svm":
             dump_svmlight_file(data.matrix, data.targets, str(path), zero_based=False)
         else:
-            layout = {k: getattr(data.matrix, k) for k in ("data", "indices", "indptr", "shape")}
-            np.savez(path, y=data.targets, format="csr", **layout)
+            data.save(path)
         yield path

@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from rsnag import session
-from rsnag.bench.datasets import synthetic
+from rsnag.bench.harness import synthetic
 from rsnag.job import Job
 from rsnag.results import folder
 from rsnag_common import rng

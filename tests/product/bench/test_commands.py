@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from rsnag.bench import kernel, speed
+from rsnag.bench import speed
+from rsnag.bench.harness import kernel
 
 
 def rsnag(*arguments):
@@ -82,10 +83,10 @@ def test_link(bench):
     printed, table = bench("link", "--rate", "200kbit", "--delay", "30ms", "--budget", 100)
     assert "synthetic" in printed
     row, mean = table("link-synthetic")
-    lap = next(lap for lap in table("link-synthetic-runs") if lap["plan"] == row["auto takes"])
-    assert int(lap["round_trips"]) > int(lap["rounds"]) and float(lap["computing"]) > 0
-    on_the_link = 0.03 * int(lap["round_trips"]) + int(lap["bytes"]) / 25_000
-    assert float(row["s, worked out"]) == pytest.approx(on_the_link + float(lap["computing"]))
+    run = next(run for run in table("link-synthetic-runs") if run["plan"] == row["auto takes"])
+    assert int(run["round_trips"]) > int(run["rounds"]) and float(run["computing"]) > 0
+    on_the_link = 0.03 * int(run["round_trips"]) + int(run["link_bytes"]) / 25_000
+    assert float(row["s, worked out"]) == pytest.approx(on_the_link + float(run["computing"]))
     # The link alone imposes about this much, on any machine. The proxy charges no headers.
     assert float(row["s, simulated"]) > 0.5 * on_the_link
     assert float(mean["auto ÷ quickest"]) == pytest.approx(float(row["auto ÷ quickest"]))
@@ -96,10 +97,7 @@ def test_speed(bench):
     _, table = bench("speed")
     rows = table("speed")
     assert len(rows) >= len(speed.MEASURES)
-    for row in (row for row in rows if row["target"]):
-        result, (side, target) = float(row["result"]), row["target"].split()
-        met = result >= float(target) if side == "≥" else result <= float(target)
-        assert result > 0 and row["met"] == ("yes" if met else "no")
+    assert all(float(row["result"]) > 0 for row in rows if row["result"])
     by_word = {row["measure"].split()[0]: row for row in rows}
     assert float(by_word["socket"]["result"]) > 2 * 40
     assert float(by_word["worker's"]["result"]) > 0.3

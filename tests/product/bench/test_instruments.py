@@ -9,31 +9,29 @@ import numpy as np
 import pytest
 
 from rsnag import session
-from rsnag.bench import datasets, kernel, plots, tuning
+from rsnag.bench import tuning
+from rsnag.bench.harness import GAP, Bench, SolvedProblem, datasets, kernel, plots
 from rsnag.bench.paper import cases, claims, curves
-from rsnag.bench.race import GAP, Course
-from rsnag.bench.results import Results
 from rsnag.job import Job
 from rsnag_common.errors import InputError
-from rsnag_common.methods import METHODS
 from rsnag_common.methods.baselines import topk
 
 
 @pytest.mark.skipif(not kernel.AVAILABLE, reason="needs Linux's counters")
-def test_the_socket_meter_counts_headers_and_only_new_connections():
+def test_the_socket_meter_counts_headers_and_nothing_from_before():
     with socket.create_server(("127.0.0.1", 0)) as server:
         with socket.create_connection(server.getsockname()) as old, server.accept()[0]:
-            meter = kernel.SocketMeter()
             old.sendall(bytes(5000))
-            assert meter.read() == 0
+            meter = kernel.socket_meter()
+            assert meter() <= 2 * 52  # at most the acknowledgement
         with socket.create_connection(server.getsockname()) as near, server.accept()[0] as far:
-            before = meter.read()
+            before = meter()
             for _ in range(100):
                 near.sendall(bytes(10))
                 far.sendall(far.recv(10))
                 near.recv(10)
             # Both ends are in this process, so each of the 200 packets is counted twice.
-            assert 10 + 40 <= (meter.read() - before) / 400 <= 10 + 52 + 3
+            assert 10 + 40 <= (meter() - before) / 400 <= 10 + 52 + 3
 
 
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("softmax", 2), ("softmax", 3)])
@@ -42,13 +40,14 @@ def test_the_independent_optimum_is_the_one_that_a_fit_reaches(loss, classes):
     for each in (data, replace(data, loss="squared")):
         job = Job.of(backend="inprocess", method="lbfgs", loss=each.loss, C=each.C, tol=1e-10)
         reached = session.fit(job, each.sources(2)).report["loss"]
-        assert datasets.solve(each, intercept=True)[0] == pytest.approx(reached, rel=1e-8)
+        assert SolvedProblem.of(each, 2).optimum == pytest.approx(reached, rel=1e-8)
 
 
 def test_the_computed_optimum_agrees_with_the_reference(data_dir, reference):
     data = datasets.load("splice", data_dir / "splice.svm.gz")
     assert data.known_optimum == reference["splice"]["optimum_with_intercept"]
-    assert datasets.solve(data, intercept=True)[0] == pytest.approx(data.known_optimum, rel=1e-8)
+    solved = SolvedProblem.of(replace(data, known_optimum=None), 1)
+    assert solved.optimum == pytest.approx(data.known_optimum, rel=1e-8)
 
 
 def test_a_reference_for_other_data_is_ignored_and_a_broken_one_refused(tmp_path):
@@ -62,12 +61,11 @@ def test_a_reference_for_other_data_is_ignored_and_a_broken_one_refused(tmp_path
         datasets.load("a", path)
 
 
-def test_the_search_beats_the_default_step_and_puts_the_registry_back():
+def test_the_search_beats_the_default_step():
     data = replace(datasets.synthetic(40, 6, 3), C=0.3)
-    course = replace(Course.of(data, 1), max_rounds=150, max_bytes=1e6)
-    best, *others = tuning.search(course, topk.TopK, quick=False)
-    assert METHODS["topk"] is topk.TOPK
-    untuned = course.run(replace(best.entrant, tuned=None), backend="inprocess")
+    problem = replace(SolvedProblem.of(data, 1), max_rounds=150, max_bytes=1e6)
+    best, *others = tuning.search(problem, topk.TopK, quick=False)
+    untuned = problem.reach(method="topk", rank=best.count).outcome
     assert best.gap <= GAP
     assert best.end.bytes < untuned.history[-1].bytes
     assert {trial.tuning.momentum for trial in others} == {0.0, 0.7, 0.9}
@@ -103,7 +101,7 @@ def test_verdicts_follow_the_measurements():
 
 @pytest.mark.filterwarnings("error")
 def test_a_users_words_stay_text_in_every_file(tmp_path, read_page):
-    name, results = r"=<b>$\oops$|東京", Results("title", tmp_path)
+    name, results = r"=<b>$\oops$|東京", Bench("title", tmp_path)
     results.table("table", [{"name": name, "figure": -1.5}])
     figure, (axes,) = plots.panels(1, 1, (2, 2))
     axes.set_title(plots.literal(name))
@@ -116,4 +114,4 @@ def test_a_users_words_stay_text_in_every_file(tmp_path, read_page):
 def test_counts_are_not_solved_as_classes():
     counts = datasets.Dataset("visits", np.eye(3), np.array([0.0, 1.0, 2.0]), "poisson")
     with pytest.raises(InputError, match="no reference solver for --loss poisson"):
-        datasets.solve(counts, intercept=True)
+        SolvedProblem.of(counts, 1)

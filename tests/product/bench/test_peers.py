@@ -13,10 +13,9 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from rsnag.bench import datasets
-from rsnag.bench.peers import contest, courses, ledger, namespace
-from rsnag.bench.peers.problem import MAX_ROUNDS
-from rsnag.cli.bench_peers import peers
+from rsnag.bench.harness import Bench, SolvedProblem, datasets
+from rsnag.bench.peers import contest, ledger, namespace
+from rsnag.bench.peers.shards import MAX_ROUNDS
 from rsnag_common.errors import InputError, RunError
 
 
@@ -34,6 +33,10 @@ def hidden_java(monkeypatch, tmp_path):
     (tmp_path / "unshare").symlink_to(shutil.which("unshare"))
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("JAVA_HOME", raising=False)
+
+
+def peers(out, data=(), only=(), quick=False, **flags):
+    contest.run(Bench("peers", out, data, only, quick), **flags)
 
 
 def table(path):
@@ -70,7 +73,8 @@ def test_rsnag_and_gloo_reach_the_gap_and_a_later_run_keeps_rows(
 def test_the_counters_agree_with_what_was_sent(isolation):
     program = """
 import json, os, socket
-from rsnag.bench.peers import counters, namespace
+from rsnag.bench.harness import kernel
+from rsnag.bench.peers import namespace
 namespace._main([])
 server = socket.create_server(("127.0.0.1", 0))
 if not (site := os.fork()):
@@ -83,7 +87,7 @@ link = server.accept()[0]
 link.recv(300_000, socket.MSG_WAITALL)
 link.sendall(bytes(100_000))
 link.recv(1)
-print(json.dumps(vars(counters.Counters([site]).read())))
+print(json.dumps(vars(kernel.Counters([site]).read())))
 """
     unshare = ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid())]
     usage = json.loads(subprocess.check_output([*unshare, sys.executable, "-c", program]))
@@ -96,7 +100,7 @@ def test_the_lassos_optimum_and_owlqn_agree_with_scipy():
     from rsnag.bench.peers import solvers
 
     data = datasets.synthetic(200, 60, 10)
-    problem, X, signs = courses.pose((data, True)), data.matrix, 2 * data.targets - 1
+    problem, X, signs = SolvedProblem.of(data, 1, lasso=True), data.matrix, 2 * data.targets - 1
 
     def split(v):
         margins = signs * (X @ (v[:60] - v[60:120]) + v[120])
@@ -108,7 +112,7 @@ def test_the_lassos_optimum_and_owlqn_agree_with_scipy():
     optimum = minimize(split, np.zeros(121), jac=True, bounds=bounds, options=options).fun
     assert problem.optimum == pytest.approx(optimum, rel=1e-6)
     for conditioning in solvers.CONDITIONINGS:
-        fit = solvers.Fit(problem, (X, data.targets), lambda v: v, MAX_ROUNDS).run(conditioning)
+        fit = solvers.SiteFit(problem, (X, data.targets), lambda v: v, MAX_ROUNDS).run(conditioning)
         point = np.r_[np.maximum(fit.coef, 0), np.maximum(-fit.coef, 0), fit.intercept]
         assert split(point)[0] <= optimum * (1 + 1.01e-4) and 0 < np.sum(fit.coef == 0) < 60
 
@@ -122,7 +126,7 @@ def test_nothing_runs_without_a_namespace(script, tmp_path, monkeypatch):
     cause = "not permitted" if script else "No such file"
     with pytest.raises(RunError, match=f"{cause}.*nothing was run"):
         peers(quick=True, out=tmp_path / "out")
-    assert not (tmp_path / "out").exists()
+    assert not (tmp_path / "out" / "measurements.json").exists()
 
 
 def test_another_interface_is_refused(monkeypatch):
@@ -141,11 +145,11 @@ def test_a_contestant_that_fails_is_named_with_its_log(isolation, tmp_path, monk
 def test_changed_data_drops_the_stored_rows(isolation, hidden_java, tmp_path):
     file, out, rng = tmp_path / "mine.npz", tmp_path / "out", np.random.default_rng(0)
     np.savez(file, X=rng.normal(size=(40, 3)), y=np.arange(40) % 2)
-    entry = courses.load("mine", file, quick=False)
-    result = ledger.Measurement("stored", 0.0, 1, 1, 1, 1, 1.0, 1.0)
-    heat = ledger.Heat(courses.fingerprint(entry), courses.pose(entry), {"gloo": result})
+    entries = {}
+    contest._solved(datasets.load("mine", file), False, entries)
+    entries["mine"].results["gloo"] = ledger.PeerResult("stored", 0.0, 1, 1, 1, 1, 1.0, 1.0)
     out.mkdir()
-    ledger.write(out / "measurements.json", {"mine": heat})
+    ledger.write(out / "measurements.json", entries)
     peers(data=[file], peer=["spark"], out=out)
     assert "stored" in (out / "index.html").read_text()
     np.savez(file, X=rng.normal(size=(40, 3)), y=np.arange(40) % 2)

@@ -8,13 +8,12 @@ import pytest
 
 import rsnag
 from rsnag.bench import release
-from rsnag.bench.datasets import Reading
-from rsnag.bench.results import Results, Settings
+from rsnag.bench.harness import Bench
 from rsnag_common.errors import InputError, RunError
 
 
 def compare(against, out):
-    release.run(Settings(quick=True), Results("release", out), Reading(), against)
+    release.run(Bench("release", out, quick=True), against)
 
 
 def test_the_other_release_is_the_one_that_runs(tmp_path):
@@ -28,7 +27,7 @@ def test_the_other_release_is_the_one_that_runs(tmp_path):
     compare(tmp_path / "old", tmp_path / "out")
     with (tmp_path / "out" / "release-fits.csv").open() as stream:
         (row,) = csv.DictReader(stream)
-    assert float(row["bytes, ratio"]) == int(row["bytes now"]) / int(row["bytes then"]) < 0.7
+    assert float(row["bytes, now ÷ then"]) == int(row["bytes now"]) / int(row["bytes then"]) < 0.7
 
 
 def test_a_folder_without_a_working_release_is_named(tmp_path):

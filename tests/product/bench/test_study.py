@@ -5,11 +5,11 @@ import csv
 import pytest
 
 from rsnag.bench import study
-from rsnag.bench.results import Results, Settings
+from rsnag.bench.harness import Bench
 
 
 def test_the_search_and_the_cold_fits_draw_the_same_curve(tmp_path):
-    study.run(Settings(quick=True), Results("study", tmp_path))
+    study.run(Bench("study", tmp_path, quick=True))
     verdicts, fits = (
         list(csv.DictReader((tmp_path / name).read_text().splitlines()))
         for name in ("study.csv", "cold-fits.csv")

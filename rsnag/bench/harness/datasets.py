@@ -1,7 +1,6 @@
-"""The data that benchmarks run on, and its optimum as found by someone else's solver."""
+"""The data that benchmarks run on: the user's files, or synthetic rows."""
 
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,8 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from rsnag.backends.local_files import part_name
-from rsnag.bench.progress import tracked
-from rsnag.bench.results import Results, Settings
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
@@ -27,7 +24,7 @@ _COMPRESSIONS = {".gz", ".bz2", ".xz", ".zst"}
 
 
 @dataclass(frozen=True)
-class Reading:
+class DataOptions:
     """How the user wants files read, penalised and shared out. None leaves it to the benchmark."""
 
     selection: Selection = field(default_factory=Selection)
@@ -44,7 +41,7 @@ class Reading:
             check_workers(self.workers)
 
 
-_PLAINLY = Reading()
+PLAINLY = DataOptions()
 
 
 @dataclass(frozen=True)
@@ -61,21 +58,42 @@ class Dataset:
     def shape(self) -> str:
         return "{:,} × {:,}".format(*self.matrix.shape)
 
-    def sources(self, workers: int) -> list[TableSource]:
+    def blocks(self, workers: int) -> list[slice]:
         """Runs of rows, cut as `rsnag fit` cuts a file."""
-        sources = []
-        for k in range(workers):
-            rows = block(self.name, len(self.targets), (k, workers))
-            run = slice(rows.start, rows.stop)
-            table = array_table(self.matrix[run], self.targets[run])
-            sources.append(TableSource(part_name(self.name, k, workers), table))
-        return sources
+        runs = (block(self.name, len(self.targets), (k, workers)) for k in range(workers))
+        return [slice(run.start, run.stop) for run in runs]
+
+    def sources(self, workers: int) -> list[TableSource]:
+        tables = (array_table(self.matrix[run], self.targets[run]) for run in self.blocks(workers))
+        return [TableSource(part_name(self.name, k, workers), t) for k, t in enumerate(tables)]
+
+    def save(self, path: Path, rows: slice = slice(None)) -> Path:
+        """As an .npz file that rsnag reads, and so does `stored_rows`."""
+        matrix, targets = self.matrix[rows], self.targets[rows]
+        if sp.issparse(matrix):
+            layout = {k: getattr(matrix, k) for k in ("data", "indices", "indptr", "shape")}
+            np.savez(path, format=b"csr", y=targets, **layout)
+        else:
+            np.savez(path, X=matrix, y=targets)
+        return path
 
 
-def files_in(path: Path | None) -> dict[str, Path]:
-    """A folder's data files, or the one file named, each by its name without its suffixes."""
-    if path is None:
-        return {}
+def stored_rows(path: Path) -> tuple[Any, Vector]:
+    with np.load(path) as arrays:
+        return arrays["X"] if "X" in arrays else sp.csr_array(sp.load_npz(path)), arrays["y"]
+
+
+def files_in(paths: Sequence[Path]) -> dict[str, Path]:
+    """The files named and those in the folders named, each by its name without its suffixes."""
+    found: dict[str, Path] = {}
+    for path in paths:
+        for name, file in _files_in(path).items():
+            if found.setdefault(name, file).resolve() != file.resolve():
+                raise InputError(f"{found[name]} and {file} are both called {name}. Rename one.")
+    return found
+
+
+def _files_in(path: Path) -> dict[str, Path]:
     if not path.exists():
         raise InputError(f"--data {path} does not exist. Name a data file, or a folder of them.")
     found: dict[str, Path] = {}
@@ -91,35 +109,7 @@ def files_in(path: Path | None) -> dict[str, Path]:
     return found
 
 
-def choose(files: dict[str, Path], only: Sequence[str], usual: Sequence[str]) -> dict[str, Path]:
-    """The files asked for; failing that the usual public sets, if all are there; or else all."""
-    if unknown := [name for name in only if name not in files]:
-        raise InputError(
-            f"--only {unknown[0]} is not among the sets in --data: {', '.join(files) or 'none'}."
-        )
-    return {name: files[name] for name in only or (usual if set(usual) <= set(files) else files)}
-
-
-def for_race(
-    settings: Settings, results: Results, reading: Reading, usual: Sequence[str]
-) -> list[Dataset]:
-    """The sets to race methods on. The quick setting takes a folder's smallest file alone."""
-    files = files_in(settings.data)
-    files = choose(files, settings.only, smallest(files) if settings.quick else usual)
-    if files:
-        return [load(*entry, reading) for entry in tracked("Reading", files.items(), len(files))]
-    results.warn(
-        "No --data was given, so the data is synthetic: sparse rows, like those of a text."
-    )
-    data = synthetic(200, 1500, 30) if settings.quick else synthetic(4000, 30_000, 60)
-    return [data if reading.C is None else replace(data, C=reading.C)]
-
-
-def smallest(files: dict[str, Path]) -> list[str]:
-    return sorted(files, key=lambda name: files[name].stat().st_size)[:1]
-
-
-def load(name: str, path: Path, reading: Reading = _PLAINLY) -> Dataset:
+def load(name: str, path: Path, reading: DataOptions = PLAINLY) -> Dataset:
     """Read a file as a worker would. Its entry in reference.json gives C and the optimum."""
     selection, C = reading.selection, reading.C
     table = read_table(path, reading.file_format)
@@ -127,7 +117,7 @@ def load(name: str, path: Path, reading: Reading = _PLAINLY) -> Dataset:
     shard = table.encode(schema, selection)
     data = Dataset(name, shard.matrix, shard.targets, schema.loss, C or 1.0)
     reference = path.with_name("reference.json")
-    if not reference.exists() or selection != _PLAINLY.selection:
+    if not reference.exists() or selection != PLAINLY.selection:
         return data
     try:
         entry = json.loads(reference.read_bytes()).get(name)
@@ -158,32 +148,3 @@ def synthetic(rows: int, features: int, draws: int, skewed: bool = True) -> Data
     matrix.data = np.repeat(lengths**-0.5, lengths)
     scores = matrix @ rng.normal(size=features) + 0.3 * rng.normal(size=rows)
     return Dataset("synthetic", matrix, (scores > np.median(scores)).astype(np.float64), C=10.0)
-
-
-def solve(data: Dataset, intercept: bool) -> tuple[float, Vector]:
-    """The least loss and its coefficients, from scikit-learn on the pooled rows."""
-    from scipy.special import log_softmax
-    from sklearn.linear_model import LogisticRegression, Ridge
-
-    if data.loss not in ("logistic", "softmax", "squared"):
-        raise InputError(
-            f"This benchmark has no reference solver for --loss {data.loss}, and so no optimum "
-            f"for {data.name}. Use logistic, softmax or squared loss."
-        )
-    X, y, C = data.matrix, data.targets, data.C
-    if data.loss == "squared":
-        model = Ridge(1 / C, fit_intercept=intercept, solver="lsqr", tol=1e-15, max_iter=100_000)
-        misfit = np.mean((model.fit(X, y).predict(X) - y) ** 2) / 2
-    else:
-        binary = y.max() == 1
-        if binary and data.loss == "softmax":
-            C *= 2  # two opposite rows, each half of the logistic model's one
-        model = LogisticRegression(
-            C=C, fit_intercept=intercept, solver="newton-cg", tol=1e-12, max_iter=1000
-        )
-        with warnings.catch_warnings():  # its line search complains once only round-off is left
-            warnings.filterwarnings("ignore", ".*line search")
-            scores = model.fit(X, y).decision_function(X)
-        scores = np.column_stack([np.zeros(len(y)), scores]) if binary else scores
-        misfit = -log_softmax(scores, axis=1)[np.arange(len(y)), y.astype(int)].mean()
-    return float(misfit + np.sum(model.coef_**2) / (2 * C * len(y))), np.ravel(model.coef_)

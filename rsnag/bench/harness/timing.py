@@ -3,13 +3,10 @@
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 from rsnag import session
-from rsnag.bench.datasets import synthetic
-from rsnag.bench.results import Row
 from rsnag.job import Job
 from rsnag_server.state import Progress
 from rsnag_worker.sources import Source
@@ -20,44 +17,11 @@ SMALLEST_ROUND: dict[str, Any] = {"method": "rs-nag", "sketch": "coordinate", "r
 """One value each way."""
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A measure, what it is set against, and the ratio that it should reach."""
-
-    measure: str
-    ours: str
-    against: str = ""
-    figure: float | None = None
-    target: float | None = None
-    at_least: bool = False
-
-    def row(self) -> Row:
-        target = met = None
-        if self.target is not None:
-            target = f"{'≥' if self.at_least else '≤'} {self.target:g}"
-        if self.target is not None and self.figure is not None:
-            good = self.figure >= self.target if self.at_least else self.figure <= self.target
-            met = "yes" if good else "no"
-        return {
-            "measure": self.measure,
-            "measured": self.ours,
-            "against": self.against or None,
-            "result": self.figure,
-            "target": target,
-            "met": met,
-        }
-
-
 def duration(seconds: float) -> str:
     for unit, step in (("s", 1.0), ("ms", 1e-3)):
         if seconds >= 0.9995 * step:
             return f"{seconds / step:.3g} {unit}"
     return f"{seconds * 1e6:.3g} µs"
-
-
-def small_sources(workers: int) -> Sequence[Source]:
-    """Shards so small that a round is all transport and bookkeeping."""
-    return synthetic(16 * workers, 64, 8).sources(workers)
 
 
 def per_round(
@@ -85,6 +49,12 @@ def per_call(step: Callable[[], object], calls: int) -> float:
             step()
         marks.append((marks[-1][0] + each, time.process_time()))
     return _typical(marks)
+
+
+def cpu_seconds(step: Callable[[], object]) -> float:
+    began = time.process_time()
+    step()
+    return time.process_time() - began
 
 
 def best_of(turns: int, *timers: Callable[[], float]) -> list[float]:

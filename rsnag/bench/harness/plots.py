@@ -1,6 +1,5 @@
 """The benchmarks' figures, made without pyplot so that a caller's own settings are left alone."""
 
-import io
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -43,9 +42,3 @@ def in_units(axis: Axis, unit: str = "") -> None:
 def literal(text: str) -> str:
     """A user's words for a plot, where two dollar signs would otherwise enclose a formula."""
     return "".join(c if c.isprintable() else "?" for c in text).replace("$", r"\$")
-
-
-def png(figure: Figure) -> bytes:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=120, metadata={"Software": None})
-    return stream.getvalue()

@@ -1,4 +1,4 @@
-"""What a benchmark is given, and what it leaves: CSV files, PNG files and one page."""
+"""What a benchmark leaves: CSV files, PNG files and one page."""
 
 import csv
 import io
@@ -7,30 +7,23 @@ import platform
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from statistics import geometric_mean
+from typing import TYPE_CHECKING, Any
 
-from matplotlib.figure import Figure
-
-from rsnag.bench import plots
 from rsnag.results.pages import markup
 from rsnag_common.errors import InputError, RunError
 from rsnag_common.text import inert
 from rsnag_server.checkpoints.atomic import replacing
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Row = Mapping[str, Any]
 """A table's row, by column. None stands for a figure that was not measured."""
 
 
-@dataclass(frozen=True)
-class Settings:
-    data: Path | None = None
-    quick: bool = False
-    only: tuple[str, ...] = ()
-
-
-class Results:
+class ResultsFolder:
     """Each part goes to its file and to the page at once, so a run cut short keeps what it has."""
 
     def __init__(self, title: str, folder: Path) -> None:
@@ -67,10 +60,12 @@ class Results:
         writer.writerows([inert(v) if isinstance(v, str) else v for v in r.values()] for r in rows)
         self._save(f"{name}.csv", text.getvalue().encode(errors="replace"))
 
-    def figure(self, name: str, figure: Figure, caption: str) -> None:
+    def figure(self, name: str, figure: "Figure", caption: str) -> None:
+        stream = io.BytesIO()
         with warnings.catch_warnings():  # the caption has the name that a font may not draw
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-            png = plots.png(figure)
+            figure.savefig(stream, format="png", dpi=120, metadata={"Software": None})
+        png = stream.getvalue()
         self._save(f"{name}.png", png)
         self._add(markup.image(png, caption) + markup.paragraph(caption), "")
 
@@ -92,6 +87,13 @@ def save(path: Path, content: bytes) -> None:
         raise RunError(
             f"Cannot write {path}: {error.strerror}. Make room, or choose another --out."
         ) from None
+
+
+def geometric_means(rows: Sequence[Row]) -> Row:
+    """A last row for a table, with the mean of each full column that has ÷ in its name."""
+    columns = {name: [row[name] for row in rows] for name in rows[0] if "÷" in name}
+    means = {name: geometric_mean(each) for name, each in columns.items() if None not in each}
+    return dict.fromkeys(rows[0]) | {next(iter(rows[0])): "geometric mean"} | means
 
 
 def machine() -> str:

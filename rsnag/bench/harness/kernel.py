@@ -1,15 +1,17 @@
-"""What Linux counts of the processes in this network namespace: packets and processor time."""
+"""What Linux counts of the processes in this network namespace: packets, CPU time and memory."""
 
 import contextlib
 import os
+import re
 import socket
 import struct
+import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from rsnag.bench.peers.problem import Measurement
+AVAILABLE = sys.platform == "linux"
 
 _NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, _DUMP, _INET_DIAG_INFO = 4, 20, 0x301, 2
 _REQUEST = struct.Struct("=IHH8xBBBxI48x")
@@ -20,7 +22,7 @@ _TCP_INFO = struct.Struct("=120xQQII")
 """Of struct tcp_info: bytes_acked, bytes_received, segs_out and segs_in."""
 _ESTABLISHED = 1 << 1
 _HEADER_BYTES = 52
-"""IPv4, and TCP with time stamps, which are on in a new namespace."""
+"""IPv4, and TCP with time stamps, which Linux sends by default."""
 
 
 @dataclass(frozen=True)
@@ -33,19 +35,6 @@ class Usage:
     site_seconds: list[float]
     coordinator_seconds: float
     wall_seconds: float
-
-    def of_peer(self, settings: str, gap: float, rounds: int) -> Measurement:
-        """At its most favourable: both directions overlap fully, and a round is one round trip."""
-        return Measurement(
-            settings,
-            gap,
-            rounds,
-            round_trips=rounds,
-            bytes=self.bytes,
-            link_bytes=max(self.sent + self.received),
-            compute_seconds=self.coordinator_seconds + max(self.site_seconds),
-            wall_seconds=self.wall_seconds,
-        )
 
 
 class Counters:
@@ -89,6 +78,26 @@ class Counters:
         return Usage(total, sent, received, seconds, central, wall)
 
 
+def socket_meter() -> Callable[[], int]:
+    """Gives the bytes of this process's TCP packets from now on, both ways; zero off Linux."""
+    if not AVAILABLE:
+        return lambda: 0
+    counters = Counters([os.getpid()])
+    counters.reset()
+
+    def read() -> int:
+        usage = counters.read()
+        return usage.sent[0] + usage.received[0]
+
+    return read
+
+
+def peak_memory(pid: int) -> int:
+    """The most bytes that the process has had resident."""
+    match = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return 1024 * int(match[1]) if match else 0
+
+
 def loopback_bytes() -> int:
     lines = Path("/proc/net/dev").read_text().splitlines()
     return next(int(line.split(":")[1].split()[8]) for line in lines if "lo:" in line)
@@ -100,13 +109,14 @@ def age() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) - born
 
 
-def processes(word: str) -> list[int]:
-    """Those in this namespace whose command line holds the word."""
+def processes(word: str, parent: int | None = None) -> list[int]:
+    """Those in this namespace, and of this parent if one is given, whose command holds the word."""
     here, found = Path("/proc/self/ns/net").readlink(), []
     for folder in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
             is_here = (folder / "ns/net").readlink() == here
-            if is_here and word.encode() in (folder / "cmdline").read_bytes():
+            is_kin = parent in (None, int(_status(int(folder.name))[1]))
+            if is_here and is_kin and word.encode() in (folder / "cmdline").read_bytes():
                 found.append(int(folder.name))
     return found
 
