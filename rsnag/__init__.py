@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         LogisticRegression,
         LogisticRegressionCV,
         PoissonRegressor,
+        PoissonRegressorCV,
         Ridge,
         RidgeCV,
     )
@@ -34,6 +35,7 @@ __all__ = [
     "LogisticRegressionCV",
     "Objective",
     "PoissonRegressor",
+    "PoissonRegressorCV",
     "Progress",
     "Result",
     "Ridge",

@@ -2,7 +2,7 @@
 
 from rsnag.estimators.elastic_net import ElasticNet, ElasticNetCV, Lasso
 from rsnag.estimators.logistic import LogisticRegression, LogisticRegressionCV
-from rsnag.estimators.poisson import PoissonRegressor
+from rsnag.estimators.poisson import PoissonRegressor, PoissonRegressorCV
 from rsnag.estimators.ridge import Ridge, RidgeCV
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "LogisticRegression",
     "LogisticRegressionCV",
     "PoissonRegressor",
+    "PoissonRegressorCV",
     "Ridge",
     "RidgeCV",
 ]

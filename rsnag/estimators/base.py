@@ -4,7 +4,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from rsnag.estimators import frames, notices
 from rsnag.estimators.data import Data, Fit, SiteData, column_options
 from rsnag.estimators.dealing import deal
 from rsnag.estimators.job_options import JobOptions
-from rsnag.estimators.parameters import flag, listed, parameters
+from rsnag.estimators.parameters import flag, given, listed, parameters
+from rsnag.estimators.raw import RawFrames, needs_reading
 from rsnag.estimators.shards import Shards
 from rsnag.results.model import Model
 from rsnag.sites import Sites
@@ -49,6 +50,8 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
     """How the raw columns become features, if the model came from sites or from a file."""
     _names: list[Any] | None = None
     """The names of the columns where they are not all text, since scikit-learn keeps none then."""
+    _exposure = ""
+    """The name of the fit's exposures, if it had any."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, without pickle, in the format that `rsnag predict` reads."""
@@ -94,7 +97,7 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
 
     def _keep_encoding(self, model: Model) -> None:
         assert model.schema is not None
-        self._encoding = model.schema, model.selection
+        self._encoding, self._exposure = (model.schema, model.selection), model.schema.exposure
         self.n_features_in_ = model.schema.features
         if are_named(model.schema.columns):
             self.feature_names_in_ = np.array(frames.dummy_names(model.schema), dtype=object)
@@ -107,7 +110,10 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
         is_numbered = names == list(range(len(names)))
         columns = () if is_numbered else tuple(Column(str(name)) for name in names)
         schema = Schema(self.n_features_in_, self._losses[0], columns=columns)
-        return self._models(schema, Selection())
+        selection = (
+            Selection(schema.loss, exposure=self._exposure) if self._exposure else Selection()
+        )
+        return self._models(replace(schema, exposure=self._exposure), selection)
 
     def _stored(self) -> Model:
         first, *others = self._each_target()
@@ -183,6 +189,11 @@ class LinearEstimator(JobOptions, LinearModel):
     def _solve(self, data: Data, start: Model | None) -> Fit:
         """Fit one target, and set the fitted attributes that are this estimator's own."""
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing in ("drop", "mean")
+        return tags
+
     def _starts(self) -> list[Model]:
         """The model to start from, for each target or for none."""
         return []
@@ -194,7 +205,7 @@ class LinearEstimator(JobOptions, LinearModel):
         """A fit that fails or is interrupted leaves the estimator as it was."""
         starts, before = self._starts(), dict(vars(self))
         for name in before:
-            if name.endswith("_") or name in ("_encoding", "_names"):
+            if name.endswith("_") or name in ("_encoding", "_names", "_exposure"):
                 delattr(self, name)
         try:
             fits = self._fit_afresh(X, y, per_row, starts)
@@ -211,8 +222,11 @@ class LinearEstimator(JobOptions, LinearModel):
         targets: Sequence[Data]
         if isinstance(X, Sites):
             targets = [SiteData.of(self, X, y, per_row)]
+        elif needs_reading(self, X, y, per_row):
+            targets = [RawFrames.of(self, X, y, per_row)]
         else:
             shards = deal(self, X, y, per_row)
+            self._exposure = "" if shards.exposures is None else "(exposure)"
             targets = self._targets(shards)
             if shards.names is not None and not frames.are_text(shards.names):
                 self._names = shards.names
@@ -223,7 +237,7 @@ class LinearEstimator(JobOptions, LinearModel):
             )
         fits = [self._solve(data, starts[k] if starts else None) for k, data in enumerate(targets)]
         self._adopt([fit.model for fit in fits])
-        if isinstance(X, Sites):
+        if not isinstance(targets[0], Shards):
             self._keep_encoding(fits[0].model)
         reports = [fit.report for fit in fits]
         self.report_: Any = reports[0] if len(reports) == 1 else reports
@@ -236,7 +250,7 @@ class LinearEstimator(JobOptions, LinearModel):
         gap = {0: _GAP, 1: _LASSO_GAP}.get(keywords.get("l1_ratio") or 0, _DUALITY_GAP)
         default = _GRADIENT_RATIO if is_unpenalised else gap
         options = {
-            **self._job_options(),
+            **given(self, JobOptions),
             "intercept": flag("fit_intercept", self.fit_intercept),
             "unpenalised": listed(self.unpenalised),
             "tol": default if self.tol is None else self.tol,

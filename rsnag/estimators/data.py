@@ -57,7 +57,7 @@ class SiteData(Data):
         if not all(isinstance(name, str) for name in keywords["unpenalised"]):
             raise InputError("With Sites, unpenalised takes the names of columns, as text.")
         keywords = {name: value for name, value in keywords.items() if name not in _PLACEMENT}
-        if isinstance(keywords.get("C") or keywords.get("l2"), tuple | str):
+        if is_search(keywords):
             keywords["cv"] = self.cv
         outcome, job = self.sites._fit(keywords | self.options)
         return Fit(folder.model_of(outcome, job.options.model.selection), outcome.report)
@@ -69,6 +69,10 @@ class SiteData(Data):
                 "a number of folds or 'sites'. groups= names a column that keeps rows together."
             )
         return replace(self, cv=5 if cv is None else cv)
+
+
+def is_search(keywords: dict[str, Any]) -> bool:
+    return isinstance(keywords.get("C") or keywords.get("l2"), tuple | str)
 
 
 def column_options(y: Any, per_row: dict[str, Any]) -> dict[str, str]:

@@ -21,11 +21,11 @@ def deal(estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> Shards:
     for name, value in {"y": y, **per_row}.items():
         if isinstance(value, str):
             raise InputError(
-                f"{name}={value!r} names a column, which is for Sites. For data in memory, pass "
-                "the values, and leave their column out of X."
+                f"{name}={value!r} names a column, which is for Sites and DataFrames. With a "
+                "matrix, pass the values, and leave their column out of X."
             )
     per_row = {name: value for name, value in per_row.items() if value is not None}
-    given, workers = _per_site(X, {"y": y, **per_row}), estimator.workers
+    given = per_site(X, {"y": y, **per_row}, estimator.workers)
     parts = given or [{"X": X, "y": y, **per_row}]
     names = next(filter(None, (frames.column_names(part["X"]) for part in parts)), None)
     for site, part in enumerate(parts):
@@ -37,9 +37,7 @@ def deal(estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> Shards:
             raise InputError(f"shard {site}: {error}") from None
     matrices = [part.pop("X") for part in parts]
     if given is None:
-        matrices = _cut(matrices[0], DEFAULT_WORKERS if workers is None else workers)
-    elif workers not in (None, len(parts)):
-        raise InputError(f"workers={workers} does not fit {len(parts)} shards. Leave it at None.")
+        matrices = cut(matrices[0], estimator.workers)
     if len({(part["y"].dtype.kind in "biuf", part["y"].shape[1:]) for part in parts}) > 1:
         raise InputError("The shards' y differ in shape, or mix numbers and text. Code them alike.")
     pooled = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -93,14 +91,16 @@ def _groups(given: Any, rows: int) -> NDArray[Any]:
     return groups
 
 
-def _per_site(X: Any, others: dict[str, Any]) -> list[dict[str, Any]] | None:
+def per_site(X: Any, others: dict[str, Any], workers: int | None) -> list[dict[str, Any]] | None:
     """Each site's arguments, or None if X is one matrix, perhaps as a list of rows."""
     if not (isinstance(X, list | tuple) and X):
         return None
-    if others["y"] is None and all(map(_is_pair, X)):
+    if others.get("y") is None and all(map(_is_pair, X)):
         X, others["y"] = zip(*X, strict=True)
     if not _is_2d(X[0]):
         return None
+    if workers not in (None, len(X)):
+        raise InputError(f"workers={workers} does not fit {len(X)} shards. Leave it at None.")
     for name, parts in others.items():
         if not (isinstance(parts, list | tuple) and len(parts) == len(X)):
             raise InputError(f"X is a list of {len(X)} shards, so {name} must be such a list too.")
@@ -115,7 +115,9 @@ def _is_2d(value: object) -> bool:
     return len(getattr(value, "shape", ())) == 2
 
 
-def _cut(matrix: Any, workers: int) -> list[Any]:
+def cut(matrix: Any, workers: int | None) -> list[Any]:
+    """Into runs of rows, one for each worker."""
+    workers = DEFAULT_WORKERS if workers is None else workers
     check_workers(workers)
     rows = matrix.shape[0]
     count = min(int(workers), rows)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.utils import _safe_indexing
 
 from rsnag.results.predict import row_warnings
@@ -52,8 +53,12 @@ def dummy_names(schema: Schema) -> list[str]:
 
 def is_raw(X: Any, schema: Schema, selection: Selection) -> bool:
     """Whether X is a frame with the columns of the files, and not the features made of them."""
-    if (names := column_names(X)) is None or not schema.columns:
+    if not schema.columns:
         return False
+    if (names := column_names(X)) is None:
+        width = len(schema.columns)
+        is_dense = np.shape(X)[1:] == (width,) and not hasattr(X, "tocsr")
+        return is_dense and [column.name for column in schema.columns] == matrix_names(width)
     if not any(column.categories for column in schema.columns):
         has_rules = selection.missing != "error" or bool(selection.na)
         return has_rules or names != dummy_names(schema)
@@ -62,27 +67,50 @@ def is_raw(X: Any, schema: Schema, selection: Selection) -> bool:
     return len(names) != schema.features
 
 
-def encode(frame: Any, schema: Schema, selection: Selection) -> Query:
-    """As `rsnag predict` reads a file."""
+def as_table(X: Any) -> Any:
+    """A frame or a dense matrix in Arrow. A matrix's columns are named x0, x1 and so on."""
     import pyarrow
 
-    from rsnag_worker.readers.arrow import from_arrow
-
-    given = column_names(frame) or []
-    names = list(map(str, given))
-    wanted = {name_key(column.name) for column in schema.columns}
-    if not (are_text(given) or wanted <= set(map(name_key, names))):
-        names = [""] * len(names)
-    if hasattr(frame, "iloc"):
-        columns = [_arrow(frame.iloc[:, place]) for place in range(len(names))]
+    if (names := column_names(X)) is None:
+        if (X := np.asarray(X)).ndim != 2:
+            raise InputError("To be read as a file is, X must be a DataFrame or a dense matrix.")
+        names, columns = matrix_names(X.shape[1]), list(map(_arrow, X.T))
+    elif hasattr(X, "iloc"):
+        columns = [_arrow(X.iloc[:, place]) for place in range(len(names))]
     else:
-        columns = pyarrow.table(frame).columns
-    table = pyarrow.table(columns, names=names)
+        columns = pyarrow.table(X).columns
+    table = pyarrow.table(columns, names=list(map(str, names)))
     if not table.num_rows:
         raise InputError("X has no rows.")
-    origin = Origin("X", "row", range(1, table.num_rows + 1))
+    return table
+
+
+def matrix_names(width: int) -> list[str]:
+    return [f"x{place}" for place in range(width)]
+
+
+def as_column(values: Any, rows: int, name: str) -> Any:
+    if np.shape(values) not in ((rows,), (rows, 1)):
+        raise InputError(f"{name} must have one value for each of the {rows:,} rows.")
+    return _arrow(np.asarray(values).ravel())
+
+
+def origin(name: str, table: Any) -> Origin:
+    return Origin.of_rows(name, range(table.num_rows))
+
+
+def encode(frame: Any, schema: Schema, selection: Selection) -> Query:
+    """As `rsnag predict` reads a file."""
+    from rsnag_worker.readers.arrow import from_arrow
+
+    table = as_table(frame)
+    wanted = {name_key(column.name) for column in schema.columns}
+    if not (
+        are_text(column_names(frame) or ()) or wanted <= set(map(name_key, table.column_names))
+    ):
+        table = table.rename_columns([""] * table.num_columns)
     schema = replace(schema, label=schema.label or selection.label or "")
-    return from_arrow(table, origin).query(schema, replace(selection, label=None))
+    return from_arrow(table, origin("X", table)).query(schema, replace(selection, label=None))
 
 
 def concerns(query: Query) -> Iterator[str]:
@@ -97,5 +125,6 @@ def _arrow(series: Any) -> Any:
     try:
         return pyarrow.array(series, from_pandas=True)
     except (pyarrow.ArrowException, TypeError, OverflowError):  # such as numbers beside words
-        cells = zip(series, series.isna(), strict=True)
+        empties = series.isna() if hasattr(series, "isna") else [c is None for c in series]
+        cells = zip(series, empties, strict=True)
         return pyarrow.array([None if empty else str(cell) for cell, empty in cells], "string")

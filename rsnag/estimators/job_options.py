@@ -1,13 +1,26 @@
 """The parameters that every estimator hands to its job under the same name."""
 
-from dataclasses import KW_ONLY, fields
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any
 
-from rsnag.estimators.parameters import flag, parameters
+from rsnag.estimators.parameters import parameters
 
 
 @parameters
-class JobOptions:
+class ReadingOptions:
+    """With any of these, data in memory is read as a file would be, and not as a matrix."""
+
+    _: KW_ONLY
+    missing: str | None = None
+    drop: Sequence[str] | None = None
+    categorical: Sequence[str] | None = None
+    numeric: Sequence[str] | None = None
+    na: Sequence[str] | None = None
+
+
+@parameters
+class JobOptions(ReadingOptions):
     """One line here gives all estimators a keyword of `Job.of`. None means that it is not given."""
 
     _: KW_ONLY
@@ -25,10 +38,4 @@ class JobOptions:
     backend: str = "inprocess"
     simulate_link: bool = False
     ray_address: str | None = None
-
-    def _job_options(self) -> dict[str, Any]:
-        options = {}
-        for field in fields(JobOptions):
-            value = getattr(self, field.name)
-            options[field.name] = flag(field.name, value) if field.type is bool else value
-        return options
+    ray_options: dict[str, Any] | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_class_weight
+from sklearn.metrics import log_loss
 from sklearn.utils.multiclass import check_classification_targets
 
 from rsnag.estimators.base import LinearEstimator
@@ -17,7 +17,7 @@ from rsnag.estimators.data import Data, Fit
 from rsnag.estimators.dealing import row_values
 from rsnag.estimators.parameters import flag, grid, grid_length, number, parameters, ratios
 from rsnag.estimators.search import ChosenPenalty
-from rsnag.estimators.shards import Shards
+from rsnag.estimators.shards import Shards, class_weighted
 from rsnag.estimators.single import WithStandardErrors
 from rsnag.results.model import Model
 from rsnag.sites import Sites
@@ -58,21 +58,37 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy. With `Sites` or a raw frame, the other arguments may name columns."""
+        return self._mean(X, y, sample_weight, "accuracy")
+
+    def _mean(self, X: Any, y: Any, sample_weight: Any, measure: str) -> float:
+        """The accuracy or the log loss, over the rows that have a label and a prediction."""
         if isinstance(X, Sites):
-            return float(self._evaluate(X, y, sample_weight=sample_weight)["accuracy"])
+            return float(self._evaluate(X, y, sample_weight=sample_weight)[measure])
         y, sample_weight = self._column(X, y), self._column(X, sample_weight)
-        if self._encoding is None:
+        if self._encoding is None and measure == "accuracy":
             return float(super().score(X, y, sample_weight))
-        logits = self._logits(X)
+        chances = self.predict_proba(X)
+        if self._encoding is None:
+            return float(log_loss(y, chances, sample_weight=sample_weight, labels=self.classes_))
         labels = np.asarray(y, object).ravel()
         codes = {label: code for code, label in enumerate(self.classes_.tolist())}
-        cells = label_cells(labels, len(logits), "score")  # as a file spells them: True is "true"
-        truth = list(map(codes.get, labels, cells.positions(self._encoding[0].classes)))
-        used = ~np.isnan(logits[:, -1]) & ~cells.is_empty
-        weights = row_values("sample_weight", sample_weight, len(logits))
-        if not weights[used].any():
+        cells = label_cells(labels, len(chances), "score")  # as a file spells them: True is "true"
+        truth = np.array(list(map(codes.get, labels, cells.positions(self._class_names))))
+        used = ~np.isnan(chances[:, -1]) & ~cells.is_empty
+        weights = row_values("sample_weight", sample_weight, len(chances))[used]
+        if not weights.any():
             raise InputError("No row has both a label and a prediction, so there is no score.")
-        return float(np.average((logits.argmax(axis=1) == truth)[used], weights=weights[used]))
+        truth, chances = truth[used], chances[used]
+        if measure == "accuracy":
+            return float(np.average(chances.argmax(axis=1) == truth, weights=weights))
+        return float(log_loss(truth, chances, sample_weight=weights, labels=range(len(codes))))
+
+    @property
+    def _class_names(self) -> list[str]:
+        """As a file spells them."""
+        return [
+            normal_number(c) if isinstance(c, float) else str(c) for c in self.classes_.tolist()
+        ]
 
     def _logits(self, X: Any) -> Vector:
         scores = self._scores(X)
@@ -81,11 +97,7 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     def _targets(self, shards: Shards) -> list[Shards]:
         check_classification_targets(shards.y)
         classes, targets = np.unique(shards.y, return_inverse=True)
-        factors = compute_class_weight(
-            self.class_weight, classes=classes, y=shards.y, sample_weight=shards.weights
-        )
-        # "balanced" gives an infinite factor to a class whose rows all weigh nothing.
-        weights = shards.weights * np.where(shards.weights > 0, factors[targets], 0.0)
+        weights = class_weighted(self.class_weight, shards.y, shards.weights)
         if len(np.unique(targets[weights != 0])) < 2:
             raise InputError(
                 "The rows that carry weight are all of one class, and a classifier needs two "
@@ -104,9 +116,8 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     def _models(self, schema: Schema, selection: Selection) -> list[Model]:
         labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
-        names = (normal_number(c) if isinstance(c, float) else str(c) for c in labels.tolist())
         loss = loss_for_classes(len(labels))
-        schema = replace(schema, loss=loss, classes=schema.classes or tuple(names))
+        schema = replace(schema, loss=loss, classes=schema.classes or tuple(self._class_names))
         return [Model(self.coef_, self.intercept_, schema, selection, labels)]
 
 
@@ -115,23 +126,28 @@ class LogisticRegression(Classifier, WithStandardErrors):
     """scikit-learn's LogisticRegression, fitted across workers.
 
     `C`, `l1_ratio`, `class_weight`, `fit_intercept` and `warm_start` mean what they do there, and
-    `C=np.inf` drops the penalty. The other options are the flags of `rsnag fit`. After `fit` it has
-    `coef_`, `intercept_`, `classes_`, `n_iter_`, and in `report_` the content of report.json.
+    `C=np.inf` drops the penalty. `alpha` is 1/C, as from its release 1.10. The other options are
+    the flags of `rsnag fit`. After `fit` it has `coef_`, `intercept_`, `classes_`, `n_iter_`, and
+    in `report_` the content of report.json.
     """
 
     C: float = 1.0
     _: KW_ONLY
+    alpha: float | None = None
     l1_ratio: float = 0.0
 
     def _penalty(self) -> dict[str, Any]:
         C: Any = self.C
+        if self.alpha is not None:
+            _refuse_both(self, "C", "alpha")
+            C = 1 / self.alpha if number("alpha", self.alpha) else math.inf
         if not (isinstance(C, int | float | np.integer | np.floating) and C > 0):
             raise InputError(
                 f"C must be a positive number, not {C!r}. For no penalty, pass C=np.inf. To choose "
                 "among several, use LogisticRegressionCV."
             )
         penalty = {"C": C, "l1_ratio": number("l1_ratio", self.l1_ratio, 1)}
-        return self._unless_standard_errors(penalty, C=math.inf, l1_ratio=0)
+        return self._unless_standard_errors(penalty, C=math.inf, alpha=0, l1_ratio=0)
 
 
 @parameters
@@ -139,14 +155,22 @@ class LogisticRegressionCV(Classifier, ChosenPenalty):
     """scikit-learn's LogisticRegressionCV, fitted across workers. It chooses by held-out log loss.
 
     `Cs="auto"` suits the values to the data, and `cv="sites"` leaves out one site at a time. Beside
-    what LogisticRegression has, `fit` sets `C_`, `Cs_`, `l1_ratio_`, `l1_ratios_` and `scores_`.
+    what LogisticRegression has, `fit` sets `C_`, `Cs_`, their inverses `alpha_` and `alphas_`,
+    `l1_ratio_`, `l1_ratios_` and `scores_`.
     """
 
     _: KW_ONLY
     Cs: int | Sequence[float] | Vector | str = 10
+    alphas: int | Sequence[float] | Vector | str | None = None
     l1_ratios: Sequence[float] | None = None
     scoring: str | None = None
     use_legacy_attributes: bool = True
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """What `scoring` names, or else the accuracy."""
+        if self.scoring == "neg_log_loss":
+            return -self._mean(X, y, sample_weight, "loss")
+        return super().score(X, y, sample_weight)
 
     def _solve(self, data: Data, start: Model | None) -> Fit:
         measure = self._measure(self.scoring, {"neg_log_loss": "loss", "accuracy": "accuracy"})
@@ -157,6 +181,7 @@ class LogisticRegressionCV(Classifier, ChosenPenalty):
         scores = choice.measures.transpose(2, 0, 1) * (1 if measure == "accuracy" else -1)
         self.Cs_, self.l1_ratios_ = choice.grids[0], np.array(l1_ratios)
         self.C_: Any = float(self.Cs_[choice.value])
+        self.alpha_, self.alphas_ = 1 / self.C_, 1 / self.Cs_
         self.l1_ratio_: Any = l1_ratios[choice.ratio]
         self.scores_: Any = scores
         if is_legacy:
@@ -166,13 +191,25 @@ class LogisticRegressionCV(Classifier, ChosenPenalty):
             self.scores_ = dict.fromkeys(classes, scores)
             self.C_ = np.full(len(classes), self.C_)
             self.l1_ratio_ = np.full(len(classes), self.l1_ratio_)
-        choice.point_out_an_end("C", self.Cs_)
+        if self.alphas is None:
+            choice.point_out_an_end("C", self.Cs_)
+        else:
+            choice.point_out_an_end("alpha", self.alphas_)
         return choice.fit
 
     def _grid(self, paths: int) -> tuple[float, ...] | str:
-        if isinstance(self.Cs, str) and self.Cs == "auto":
+        name = "Cs" if self.alphas is None else "alphas"
+        if self.alphas is not None:
+            _refuse_both(self, "Cs", "alphas")
+        if isinstance(values := getattr(self, name), str) and values == "auto":
             if paths > 1:
-                raise InputError("Cs='auto' suits one L1 ratio. For several, give the values of C.")
-            return self.Cs
-        length = grid_length("Cs", self.Cs)
-        return grid("Cs", self.Cs if length is None else np.logspace(-4, 4, length))
+                raise InputError(f"{name}='auto' suits one L1 ratio. For several, give the values.")
+            return values
+        if (length := grid_length(name, values)) is not None:
+            return grid(name, np.logspace(-4, 4, length))
+        return tuple(value if name == "Cs" else 1 / value for value in grid(name, values))
+
+
+def _refuse_both(estimator: Classifier, inverse: str, strength: str) -> None:
+    if not np.array_equal(getattr(estimator, inverse), getattr(type(estimator), inverse)):
+        raise InputError(f"{inverse} and {strength} both set the penalty (alpha = 1/C). Give one.")

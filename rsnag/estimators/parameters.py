@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
@@ -19,6 +19,15 @@ def parameters(cls: type[T]) -> type[T]:
     The defaults stay on the class, where an estimator that was pickled without them finds them.
     """
     return dataclass(eq=False, repr=False)(cls)
+
+
+def given(estimator: Any, group: Any) -> dict[str, Any]:
+    """The estimator's values of this group of parameters, but for those that are None."""
+    found = {}
+    for field in fields(group):
+        if (value := getattr(estimator, field.name)) is not None:
+            found[field.name] = flag(field.name, value) if field.type is bool else value
+    return found
 
 
 def flag(name: str, value: Any) -> bool:

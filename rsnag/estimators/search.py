@@ -1,9 +1,11 @@
 """Estimators that choose their penalty by cross-validation."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from rsnag.estimators.base import LinearEstimator
 from rsnag.estimators.data import Data, Fit
@@ -43,11 +45,23 @@ class ChosenPenalty(LinearEstimator):
 
         Rows of one of the `groups` share a fold. With `Sites`, the arguments name columns.
         """
+        return self._fit(X, y, sample_weight=sample_weight, groups=groups)
+
+    def _fit(self, X: Any, y: Any, **per_row: Any) -> Self:
         if isinstance(self.cv, str) and self.cv != "sites":
             raise InputError(f"cv must be a number, a splitter or 'sites', not {self.cv!r}.")
-        if isinstance(self.cv, str) and groups is not None:
+        if isinstance(self.cv, str) and per_row["groups"] is not None:
             raise InputError("With cv='sites' each site is a fold, so groups has no use. Drop one.")
-        return self._fit(X, y, sample_weight=sample_weight, groups=groups)
+        return super()._fit(X, y, **per_row)
+
+    def get_metadata_routing(self) -> Any:
+        """By default it asks for `groups` if its splitter does, as scikit-learn's do."""
+        request = super().get_metadata_routing()
+        if request.fit.requests.get("groups") is None:
+            request = copy.deepcopy(request)
+            is_wanted = bool(get_routing_for_object(self.cv).consumes("split", ["groups"]))
+            request.fit.add_request(param="groups", alias=is_wanted)
+        return request
 
     def _search(self, data: Data, paths: list[dict[str, Any]], measure: str) -> Choice:
         """Each path has the keywords of a job: values of C or of l2, and an L1 ratio.

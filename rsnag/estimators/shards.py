@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
+from sklearn.utils.class_weight import compute_class_weight
 
 from rsnag import session
 from rsnag.estimators import frames
-from rsnag.estimators.data import Data, Fit
+from rsnag.estimators.data import Data, Fit, is_search
 from rsnag.job import Job
 from rsnag.results import folder
 from rsnag.results.model import Model
@@ -49,8 +50,7 @@ class Shards(Data):
             keywords["loss"] = loss_for_classes(len(self.classes))
         if (earlier := keywords.get("start_from")) is not None:
             keywords["start_from"] = self._start(earlier)
-        is_search = isinstance(keywords.get("C") or keywords.get("l2"), tuple | str)
-        job = Job.of(**keywords, cv=self.cv if is_search else None)
+        job = Job.of(**keywords, cv=self.cv if is_search(keywords) else None)
         outcome = session.fit(job, self._sources())
         model = replace(folder.model_of(outcome, Selection()), labels=self.classes)
         return Fit(model, self._with_names(outcome.report))
@@ -59,20 +59,9 @@ class Shards(Data):
         """The folds that scikit-learn would make of the pooled rows."""
         if isinstance(cv, str) and cv == "sites":
             return replace(self, cv=cv)
-        rows, is_classifier = len(self.y), self.classes is not None
-        if self.groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
-            cv = (StratifiedGroupKFold if is_classifier else GroupKFold)(5 if cv is None else cv)
         labels = self.y if self.classes is None else self.classes[self.y]
-        splitter = check_cv(cv, labels, classifier=is_classifier)
-        every, folds, count = np.arange(rows), np.full(rows, -1), 0
-        for train, test in splitter.split(self.pooled(), labels, self.groups):
-            is_whole = np.array_equal(np.sort(np.append(every[train], every[test])), every)
-            if not is_whole or (folds[test] >= 0).any():
-                raise _no_partition()
-            folds[test], count = count, count + 1
-        if (folds < 0).any() or count < 2:
-            raise _no_partition()
-        return replace(self, cv=count, folds=folds)
+        folds = fold_numbers(cv, self.pooled(), labels, self.groups, self.classes is not None)
+        return replace(self, cv=int(folds.max()) + 1, folds=folds)
 
     def pooled(self) -> Any:
         if any(map(sp.issparse, self.matrices)):
@@ -146,6 +135,30 @@ class Shards(Data):
             for warning in report["warnings"]
         ]
         return report
+
+
+def class_weighted(class_weight: Any, y: NDArray[Any], weights: Vector) -> Vector:
+    """Each row's weight times its class's."""
+    classes, targets = np.unique(y, return_inverse=True)
+    factors = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weights)
+    # "balanced" gives an infinite factor to a class whose rows all weigh nothing.
+    return weights * np.where(weights > 0, factors[targets], 0.0)
+
+
+def fold_numbers(cv: Any, X: Any, y: NDArray[Any], groups: Any, is_classifier: bool) -> Indices:
+    """The fold in which scikit-learn would hold out each row."""
+    if groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
+        cv = (StratifiedGroupKFold if is_classifier else GroupKFold)(5 if cv is None else cv)
+    splitter = check_cv(cv, y, classifier=is_classifier)
+    every, folds, count = np.arange(len(y)), np.full(len(y), -1), 0
+    for train, test in splitter.split(X, y, groups):
+        is_whole = np.array_equal(np.sort(np.append(every[train], every[test])), every)
+        if not is_whole or (folds[test] >= 0).any():
+            raise _no_partition()
+        folds[test], count = count, count + 1
+    if (folds < 0).any() or count < 2:
+        raise _no_partition()
+    return folds
 
 
 def _no_partition() -> InputError:

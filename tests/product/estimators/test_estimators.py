@@ -44,6 +44,7 @@ ESTIMATORS = [
     rsnag.LogisticRegressionCV(Cs=[0.1, 1], cv=2, workers=1),
     rsnag.RidgeCV([0.1, 1], cv=2, workers=1),
     rsnag.ElasticNetCV(alphas=2, eps=0.1, cv=2, workers=1),
+    rsnag.PoissonRegressorCV(alphas=[1, 0.1], cv=2, workers=1),
 ]
 
 
