@@ -115,7 +115,7 @@ def encode(frame: Any, schema: Schema, selection: Selection) -> Query:
 
 def concerns(query: Query) -> Iterator[str]:
     """What the caller should hear of. Columns that the model does not use are no surprise."""
-    yield from (warning for warning in query.warnings if not warning.startswith("Left out"))
+    yield from (warning for warning in query.warnings if warning.code != "left_out")
     yield from row_warnings(query)
 
 

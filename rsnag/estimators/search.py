@@ -12,6 +12,8 @@ from rsnag.estimators.data import Data, Fit
 from rsnag.estimators.parameters import parameters
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.notices import in_report, report_entries
+from rsnag_server.selection.cross_validation import best_at_an_end
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,10 @@ class Choice:
     def point_out_an_end(self, name: str, values: Any) -> None:
         """The job's warning of a best value at the grid's end, in the estimator's own terms."""
         report, best = self.fit.report, values[self.value]
-        report["warnings"] = [w for w in report["warnings"] if not w.startswith("The best ")]
+        warnings = [warning for warning in in_report(report) if warning.code != "best_at_an_end"]
         if len(set(values)) > 2 and best in (min(values), max(values)):
-            report["warnings"].append(
-                f"The best {name}, {best:.3g}, is at the end of the values tried, so one beyond it "
-                "may be better still."
-            )
+            warnings.append(best_at_an_end(name, best))
+        report.update(report_entries(warnings))
 
 
 @parameters
@@ -105,5 +105,5 @@ def _after_search(
     """The refit's report, with the search's curves and without what it said of its own choice."""
     curve = {k: v for k, v in search["cross_validation"].items() if k != "evaluation"}
     curve |= {f"best_{option}": best, "best_C": curve["C"][curve[option].index(best)]}
-    warnings = list(dict.fromkeys([*refit["warnings"], *search["warnings"]]))
-    return refit | {"cross_validation": curve, "warnings": warnings, "search": search}
+    warnings = report_entries([*in_report(refit), *in_report(search)])
+    return refit | warnings | {"cross_validation": curve, "search": search}

@@ -1,7 +1,6 @@
 """Shards in memory. Their workers see only numbers, so names and classes are translated here."""
 
 import numbers
-import re
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,14 +18,13 @@ from rsnag.results import folder
 from rsnag.results.model import Model
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.errors import InputError
+from rsnag_common.notices import in_report, report_entries
 from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.labels import loss_for_classes
 from rsnag_common.schema.normalise import value_key
-from rsnag_common.text import listing, quote
+from rsnag_common.text import listing
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
-
-_QUOTED_POSITION = re.compile(r"""['"](\d+)['"]""")
 
 
 @dataclass(frozen=True)
@@ -130,11 +128,15 @@ class Shards(Data):
             report["aliased"] = list(map(name, report["aliased"]))
         if "path" in (curve := report.get("cross_validation", {})):
             curve["path"] = {name(term): path for term, path in curve["path"].items()}
-        report["warnings"] = [
-            _QUOTED_POSITION.sub(lambda found: quote(name(found[1])), warning)
-            for warning in report["warnings"]
+        warnings = [
+            warning.renamed("terms", name).renamed("classes", self._class_name)
+            for warning in in_report(report)
         ]
-        return report
+        return report | report_entries(warnings)
+
+    def _class_name(self, code: str) -> str:
+        assert self.classes is not None
+        return str(self.classes[int(code)])
 
 
 def class_weighted(class_weight: Any, y: NDArray[Any], weights: Vector) -> Vector:

@@ -1,6 +1,7 @@
 """What scikit-learn's estimators or the command line do, these do too."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from sklearn import linear_model
@@ -89,3 +90,10 @@ def test_groups_are_routed_to_a_splitter_that_wants_them():
             make_pipeline(StandardScaler(), search).fit(X, y, groups=np.arange(len(y)) % 7)
             paths.append(search.mse_path_)
     np.testing.assert_allclose(*paths, rtol=1e-4)
+
+
+def test_a_warning_names_a_class_and_not_the_column_in_its_place():
+    X, y = classification(features=2)
+    y = np.array(["a", "b", "rare"])[np.append(y[:-1], 2)]
+    with pytest.warns(UserWarning, match="every row of the class 'rare'"):
+        rsnag.LogisticRegressionCV(Cs=[1], cv=KFold(3)).fit(pd.DataFrame(X, columns=["u", "v"]), y)
