@@ -94,6 +94,6 @@ def test_groups_are_routed_to_a_splitter_that_wants_them():
 
 def test_a_warning_names_a_class_and_not_the_column_in_its_place():
     X, y = classification(features=2)
-    y = np.array(["a", "b", "rare"])[np.append(y[:-1], 2)]
+    y = np.array(["a", "b", "rare"])[np.append(y[:-1], 2).astype(int)]
     with pytest.warns(UserWarning, match="every row of the class 'rare'"):
         rsnag.LogisticRegressionCV(Cs=[1], cv=KFold(3)).fit(pd.DataFrame(X, columns=["u", "v"]), y)
