@@ -22,7 +22,9 @@ from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
 from rsnag_server.state import Progress, RunState
-from rsnag_server.stopping.rule import Finding, StoppingRule
+from rsnag_server.stopping import certificates
+from rsnag_server.stopping.certificate import Finding
+from rsnag_server.stopping.progress import ProgressWatch
 
 log = logging.getLogger("rsnag")
 
@@ -88,21 +90,21 @@ class Coordinator:
             if loss is not None:
                 on_progress(self._note(position.rounds - 1, loss))
                 if stopping.target_loss is not None and loss <= stopping.target_loss:
-                    return self._end(Finding("target", self._rule.inspect(want_gradient=False)))
+                    return self._end(Finding("target", self.certificate.inspect()))
             if result.fallback is not None:
                 self._fall_back(result.fallback)
                 continue
             self._require_a_loss()
             if result.is_spent:
                 self._close()
-                return self._end(Finding("budget", self._rule.inspect(want_gradient=False)))
-            finding = None if self._overflowed else self._rule.after_round(result)
+                return self._end(Finding("budget", self.certificate.inspect()))
+            finding = None if self._overflowed else self.certificate.after_round(result)
             if finding is not None and finding.reason == "tolerance" and result.model is not None:
                 self._close()  # Newton's last step doubles the digits, and is paid for
-                finding = replace(finding, seen=self._rule.inspect(want_gradient=False))
-            elif finding is None and (stall := self._rule.stall(result)):
+                finding = replace(finding, seen=self.certificate.inspect())
+            elif finding is None and (stall := self._watch.stall(result, position.best_loss)):
                 self._close()
-                finding = self._rule.at_end(stall)
+                finding = self.certificate.at_end(stall)
             if (fallback := self._rescue(finding)) is not None:
                 self._fall_back(fallback)
             elif finding is not None and finding.reason != "doubt":
@@ -110,13 +112,13 @@ class Coordinator:
             save()
         self._close()
         self._require_a_loss()
-        return self._end(self._rule.at_end("max_rounds"))
+        return self._end(self.certificate.at_end("max_rounds"))
 
     @property
     def fraction_done(self) -> float:
         """How far along the run is, by its budget or, on a log scale, by its tolerance."""
         spent = self.state.position.rounds / self._options.stopping.max_rounds
-        return max(spent, self._rule.headway)
+        return max(spent, self.certificate.headway)
 
     def so_far(self) -> Ending:
         """The best point seen, for a run that was cut short."""
@@ -221,7 +223,8 @@ class Coordinator:
     def _take_up_plan(self) -> None:
         state, options = self.state, self._options
         state.half.tolerance = options.stopping.tol
-        self._rule = StoppingRule(self._cluster, state, options.stopping.tol)
+        self.certificate = certificates.choose(state.task)(self._cluster, state, options)
+        self._watch = ProgressWatch(state.task.plan, state.sweep, options.stopping.tol)
         self._patience = planner.rounds_before_newton(
             state.task.problem, self._sites, options, state.task.plan
         )

@@ -9,7 +9,6 @@ from rsnag_common.messages import WorkerInit
 from rsnag_common.methods.base import CoordinatorHalf
 from rsnag_common.problem.task import Task
 from rsnag_server.setup.phases import ProblemSetup
-from rsnag_server.stopping.rule import AuditState
 
 
 class Progress(NamedTuple):
@@ -38,6 +37,21 @@ class Position:
 
 
 @dataclass
+class AuditState:
+    """When the next audit is due."""
+
+    last: int = 0
+    """The rounds that had been played at the last audit."""
+    correction: float = 1.0
+    """The last audit's result over what the method's estimate had promised."""
+    first_norm2: float | None = None
+    """‖∇f‖² at the start, of which a run with μ = 0 must come within the tolerance."""
+    doubted_at: int = 0
+    """The round at which the curvature last belied a small gradient, or 0."""
+    doubted_gap: float = math.inf
+
+
+@dataclass
 class RunState:
     setup: ProblemSetup
     task: Task
@@ -48,3 +62,8 @@ class RunState:
     """The iterate whose loss is `position.best_loss`."""
     audits: AuditState = field(default_factory=AuditState)
     history: list[Progress] = field(default_factory=list)
+
+    @property
+    def sweep(self) -> float:
+        """The rounds in which the plan's sketches add up to one gradient."""
+        return self.task.problem.dimension / self.task.plan.rank

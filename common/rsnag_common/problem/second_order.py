@@ -108,6 +108,10 @@ class PooledModel:
         """gᵀH⁻¹g: twice what the step would gain if f were its model."""
         self.step: Vector = -self._least_solution(target[:rank])[self._unpivot] / self._units
 
+    def explained(self, x: Vector) -> float:
+        """½xᵀHx."""
+        return float(np.square(self.rows @ x).sum()) / 2
+
     def null_space(self) -> Vector:
         """Orthonormal columns, in units of each coordinate's resolution, that change nothing."""
         basis = np.linalg.qr(self._upper.T, mode="complete").Q[:, len(self._upper) :]

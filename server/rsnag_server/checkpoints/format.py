@@ -24,8 +24,7 @@ from rsnag_server.membership.cluster import Cluster
 from rsnag_server.selection.search import Search
 from rsnag_server.setup.phases import ProblemSetup, Tables
 from rsnag_server.setup.scaling import Units
-from rsnag_server.state import Position, Progress, RunState
-from rsnag_server.stopping.rule import AuditState
+from rsnag_server.state import AuditState, Position, Progress, RunState
 
 FORMAT_VERSION = 2
 

@@ -15,6 +15,7 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.methods import newton
 from rsnag_common.methods.base import CoordinatorHalf, weighted_sum
 from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel
+from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster, sized
 from rsnag_server.meter import MONITORING
 from rsnag_server.setup.phases import ProblemSetup
@@ -39,6 +40,8 @@ class Gap:
     """Whether the curvature dies away along the Newton step, so that `value` proves nothing yet."""
     escape: Vector | None = None
     """If it recedes: a direction that lowers some rows' loss and raises none."""
+    explained: float = 0.0
+    """½xᵀHx, if it is known: by how much a quadratic loss is higher at zero than at its optimum."""
 
 
 class CurvatureCheck:
@@ -52,7 +55,7 @@ class CurvatureCheck:
 
     def measure(self) -> Gap | None:
         problem = self._problem
-        if not self._cluster.roster.revision:
+        if self._cluster.roster.revision < releases.CURVATURE_CHECKS:
             return None
         if not self._affords_whole_model():
             return self._by_diagonal()
@@ -61,7 +64,7 @@ class CurvatureCheck:
 
     def by_model(self, model: PooledModel, coordinates: Indices) -> Gap:
         """The gap within these coordinates, the others staying where they are."""
-        if not self._problem.loss:
+        if not self._problem.is_linear:
             return Gap(model.decrement)
 
         def read(site: int, probe: m.ProbeResult) -> Vector:
@@ -72,7 +75,7 @@ class CurvatureCheck:
             self._cluster.exchange(MONITORING, request, m.ProbeResult, read), axis=0
         )
         if change <= _TRUSTED_CHANGE:
-            return Gap(model.decrement)
+            return Gap(model.decrement, explained=model.explained(self._half.x[coordinates]))
         step = np.zeros(self._problem.dimension)
         step[coordinates] = model.step
         return Gap(model.decrement, is_receding=True, escape=step if harm <= _NO_HARM else None)
@@ -133,7 +136,7 @@ class CurvatureCheck:
     def _affords_whole_model(self) -> bool:
         """With a penalty there is a cheaper bound. Without one, nothing else is a proof."""
         problem, d = self._problem, self._problem.dimension
-        if not problem.loss:
+        if not problem.is_linear:
             return d <= MAX_DIFFERENCED
         pooling = 4.0 * min(self._setup.rows * problem.outputs, d) ** 2 * d
         work = max(newton.operations(problem, self._setup.sites), pooling)
@@ -163,7 +166,7 @@ class CurvatureCheck:
         gradient = pull + problem.penalty.gradient(half.x)
         block = self._block(curvatures)
         others = np.setdiff1d(np.arange(problem.dimension), block)
-        if problem.mu and problem.loss:
+        if problem.mu and problem.is_linear:
             norm = float(np.linalg.norm(gradient[others]))
             return self.by_block(block, norm, float(curvatures[others].sum()))
         curvatures = np.maximum(curvatures + problem.penalty.curvatures(half.x), 1e-300)
@@ -173,12 +176,13 @@ class CurvatureCheck:
             escape = np.where(one_sided, -gradient / curvatures, 0.0)
             return Gap(value, True, True, escape)
         model = self.model(block) if len(block) else None
-        return Gap(value + (model.decrement if model else 0.0), is_estimate=True)
+        value += model.decrement if model else 0.0
+        return Gap(value, is_estimate=True, explained=float(curvatures @ half.x**2) / 2)
 
     def _block(self, curvatures: Vector) -> Indices:
         """The unpenalised coordinates, and those whose features have the largest values."""
         problem, units = self._problem, self._setup.units
-        if not problem.loss:
+        if not problem.is_linear:
             return np.zeros(0, np.intp)
         if problem.mu:
             heavy = np.argsort(-curvatures)[:_BLOCK]
