@@ -3,7 +3,7 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Self
 
@@ -12,11 +12,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rsnag.estimators import frames, notices
-from rsnag.estimators.data import Data, Fit, SiteData, column_options
+from rsnag.estimators.data import Data, Fit, RemoteData, SiteData, column_options
 from rsnag.estimators.dealing import deal
 from rsnag.estimators.job_options import JobOptions
 from rsnag.estimators.parameters import flag, given, listed, parameters
 from rsnag.estimators.raw import RawFrames, needs_reading
+from rsnag.estimators.ray_data import RayData, is_in_ray
 from rsnag.estimators.shards import Shards
 from rsnag.results.model import Model
 from rsnag.sites import Sites
@@ -132,6 +133,13 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
                 "Predictions for the sites' rows stay at the sites: run `rsnag predict` there. "
                 "From here, use sites.evaluate(model) or model.score(sites, label)."
             )
+        if is_in_ray(X):
+            raise InputError(
+                "Rows in Ray are predicted where they lie, as in "
+                "rows.map_batches(lambda batch: {'predicted': model.predict(batch)})."
+            )
+        if isinstance(X, Mapping):
+            X = frames.of_batch(X)
         if self._encoding is None or not frames.is_raw(X, *self._encoding):
             return self._features(X) @ self.coef_.T + self.intercept_, None
         query = frames.encode(X, *self._encoding)
@@ -158,8 +166,11 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
             X = X.tocsr()[:, list(indices)]  # of a very wide file, the model has the columns in use
         return validate_data(self, X, reset=False, accept_sparse=["csr", "csc"])
 
-    def _evaluate(self, sites: Sites, y: Any, **per_row: Any) -> dict[str, Any]:
-        return sites._evaluate(self, column_options(y, per_row))
+    def _remote(self, X: Any, y: Any, **per_row: Any) -> RemoteData | None:
+        """The rows to score, if they lie elsewhere."""
+        if isinstance(X, Sites):
+            return SiteData(column_options(y, per_row), X)
+        return RayData.of(self, X, y, per_row) if is_in_ray(X) else None
 
     @staticmethod
     def _column(X: Any, value: Any) -> Any:
@@ -220,8 +231,13 @@ class LinearEstimator(JobOptions, LinearModel):
         self, X: Any, y: Any, per_row: dict[str, Any], starts: list[Model]
     ) -> list[Fit]:
         targets: Sequence[Data]
-        if isinstance(X, Sites):
-            targets = [SiteData.of(self, X, y, per_row)]
+        if isinstance(X, Sites) or is_in_ray(X):
+            if getattr(self, "class_weight", None) is not None:
+                raise InputError(
+                    "class_weight needs the labels here, and they stay at the sites or in Ray. "
+                    "Give the rows a column of weights, and name it as sample_weight."
+                )
+            targets = [(SiteData if isinstance(X, Sites) else RayData).of(self, X, y, per_row)]
         elif needs_reading(self, X, y, per_row):
             targets = [RawFrames.of(self, X, y, per_row)]
         else:

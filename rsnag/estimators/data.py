@@ -1,7 +1,7 @@
-"""What an estimator is fitted on: `Data`, which is shards in memory or the files of sites."""
+"""What an estimator is fitted on: `Data`, which is shards in memory or rows that lie elsewhere."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,9 @@ from rsnag.results.model import Model
 from rsnag.sites import Sites
 from rsnag_common.errors import InputError
 
-_PLACEMENT = ("workers", *(field.name for field in fields(Placement)))
+OPTION_OF = {"y": "label", "sample_weight": "weights"}
+"""A job's names for the arguments of `fit`, where they differ."""
+_PLACEMENT = ("workers", *(each.name for each in fields(Placement)))
 
 
 class Fit(NamedTuple):
@@ -31,12 +33,36 @@ class Data(ABC):
 
 
 @dataclass(frozen=True)
-class SiteData(Data):
-    """`options` name the label's column and the others that say how a row counts."""
+class RemoteData(Data):
+    """Rows that stay where they are. `options` name the label's column and others, as for files."""
 
-    sites: Sites
     options: dict[str, Any]
-    cv: Any = None
+    cv: Any = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def evaluate(self, model: Model) -> dict[str, Any]:
+        """The model's scores on these rows, as in a report."""
+
+    @abstractmethod
+    def _fit(self, keywords: dict[str, Any]) -> Fit: ...
+
+    def fit(self, keywords: dict[str, Any]) -> Fit:
+        if not all(isinstance(name, str) for name in keywords["unpenalised"]):
+            raise InputError("With Sites or Ray, unpenalised takes the names of columns, as text.")
+        return self._fit(keywords | self.options | ({"cv": self.cv} if is_search(keywords) else {}))
+
+    def in_folds(self, cv: Any) -> Self:
+        if not (cv is None or isinstance(cv, int | np.integer | str)):
+            raise InputError(
+                "A splitter in cv needs the rows here, and they stay at the sites or in Ray. Pass "
+                "a number of folds or 'sites'. groups= names a column that keeps rows together."
+            )
+        return replace(self, cv=5 if cv is None else cv)
+
+
+@dataclass(frozen=True)
+class SiteData(RemoteData):
+    sites: Sites
 
     @classmethod
     def of(cls, estimator: Any, sites: Sites, y: Any, per_row: dict[str, Any]) -> Self:
@@ -46,43 +72,28 @@ class SiteData(Data):
                     f"{name} is for workers that the estimator starts, and Sites have their own. "
                     "Leave it out."
                 )
-        if getattr(estimator, "class_weight", None) is not None:
-            raise InputError(
-                "class_weight needs the labels here, and with Sites they stay at the sites. Give "
-                "their files a column of weights, and name it as sample_weight."
-            )
-        return cls(sites, column_options(y, per_row))
+        return cls(column_options(y, per_row), sites)
 
-    def fit(self, keywords: dict[str, Any]) -> Fit:
-        if not all(isinstance(name, str) for name in keywords["unpenalised"]):
-            raise InputError("With Sites, unpenalised takes the names of columns, as text.")
+    def evaluate(self, model: Model) -> dict[str, Any]:
+        return self.sites._evaluate(model, self.options)
+
+    def _fit(self, keywords: dict[str, Any]) -> Fit:
         keywords = {name: value for name, value in keywords.items() if name not in _PLACEMENT}
-        if is_search(keywords):
-            keywords["cv"] = self.cv
-        outcome, job = self.sites._fit(keywords | self.options)
+        outcome, job = self.sites._fit(keywords)
         return Fit(folder.model_of(outcome, job.options.model.selection), outcome.report)
-
-    def in_folds(self, cv: Any) -> Self:
-        if not (cv is None or isinstance(cv, int | np.integer | str)):
-            raise InputError(
-                "A splitter in cv needs the rows here, and with Sites they stay at the sites. Pass "
-                "a number of folds or 'sites'. groups= names a column that keeps rows together."
-            )
-        return replace(self, cv=5 if cv is None else cv)
 
 
 def is_search(keywords: dict[str, Any]) -> bool:
     return isinstance(keywords.get("C") or keywords.get("l2"), tuple | str)
 
 
-def column_options(y: Any, per_row: dict[str, Any]) -> dict[str, str]:
-    """The options of a job for the arguments that name the sites' columns."""
+def column_options(y: Any, per_row: dict[str, Any], holder: str = "Sites") -> dict[str, str]:
+    """The options of a job for the arguments that name columns."""
     given = {name: value for name, value in {"y": y, **per_row}.items() if value is not None}
     for name, value in given.items():
         if not isinstance(value, str):
             raise InputError(
-                f"With Sites, {name} is the name of a column in their files, not "
-                f"{type(value).__name__}: the rows stay at the sites."
+                f"With {holder}, {name} is the name of a column, not {type(value).__name__}: the "
+                "rows stay where they are."
             )
-    options = {"y": "label", "sample_weight": "weights"}
-    return {options.get(name, name): value for name, value in given.items()}
+    return {OPTION_OF.get(name, name): value for name, value in given.items()}

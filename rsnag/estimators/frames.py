@@ -1,6 +1,6 @@
 """DataFrames: lining up their columns by name, and encoding raw ones as the sites' files were."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -83,6 +83,14 @@ def as_table(X: Any) -> Any:
     if not table.num_rows:
         raise InputError("X has no rows.")
     return table
+
+
+def of_batch(batch: Mapping[str, Any]) -> Any:
+    """A dict of columns, as Ray Data's `map_batches` gives, in Arrow. A tensor is no feature."""
+    import pyarrow
+
+    columns = {name: values for name, values in batch.items() if np.ndim(values) == 1}
+    return pyarrow.table(list(map(_arrow, columns.values())), names=list(map(str, columns)))
 
 
 def matrix_names(width: int) -> list[str]:

@@ -39,3 +39,5 @@ class JobOptions(ReadingOptions):
     simulate_link: bool = False
     ray_address: str | None = None
     ray_options: dict[str, Any] | None = None
+    join_timeout: float | None = None
+    worker_timeout: float | None = None

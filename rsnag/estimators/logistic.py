@@ -20,7 +20,6 @@ from rsnag.estimators.search import ChosenPenalty
 from rsnag.estimators.shards import Shards, class_weighted
 from rsnag.estimators.single import WithStandardErrors
 from rsnag.results.model import Model
-from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection
@@ -62,8 +61,8 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     def _mean(self, X: Any, y: Any, sample_weight: Any, measure: str) -> float:
         """The accuracy or the log loss, over the rows that have a label and a prediction."""
-        if isinstance(X, Sites):
-            return float(self._evaluate(X, y, sample_weight=sample_weight)[measure])
+        if remote := self._remote(X, y, sample_weight=sample_weight):
+            return float(remote.evaluate(self._stored())[measure])
         y, sample_weight = self._column(X, y), self._column(X, sample_weight)
         if self._encoding is None and measure == "accuracy":
             return float(super().score(X, y, sample_weight))

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics import mean_poisson_deviance
 
 from rsnag.estimators import notices
-from rsnag.estimators.data import Data, Fit, column_options
+from rsnag.estimators.data import Data, Fit, RemoteData
 from rsnag.estimators.dealing import row_values
 from rsnag.estimators.elastic_net import PenaltyPaths
 from rsnag.estimators.parameters import number, parameters
@@ -16,7 +16,6 @@ from rsnag.estimators.regressor import Regressor
 from rsnag.estimators.shards import Shards
 from rsnag.estimators.single import WithStandardErrors
 from rsnag.results.model import Model
-from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 
@@ -33,9 +32,8 @@ class CountRegressor(Regressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """D², the share of the deviance of one rate for all rows that the model explains."""
-        if isinstance(X, Sites):
-            per_row = {"sample_weight": sample_weight, "exposure": exposure}
-            return self._score_on_sites(X, column_options(y, per_row))
+        if remote := self._remote(X, y, sample_weight=sample_weight, exposure=exposure):
+            return self._score_remotely(remote)
         rates, exposures = self._rates_and_exposures(X, exposure)
         predicted = rates * exposures
         _, exposures, _ = self._scored(X, y, exposures + 0 * rates, None)
@@ -70,12 +68,12 @@ class CountRegressor(Regressor):
             found = row_values("exposure", self._column(X, exposure), len(scores))
         return np.exp(scores), found
 
-    def _score_on_sites(self, sites: Sites, options: dict[str, str]) -> float:
+    def _score_remotely(self, rows: RemoteData) -> float:
         """The loss of one log rate b for all rows is A·exp(b) − B·b + K. Three values fix it."""
         model = self._stored()
         steps = np.array([-1.0, 0.0, 1.0])
         constants = [replace(model, coef=0 * model.coef, intercept=np.array([b])) for b in steps]
-        own, *losses = (sites._evaluate(each, options)["loss"] for each in (model, *constants))
+        own, *losses = (rows.evaluate(each)["loss"] for each in (model, *constants))
         A, B, K = np.linalg.solve(np.column_stack([np.exp(steps), -steps, np.ones(3)]), losses)
         return float(1 - own / (B - B * np.log(B / A) + K))
 

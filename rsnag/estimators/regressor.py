@@ -10,7 +10,6 @@ from sklearn.metrics import r2_score
 from rsnag.estimators.base import LinearEstimator
 from rsnag.estimators.shards import Shards
 from rsnag.results.model import Model
-from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.schema.columns import Schema, Selection
 
@@ -25,8 +24,8 @@ class Regressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R². With `Sites` or a raw frame, the other arguments may name columns."""
-        if isinstance(X, Sites):
-            r2 = self._evaluate(X, y, sample_weight=sample_weight)["r2"]
+        if remote := self._remote(X, y, sample_weight=sample_weight):
+            r2 = remote.evaluate(self._stored())["r2"]
             return np.nan if r2 is None else float(r2)
         y, predicted, weights = self._scored(X, y, self.predict(X), sample_weight)
         return float(r2_score(y, predicted, sample_weight=weights))

@@ -22,9 +22,9 @@ class GivenPenalty(LinearEstimator):
     start_from: str | os.PathLike[str] | LinearModel | None = None
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit on a matrix, on lists with an entry a site, on (X, y) pairs, or on `Sites`.
+        """Fit on a matrix, on lists with an entry a site, on (X, y) pairs, on `Sites` or in Ray.
 
-        With `Sites`, the other arguments are the names of columns.
+        With `Sites` or a Ray Dataset, the other arguments are the names of columns.
         """
         return self._fit(X, y, sample_weight=sample_weight)
 
