@@ -155,3 +155,9 @@ _add(
     only_help="One data set, or NAME-lasso for its lasso.",
     module="peers.contest",
 )
+_add(
+    "ray",
+    "Memory and recovery on a Ray of several nodes, and the coordinator's cost by workers.",
+    reads_files=False,
+    only_help="One of memory, recovery, calls and workers.",
+)

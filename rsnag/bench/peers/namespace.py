@@ -74,8 +74,12 @@ def run(
 
 
 def _command(*arguments: str) -> list[str]:
+    return unshared(sys.executable, "-P", "-m", __name__, *arguments)
+
+
+def unshared(*command: str) -> list[str]:
     as_root = ["--map-root-user"] if sys.platform == "linux" and os.geteuid() else []
-    return ["unshare", "--net", *as_root, sys.executable, "-P", "-m", __name__, *arguments]
+    return ["unshare", "--net", *as_root, *command]
 
 
 def require_isolation() -> None:
@@ -83,7 +87,7 @@ def require_isolation() -> None:
         raise RunError(f"the namespace also has {', '.join(others)}")
 
 
-def _raise_loopback() -> None:
+def raise_loopback() -> None:
     import fcntl
 
     with socket.socket() as handle:
@@ -92,7 +96,7 @@ def _raise_loopback() -> None:
 
 def _main(arguments: list[str]) -> None:
     require_isolation()
-    _raise_loopback()
+    raise_loopback()
     if not arguments:
         return
     module, link, *folders = arguments

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rsnag.bench.peers.namespace import require_isolation
+from rsnag.bench.peers import namespace
 from rsnag_common.errors import RunError
 
 _ENVIRONMENT = {
@@ -23,16 +23,16 @@ _ENVIRONMENT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 _JOIN_SECONDS = 120.0
+STORE_BYTES = 2**27
 
 
 class Nodes:
     """Each node is a raylet with an object store of its own. The head offers no CPUs."""
 
-    def __init__(self, store_bytes: int) -> None:
+    def __init__(self) -> None:
         import ray
         from ray.cluster_utils import Cluster
 
-        self._store_bytes = store_bytes
         self._cluster: Any = Cluster()
         self._cluster.head_node = ray._private.worker._global_node
         self._nodes: dict[str, Any] = {}
@@ -40,10 +40,10 @@ class Nodes:
     def __iter__(self) -> Iterator[str]:
         return iter(list(self._nodes))
 
-    def add(self, cpus: int = 1, **offers: Any) -> str:
+    def add(self, cpus: int = 1, store_bytes: int = STORE_BYTES, **offers: Any) -> str:
         """Start a node, and give its id once it has joined."""
         node = self._cluster.add_node(
-            wait=False, num_cpus=cpus, object_store_memory=self._store_bytes, **offers
+            wait=False, num_cpus=cpus, object_store_memory=store_bytes, **offers
         )
         self._nodes[node.node_id] = node
         deadline = time.monotonic() + _JOIN_SECONDS
@@ -58,6 +58,12 @@ class Nodes:
         self._cluster.remove_node(self._nodes.pop(node), allow_graceful=False)
 
 
+def isolated(command: list[str]) -> list[str]:
+    """The command, in a namespace for `head`. Whatever it starts ends when it does."""
+    namespace.check()
+    return namespace.unshared("--pid", "--fork", "--kill-child", "--mount-proc", *command)
+
+
 def is_alive(node: str) -> bool:
     """As far as Ray knows."""
     import ray
@@ -66,10 +72,19 @@ def is_alive(node: str) -> bool:
     return any(each["NodeID"] == node and each["Alive"] for each in nodes)
 
 
+def actor_nodes() -> list[str]:
+    """The node of each living worker."""
+    import ray
+
+    actors = ray._private.state.actors(actor_state_name="ALIVE").values()
+    return [a["Address"]["NodeID"] for a in actors if a["ActorClassName"] == "WorkerActor"]
+
+
 @contextmanager
-def head(store_bytes: int = 2**27) -> Iterator[Nodes]:
+def head() -> Iterator[Nodes]:
     """Start a head, with this process as its driver. That changes the process for good."""
-    require_isolation()
+    namespace.require_isolation()
+    namespace.raise_loopback()
     assert "ray" not in sys.modules, "Ray reads its environment as it is imported"
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
@@ -78,9 +93,9 @@ def head(store_bytes: int = 2**27) -> Iterator[Nodes]:
         os.environ.update(_ENVIRONMENT, HOME=home)
         import ray
 
-        settings: dict[str, Any] = {"object_store_memory": store_bytes, "_temp_dir": home}
+        settings: dict[str, Any] = {"object_store_memory": STORE_BYTES, "_temp_dir": home}
         ray.init("local", num_cpus=0, include_dashboard=False, **settings)
-        nodes = Nodes(store_bytes)
+        nodes = Nodes()
         try:
             yield nodes
         finally:
