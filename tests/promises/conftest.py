@@ -2,33 +2,38 @@ import functools
 
 import pytest
 from promises.jobs import JOBS, OBJECTIVES, TOLERANCE, run_across, write_data
-from promises.release import ROOT, Installation, extract
+from promises.release import COMMITS, ROOT, Installation, extract
 from support import report_in
 
 
-@pytest.fixture(scope="session")
-def release_tree(tmp_path_factory):
-    return extract(tmp_path_factory.mktemp("release"))
-
-
 @pytest.fixture(scope="package")
-def installations(release_tree, tmp_path_factory):
-    both = [Installation(tree, tmp_path_factory.mktemp("logs")) for tree in (release_tree, ROOT)]
-    yield both
-    for each in both:
+def installed(tmp_path_factory):
+    """Gives a release's installation by its version, or today's for None."""
+    found = {}
+
+    def install(version):
+        if version not in found:
+            tree = (
+                extract(COMMITS[version], tmp_path_factory.mktemp("release")) if version else ROOT
+            )
+            found[version] = Installation(tree, tmp_path_factory.mktemp("logs"), version)
+        return found[version]
+
+    yield install
+    for each in found.values():
         each.close()
 
 
 @pytest.fixture
-def release(installations):
-    yield installations[0]
-    installations[0].kill_unfinished()
+def release(installed, request):
+    yield (installation := installed(getattr(request, "param", "0.1")))
+    installation.kill_unfinished()
 
 
 @pytest.fixture
-def today(installations):
-    yield installations[1]
-    installations[1].kill_unfinished()
+def today(installed):
+    yield (installation := installed(None))
+    installation.kill_unfinished()
 
 
 @pytest.fixture(scope="session")
@@ -37,12 +42,9 @@ def data(tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
-def released_run(installations, data, tmp_path_factory):
-    """Gives the folder that the release alone wrote for a job. Copy it before changing it."""
-    release = installations[0]
-
+def runs_of(data, tmp_path_factory):
     @functools.cache
-    def run(name):
+    def run(release, name):
         job, out = JOBS[name], tmp_path_factory.mktemp(name)
         if job.data in OBJECTIVES:
             run_across(release, [release, release], job, data, out)
@@ -53,3 +55,9 @@ def released_run(installations, data, tmp_path_factory):
         return out
 
     return run
+
+
+@pytest.fixture
+def released_run(runs_of, release):
+    """Gives the folder that the release alone wrote for a job. Copy it before changing it."""
+    return functools.partial(runs_of, release)

@@ -35,7 +35,8 @@ def imported_files():
 
 def skip_plots():
     """For the release alone: drawing report.html takes most of a small run, and none is read."""
-    sys.modules["rsnag.pages.report"] = types.SimpleNamespace(render=lambda *_: b"")
+    for name in ("rsnag.pages.report", "rsnag.results.pages.report"):
+        sys.modules[name] = types.SimpleNamespace(render=lambda *_: b"")
 
 
 def main():

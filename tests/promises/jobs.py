@@ -1,4 +1,4 @@
-"""Every kind of job that the release could do, on small data."""
+"""Every kind of job that the releases could do, on small data."""
 
 import shutil
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Job(NamedTuple):
         """The arguments of each site's `rsnag work`, within the folder of `write_data`."""
         if self.data in OBJECTIVES:
             return [["--objective", f"clinic:{name}"] for name in OBJECTIVES[self.data]]
-        suffix = "csv" if self.data == "table" else "svm"
+        suffix = "csv" if self.data in ("table", "visits") else "svm"
         return [[f"{self.data}/site{k}.{suffix}"] for k in range(2)]
 
     @property
@@ -37,7 +37,7 @@ OBJECTIVES = {"plain": ("objective", "second"), "equipped": ("equipped", "second
 TABLE = "--label outcome --drop id"
 
 # Between them, the jobs named after a method use every sketch too.
-JOBS = {
+FIRST_JOBS = {
     "adaptive": Job("wide", "--method adaptive --rank 100 --C 0.3"),
     "rs-nag": Job("binary", "--method rs-nag --sketch haar --rank 3 --C 0.05"),
     "rs-gd": Job("binary", "--method rs-gd --sketch coordinate --rank 4 --C 0.02"),
@@ -58,6 +58,28 @@ JOBS = {
     "own-objective": Job("plain", "--l2 0.01"),
     "own-derivatives": Job("equipped", "--method rs-nag --sketch sign --rank 3 --l2 0.5"),
 }
+VISITS = "--label visits --loss poisson --exposure years --drop doctor"
+JOBS_SINCE_0_2 = {
+    "standard-errors": Job("table", f"{TABLE} --missing mean --standard-errors"),
+    "newton": Job("classes", "--loss softmax --method newton --C 0.5"),
+    "lasso": Job("wide", "--l1-ratio 1 --C 2"),
+    "elastic-net-search": Job("numbers", "--l1-ratio 0.5 --l2 0.01,0.1,1 --cv 3"),
+    "search-by-site": Job("table", f"{TABLE} --missing mean --C 0.1,1 --cv sites --method lbfgs"),
+    "rates": Job("visits", f"{VISITS} --weights share --categorical clinic --unpenalised age"),
+    "grouped-folds": Job(
+        "visits",
+        "--label visits --loss squared --groups doctor --cv 2 --C 0.1,1 --na 99 --missing drop",
+    ),
+}
+JOBS = FIRST_JOBS | JOBS_SINCE_0_2
+
+
+def each_job(names=JOBS):
+    """Marks a test for these jobs, under each release. Of the first jobs, 0.2 repeats a few."""
+    repeated = ("adaptive", "lbfgs", "rs-nag", "softmax", "own-objective")
+    cases = [("0.1", name) for name in names if name in FIRST_JOBS]
+    cases += [("0.2", name) for name in names if name in JOBS_SINCE_0_2 or name in repeated]
+    return pytest.mark.parametrize(("release", "name"), cases, indirect=["release"])
 
 
 def write_data(folder):
@@ -77,12 +99,20 @@ def write_data(folder):
         f"p{k},{'' if k % 11 == 3 else 50 + 9 * age},{dose},{wards[k]},{'ill' if y[k] else 'well'}"
         for k, (age, dose) in enumerate(X[:, :2])
     ]
-    (folder / "table").mkdir()
-    for k, part in enumerate((lines[:25], lines[25:])):
-        text = "\n".join(["id,age,dose,ward,outcome", *part, ""])
-        (folder / "table" / f"site{k}.csv").write_text(text)
+    write_table(folder / "table", "id,age,dose,ward,outcome", lines)
+    lines = [
+        f"{age if k else 99},{dose},{k % 3},{k % 7},{1 + k % 4},{1 + k % 2},{abs(2 + age):.0f}"
+        for k, (age, dose) in enumerate(X[:, :2])
+    ]
+    write_table(folder / "visits", "age,dose,clinic,doctor,years,share,visits", lines)
     shutil.copy(HERE / "clinic.py", folder)
     return folder
+
+
+def write_table(folder, header, lines):
+    folder.mkdir()
+    for k, part in enumerate((lines[:25], lines[25:])):
+        (folder / f"site{k}.csv").write_text("\n".join([header, *part, ""]))
 
 
 def run_across(coordinator, workers, job, data, out, *options):

@@ -1,6 +1,7 @@
-"""The release's code, taken from git history, and commands run by it or by today's code.
+"""Each release's code, taken from git history, and commands run by it or by today's code.
 
-The fixtures `release` and `today` are each an `Installation`. To start a worker of the release:
+The fixtures `release` and `today` are each an `Installation`. The release is 0.1, unless the test
+is marked `each_release` or `only_release("0.2")`. To start a worker of the release:
 
     coordinator, address = today.serve("--workers", 1, "--out", out)
     worker = release.work(address, shard)
@@ -10,6 +11,7 @@ The fixtures `release` and `today` are each an `Installation`. To start a worker
 import json
 import os
 import select
+import shlex
 import shutil
 import subprocess
 import sys
@@ -19,21 +21,28 @@ from pathlib import Path
 import pytest
 from support import free_address, wait_for
 
-COMMIT = "193326e"
+COMMITS = {"0.1": "193326e", "0.2": "1304ffc"}
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 PACKAGE_FOLDERS = (".", "common", "proto", "server", "worker")
 
 
-def extract(folder):
+def only_release(*versions):
+    return pytest.mark.parametrize("release", versions, indirect=True)
+
+
+each_release = only_release(*COMMITS)
+
+
+def extract(commit, folder):
     """Write the release's tree to the folder, or skip the test."""
     if not (shutil.which("git") and shutil.which("tar")):
-        pytest.skip(f"needs git and tar to take release {COMMIT} from the history")
+        pytest.skip(f"needs git and tar to take release {commit} from the history")
     git = ["git", "-C", ROOT]
-    found = subprocess.run([*git, "cat-file", "-e", f"{COMMIT}^{{commit}}"], capture_output=True)
+    found = subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True)
     if found.returncode:
-        pytest.skip(f"no git history holds release {COMMIT}: use a full clone")
-    archive = subprocess.run([*git, "archive", COMMIT], capture_output=True, check=True)
+        pytest.skip(f"no git history holds release {commit}: use a full clone")
+    archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True)
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
@@ -41,7 +50,8 @@ def extract(folder):
 class Installation:
     """One tree of code. Commands run side by side, in interpreters that are used again."""
 
-    def __init__(self, tree, scratch):
+    def __init__(self, tree, scratch, version=None):
+        self.version = version
         self.tree = tree.resolve()
         self._scratch = scratch
         self._commands = []  # the latest of each interpreter
@@ -79,6 +89,14 @@ class Installation:
         """A worker that dials the coordinator at the address."""
         return self.start("work", "--connect", address, *arguments, **keywords)
 
+    def shell(self, script, folder):
+        """A shell, in a session of its own, in which `rsnag` is this tree's."""
+        alias = f'rsnag() {{ {shlex.quote(sys.executable)} -P -m rsnag "$@"; }}\n'
+        command = ["sh", "-ec", alias + script]
+        return subprocess.Popen(
+            command, cwd=folder, env=self._environment(), start_new_session=True
+        )
+
     def kill_unfinished(self):
         for command in [each for each in self._commands if each.status is None]:
             self._commands.remove(command)
@@ -93,17 +111,21 @@ class Installation:
             if command.status is not None:
                 self._commands.remove(command)
                 return command.process
-        environment = {
+        command = [sys.executable, "-P", HERE / "interpreter.py"]
+        if self.tree != ROOT:
+            command.append("--skip-plots")
+        pipe = subprocess.PIPE
+        return subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, text=True, env=self._environment()
+        )
+
+    def _environment(self):
+        return {
             **os.environ,
             "PYTHONPATH": os.pathsep.join(str(self.tree / name) for name in PACKAGE_FOLDERS),
             "GRPC_VERBOSITY": "NONE",
             "OPENBLAS_NUM_THREADS": "1",
         }
-        command = [sys.executable, "-P", HERE / "interpreter.py"]
-        if self.tree != ROOT:
-            command.append("--skip-plots")
-        pipe = subprocess.PIPE
-        return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
 
 
 class Command:

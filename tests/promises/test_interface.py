@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from promises.clinic import LeastSquares
 from promises.jobs import JOBS
-from promises.release import HERE
+from promises.release import HERE, each_release
 from support import free_address, report_in, wait_for
 
 import rsnag
@@ -26,6 +26,7 @@ def flags_of(installation, command):
     return flags, re.findall(r"(?m)^  (\w[\w-]*)", commands)
 
 
+@each_release
 def test_every_command_keeps_its_flags(release, today):
     commands, count = [()], 0
     for command in commands:
@@ -33,10 +34,11 @@ def test_every_command_keeps_its_flags(release, today):
         assert flags - flags_of(today, command)[0] == set(), command
         commands += [(*command, name) for name in subcommands]
         count += len(flags)
-    assert len(commands) == 15
+    assert len(commands) == {"0.1": 15, "0.2": 20}[release.version]
     assert count > 200
 
 
+@each_release
 def test_every_python_name_keeps_its_parameters(release, today, tmp_path):
     script = HERE / "scripts" / "describe_interface.py"
     release.run(tmp_path / "then", script=script)
@@ -93,7 +95,8 @@ def series_of(installation, data, out):
     return series
 
 
+@each_release
 def test_every_metric_keeps_its_name_type_and_labels(release, today, data, tmp_path):
     then = series_of(release, data, tmp_path / "then")
-    assert len(then) == 12
+    assert len(then) >= 12
     assert then <= series_of(today, data, tmp_path / "now")

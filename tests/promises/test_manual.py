@@ -4,17 +4,20 @@ Left out: `make test`, the Docker commands, and the recipe in extending.md, whic
 modules. The benchmarks take minutes, so their commands are only parsed.
 """
 
+import os
 import re
 import shlex
 import shutil
+import signal
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 from promises.clinic import LeastSquares
 from promises.jobs import finish
-from promises.release import HERE
-from support import classification, coefficients_in, free_address, report_in
+from promises.release import HERE, each_release, only_release
+from study import clinics
+from support import classification, coefficients_in, free_address, report_in, write_shards
 
 
 def blocks(page, language):
@@ -66,6 +69,7 @@ def test_fit_with_no_file_starts_the_readmes_demo(today, tmp_path):
     assert (report["rows"], report["features"], report["workers"]) == (1797, 47904, 4)
 
 
+@each_release
 def test_the_command_line_pages_commands(release, today, patients):
     follow(today, release.tree / "docs" / "cli.md", patients)
     assert len((patients / "predictions.csv").read_text().splitlines()) == 1 + 30
@@ -73,6 +77,7 @@ def test_the_command_line_pages_commands(release, today, patients):
     assert served == pytest.approx(local, abs=1e-2)
 
 
+@each_release
 def test_the_deployment_pages_command(release, today, tmp_path):
     follow(today, release.tree / "docs" / "deployment.md", tmp_path)
     for holder in ("coordinator", "worker-1", "worker-2", "worker-3"):
@@ -80,6 +85,7 @@ def test_the_deployment_pages_command(release, today, tmp_path):
         assert names >= {"token", "ca.pem", "cert.pem", "key.pem"}
 
 
+@each_release
 def test_the_python_pages_commands(release, today, tmp_path):
     serve, work = commands(release.tree / "docs" / "python.md")
     shutil.copy(HERE / "clinic.py", tmp_path)
@@ -91,6 +97,42 @@ def test_the_python_pages_commands(release, today, tmp_path):
     assert coefficients_in(tmp_path / "run")[:-1] == pytest.approx(expected, abs=1e-2)
 
 
+@only_release("0.2")
+@pytest.mark.parametrize(
+    ("page", "sites_upgraded", "last_run"),
+    [("README.md", False, "run"), ("docs/study.md", True, "scores")],
+)
+def test_a_study(page, sites_upgraded, last_run, release, today, tmp_path):
+    """The operators' block, and then the analyst's in the shell and in Python."""
+    text = (release.tree / page).read_text().replace("127.0.0.1:7070", free_address())
+    (tmp_path / "page.md").write_text(text)
+    *_, operator, analyst = blocks(tmp_path / "page.md", "sh")
+    (tmp_path / "notebook.py").write_text(*blocks(tmp_path / "page.md", "python"))
+    for seed, name in enumerate(["north", "south", "north-test", "south-test"]):
+        clinics.write(tmp_path / f"{name}.csv", clinics.patients(100, seed))
+    with (today if sites_upgraded else release).shell(operator + "wait", tmp_path) as sites:
+        try:
+            assert today.shell(analyst, tmp_path).wait(300) == 0
+            output = today.run(script=tmp_path / "notebook.py")
+        finally:
+            os.killpg(sites.pid, signal.SIGKILL)
+    assert len(report_in(tmp_path / last_run)["evaluation"]["by_site"]) == 2
+    assert float(output.split()[-1]) > 0.7  # an AUC, or an RMSE
+
+
+@only_release("0.2")
+def test_the_lasso_pages_commands(release, today, tmp_path):
+    (genes,) = write_shards(tmp_path, *classification(200, 4), 1)
+    genes.rename(tmp_path / "genes.svm")
+    visits = clinics.patients(60)
+    clinics.write(tmp_path / "visits.csv", clinics.just(visits) | {"label": visits["visits"]})
+    found = commands(release.tree / "docs" / "lasso.md")
+    assert len(found) == 3
+    for number, words in enumerate(found):
+        today.run(*words, "--backend", "inprocess", "--out", number, folder=tmp_path)
+        assert report_in(tmp_path / str(number))["status"] == "converged"
+
+
 def test_the_benchmarks_commands_parse(release, today):
     found = commands(release.tree / "docs" / "benchmarks.md")
     assert len(found) == 6
@@ -98,6 +140,7 @@ def test_the_benchmarks_commands_parse(release, today):
         assert f"rsnag bench {words[1]}" in today.run(*words, "--help")
 
 
+@each_release
 def test_the_python_pages_code(release, today, tmp_path):
     examples = {path.read_text() for path in (release.tree / "examples").glob("*.py")}
     shown = set(blocks(release.tree / "docs" / "python.md", "python"))

@@ -8,14 +8,16 @@ from promises.jobs import (
     METHODS,
     TOLERANCE,
     assert_same_optimum,
+    each_job,
     finish,
     recovery_bytes,
     run_across,
 )
+from promises.release import each_release
 from support import classification, coefficients_in, report_in, wait_for, write_shards
 
 
-@pytest.mark.parametrize("name", JOBS)
+@each_job()
 @pytest.mark.parametrize(
     "ends", ["today:release,release", "today:release,today", "release:today,today"]
 )
@@ -33,7 +35,7 @@ def test_a_coordinator_and_workers_reach_the_releases_model(
         assert report_in(tmp_path)["method"] == name
 
 
-@pytest.mark.parametrize("name", METHODS)
+@each_job([*METHODS, "lasso"])
 def test_workers_of_the_release_take_up_a_run_that_today_began(
     name, release, today, data, released_run, tmp_path
 ):
@@ -72,6 +74,7 @@ def test_waiting_workers_of_the_release_rejoin_a_resumed_coordinator(
     assert_same_optimum(tmp_path, released_run("rs-gd"))
 
 
+@each_release
 def test_a_worker_of_the_release_replaces_a_lost_one_by_replay(release, today, tmp_path):
     features, out = 5000, tmp_path / "out"
     files = write_shards(tmp_path, *classification(40, features, density=0.01), 2)
@@ -87,6 +90,7 @@ def test_a_worker_of_the_release_replaces_a_lost_one_by_replay(release, today, t
     assert coefficients_in(out) == pytest.approx(coefficients_in(tmp_path / "alone"), abs=1e-9)
 
 
+@each_release
 def test_the_releases_secrets_and_a_sites_own_flags_still_work(
     release, today, data, released_run, tmp_path
 ):

@@ -1,22 +1,40 @@
 """What a user pickled or saved from Python under the release still works as it did."""
 
+import functools
+import itertools
 import pickle
 
 import numpy as np
 import pytest
-from promises.release import HERE
+from promises.release import COMMITS, HERE
 from sklearn.base import clone
 
 import rsnag
 
 ESTIMATORS = ["binary", "softmax", "ridge", "targets", "pipeline"]
+SINCE_0_2 = ["lasso", "net", "poisson", "errors", "logistic-cv", "ridge-cv", "net-cv"]
+each_estimator = pytest.mark.parametrize(
+    ("folder", "name"),
+    [*itertools.product(["0.1"], ESTIMATORS), *itertools.product(["0.2"], ESTIMATORS + SINCE_0_2)],
+    indirect=["folder"],
+)
+each_folder = pytest.mark.parametrize("folder", COMMITS, indirect=True)
 
 
 @pytest.fixture(scope="module")
-def folder(installations, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("pickles")
-    installations[0].run(folder, script=HERE / "scripts" / "pickle_objects.py")
-    return folder
+def pickled_by(installed, tmp_path_factory):
+    @functools.cache
+    def folder_of(version):
+        folder = tmp_path_factory.mktemp("pickles")
+        installed(version).run(folder, script=HERE / "scripts" / "pickle_objects.py")
+        return folder
+
+    return folder_of
+
+
+@pytest.fixture
+def folder(pickled_by, request):
+    return pickled_by(request.param)
 
 
 def unpickled(folder, name):
@@ -34,7 +52,7 @@ def assert_answers(estimator, kept, tolerance):
             assert np.array_equal(found, expected)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@each_estimator
 def test_an_unpickled_estimator_predicts_and_describes_itself(name, folder):
     kept = unpickled(folder, name)
     estimator = pickle.loads(kept["fitted"])
@@ -42,10 +60,11 @@ def test_an_unpickled_estimator_predicts_and_describes_itself(name, folder):
     assert repr(estimator) == kept["repr"]
     parameters = {key: repr(value) for key, value in estimator.get_params().items()}
     assert kept["parameters"].items() <= parameters.items()
+    assert {name: repr(getattr(estimator, name)) for name in kept["learnt"]} == kept["learnt"]
     assert_answers(pickle.loads(pickle.dumps(estimator)), kept, 1e-12)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@each_estimator
 def test_an_unpickled_estimator_clones_and_fits_again(name, folder):
     kept = unpickled(folder, name)
     fitted, unfitted = pickle.loads(kept["fitted"]), pickle.loads(kept["unfitted"])
@@ -53,6 +72,7 @@ def test_an_unpickled_estimator_clones_and_fits_again(name, folder):
         assert_answers(estimator.fit(kept["X"], kept["y"]), kept, 1e-6)
 
 
+@each_folder
 @pytest.mark.parametrize("name", ["binary", "softmax", "ridge"])
 def test_a_saved_estimator_loads_and_an_unpickled_one_saves(name, folder, tmp_path):
     kept, kind = (
@@ -64,6 +84,7 @@ def test_a_saved_estimator_loads_and_an_unpickled_one_saves(name, folder, tmp_pa
         assert_answers(kind.load(path), kept, 1e-12)
 
 
+@each_folder
 def test_an_unpickled_result_has_every_field(folder):
     result, fields = unpickled(folder, "result")
     assert isinstance(result, rsnag.Result)
@@ -77,6 +98,7 @@ def test_an_unpickled_result_has_every_field(folder):
     assert {name: getattr(result, name) for name in fields} == fields
 
 
+@each_folder
 def test_unpickled_smoothness_and_errors_are_todays(folder):
     smoothness, bad_input, failure = unpickled(folder, "small")
     assert smoothness == rsnag.Smoothness(L=2.0, trace=3.0, max_diagonal=1.0, mu=0.5)

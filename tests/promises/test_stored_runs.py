@@ -11,11 +11,12 @@ from promises.jobs import (
     OBJECTIVES,
     TOLERANCE,
     assert_same_optimum,
+    each_job,
     recovery_bytes,
     run_across,
 )
-from promises.release import HERE
-from support import report_in
+from promises.release import HERE, only_release
+from support import coefficients_in, report_in
 
 LINEAR = [name for name, job in JOBS.items() if job.data not in OBJECTIVES]
 
@@ -50,7 +51,7 @@ def resume(today, job, data, out):
         options = [*job.options, *TOLERANCE, "--backend", "inprocess", "--out", out, "--resume"]
         log = today.run("fit", *job.files, *options, folder=data)
     assert "drifted" not in log
-    assert recovery_bytes(out) > 0
+    assert recovery_bytes(out) > 0 or "Its results stand" in log
     assert report_in(out)["rounds"] >= before["rounds"]
     assert report_in(out)["fallbacks"] == before["fallbacks"]
     continued = table_in(out / "history.csv")
@@ -59,7 +60,7 @@ def resume(today, job, data, out):
         assert continued[column][: len(values) - 1] == values[:-1]
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@each_job(LINEAR)
 def test_a_model_predicts_as_it_did(name, release, today, data, released_run, tmp_path):
     model = released_run(name) / "model.npz"
     for installation, out in ((release, "then.csv"), (today, "now.csv")):
@@ -72,7 +73,7 @@ def test_a_model_predicts_as_it_did(name, release, today, data, released_run, tm
         assert now[column] == (values if is_text else pytest.approx(values, rel=1e-9))
 
 
-@pytest.mark.parametrize("name", JOBS)
+@each_job()
 def test_a_finished_run_resumes_and_its_report_keeps_every_key(
     name, today, data, released_run, tmp_path
 ):
@@ -86,7 +87,7 @@ def test_a_finished_run_resumes_and_its_report_keeps_every_key(
         assert now[key] == then[key]
 
 
-@pytest.mark.parametrize("name", [*METHODS, "softmax", "text-and-missing-mean"])
+@each_job([*METHODS, "softmax", "text-and-missing-mean", "lasso"])
 def test_an_interrupted_run_resumes_to_the_same_optimum(
     name, release, today, data, released_run, tmp_path
 ):
@@ -102,3 +103,19 @@ def test_an_interrupted_run_resumes_to_the_same_optimum(
     unbroken, resumed = (losses_after(stopped, each) for each in (released_run(name), tmp_path))
     assert len(unbroken) >= 2
     assert resumed == pytest.approx(unbroken, rel=1e-9)
+
+
+@only_release("0.2")
+@pytest.mark.parametrize(
+    "name", ["adaptive", "lbfgs", "rs-nag", "softmax", "standard-errors", "rates"]
+)
+def test_the_same_seed_gives_the_same_model_rounds_and_bytes(
+    name, today, data, released_run, tmp_path
+):
+    job = JOBS[name]
+    options = [*job.options, *TOLERANCE, "--backend", "inprocess", "--out", tmp_path]
+    today.run("fit", *job.files, *options, folder=data)
+    then, now = report_in(released_run(name)), report_in(tmp_path)
+    assert now["rounds"] == then["rounds"]
+    assert now["communication"]["by_phase"]["rounds"] == then["communication"]["by_phase"]["rounds"]
+    assert coefficients_in(tmp_path) == pytest.approx(coefficients_in(released_run(name)), rel=1e-9)

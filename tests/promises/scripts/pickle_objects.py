@@ -1,6 +1,7 @@
 """Pickles what a user of the Python interface would keep, beside what each object then said."""
 
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -22,6 +23,17 @@ estimators = {
     "targets": (rsnag.Ridge(workers=2), numbers),
     "pipeline": (make_pipeline(StandardScaler(), rsnag.LogisticRegression(workers=2)), words),
 }
+if hasattr(rsnag, "Lasso"):
+    counts, exact = rng.poisson(np.exp(X[:, 0] / 2)), {"tol": 1e-14}
+    estimators |= {
+        "lasso": (rsnag.Lasso(0.1, **exact), numbers[:, 0]),
+        "net": (rsnag.ElasticNet(0.1, l1_ratio=0.3, workers=2, **exact), numbers[:, 1]),
+        "poisson": (rsnag.PoissonRegressor(0.1, **exact), counts),
+        "errors": (rsnag.LogisticRegression(standard_errors=True), numbers[:, 0] > 0),
+        "logistic-cv": (rsnag.LogisticRegressionCV(Cs=[0.1, 1], cv=2), numbers[:, 0] > 0),
+        "ridge-cv": (rsnag.RidgeCV([0.1, 10], cv=2), numbers[:, 0]),
+        "net-cv": (rsnag.ElasticNetCV(alphas=[0.05, 1], cv=2, **exact), numbers[:, 0]),
+    }
 for name, (estimator, y) in estimators.items():
     unfitted = pickle.dumps(estimator)
     estimator.fit(X, y)
@@ -33,6 +45,11 @@ for name, (estimator, y) in estimators.items():
         "fitted": pickle.dumps(estimator),
         "repr": repr(estimator),
         "parameters": {key: repr(value) for key, value in estimator.get_params().items()},
+        "learnt": {
+            key: repr(value)
+            for key, value in vars(estimator).items()
+            if re.fullmatch("[^_].*_", key)
+        },
         "answers": {method: getattr(estimator, method)(X) for method in methods},
     }
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(kept))
