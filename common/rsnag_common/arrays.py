@@ -1,6 +1,7 @@
 """The array types that the packages pass around."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -27,3 +28,11 @@ def from_state(name: str, kind: type[_Record], state: State) -> _Record:
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     keys = {field.name: f"{name}.{field.name}" for field in fields}
     return kind(**{field: state[key].item() for field, key in keys.items() if key in state})
+
+
+def weighted_sum(shares: Sequence[float], vectors: Sequence[Vector]) -> Vector:
+    """Σ share·vector, added in the sites' fixed order so that a run repeats bit for bit."""
+    total = shares[0] * vectors[0]
+    for index in range(1, len(shares)):
+        total += shares[index] * vectors[index]
+    return total

@@ -8,3 +8,5 @@ MAX_HELLO_BYTES = 4096
 MAX_DENSE_SKETCH_ENTRIES = 50_000_000
 MAX_NEWTON_PARAMETERS = 5000
 MAX_FOLDS = 1000
+MIN_MASKED_SITES = 3
+"""With two, each could take its own values from the sum, and have the other's."""

@@ -1,11 +1,13 @@
 """Every message of the protocol. `rsnag.proto` has the same names, and explains each field."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rsnag_common.arrays import Compressed, State, Vector
 from rsnag_common.errors import InputError, RsnagError, RunError, printable
+from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 
@@ -50,6 +52,7 @@ class Hello:
     keeps_models: bool = False
     has_test: bool = False
     last_checksum: int = 0
+    key_epoch: int = 0
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class Admit:
     replay: tuple[bytes, ...] = ()
     snapshot: Snapshot | None = None
     job: str = ""
+    is_masked: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,62 @@ class Stop:
     """finished, paused, failed or refused."""
     message: str = ""
     job_outcome: str = ""
+
+
+# Secure aggregation
+
+
+@dataclass(frozen=True)
+class Rekey:
+    key_epoch: int
+
+
+@dataclass(frozen=True)
+class Keys:
+    key_epoch: int
+    identity: bytes
+    fresh: bytes
+    pins_peers: bool = False
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    identity: bytes
+    fresh: bytes
+
+
+@dataclass(frozen=True)
+class Peers:
+    sites: tuple[Peer, ...]
+
+
+@dataclass(frozen=True)
+class Scale:
+    rounding: int
+    exponent: int = 0
+    bits: int = 0
+    digits: int = 0
+    is_rotated: bool = False
+
+
+@dataclass(frozen=True)
+class SumRequest:
+    request: bytes
+    scales: tuple[Scale, ...]
+    attempt: int = 0
+    with_empty: bool = False
+
+
+@dataclass(frozen=True)
+class Masked:
+    key_epoch: int
+    attempt: int
+    payload: Payload
+    sizes: tuple[int, ...] = ()
+    checksums: bytes = b""
+    visible: bytes = b""
+    is_empty: bool = False
 
 
 # Set-up
@@ -135,6 +195,7 @@ class Fold:
 @dataclass(frozen=True)
 class Impute:
     fold: Fold
+    schema: Schema | None = None
 
 
 @dataclass(frozen=True)
@@ -148,6 +209,11 @@ class HoldOut:
     fold: Fold
     want_moments: bool
     means: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Recentre:
+    centre: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -182,6 +248,7 @@ class Define:
     loss_curvature: float | None = None
     centred: tuple[int, ...] = ()
     centres: Vector | None = None
+    total_weight: float | None = None
 
     def whole_shift(self, features: int) -> Vector | None:
         """What is taken off each feature, whichever way it was sent."""
@@ -276,6 +343,7 @@ class AuditResult:
 @dataclass(frozen=True)
 class Factorise:
     coordinates: tuple[int, ...]
+    basis: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -307,6 +375,19 @@ class ProbeResult:
     harm: float
 
 
+class Statistic:
+    """The base of a reply to a `Question`."""
+
+
+class Question(ABC):
+    """The base of a request about the objective at the iterate, with no message of its own in
+    rsnag.proto. It and its reply are dataclasses of numbers and vectors, and travel as a Record."""
+
+    @abstractmethod
+    def answer(self, oracle: Oracle, point: Vector) -> Statistic:
+        """At a site, given the lifted iterate."""
+
+
 # Evaluation
 
 
@@ -319,10 +400,18 @@ class FittedModel:
 
 
 @dataclass(frozen=True)
+class Binning:
+    mean: float
+    deviation: float
+    weight: float
+
+
+@dataclass(frozen=True)
 class Evaluate:
     rows: str
     model: FittedModel | None = None
     keep: bool = False
+    binning: Binning | None = None
 
 
 @dataclass(frozen=True)
@@ -335,6 +424,9 @@ class Evaluation:
     target_variance: float = 0.0
     bins: tuple[Payload, ...] = ()
     notes: tuple[str, ...] = ()
+    margin_mean: float = 0.0
+    margin_variance: float = 0.0
+    histogram: Vector | None = None
 
 
 Down = (
@@ -357,6 +449,11 @@ Down = (
     | HoldOut
     | Evaluate
     | Snapshot
+    | Rekey
+    | Peers
+    | SumRequest
+    | Recentre
+    | Question
 )
 Up = (
     Answer
@@ -375,4 +472,12 @@ Up = (
     | ProbeResult
     | ColumnSums
     | Evaluation
+    | Keys
+    | Masked
+    | Statistic
 )
+
+SetUp = Describe | Encode | HoldOut | Define
+"""The requests that build a site's objective, and so are repeated for a replacement."""
+Change = SetUp | Start | Retarget | Round | Snapshot
+"""Every other request leaves a worker as it was."""

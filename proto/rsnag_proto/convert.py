@@ -45,6 +45,22 @@ def from_message(kind: type[T], message: Any, **known: Any) -> T:
     return kind(**fields, **known)
 
 
+def to_record(value: Any) -> dict[str, Any]:
+    """The fields of a Record, for a dataclass of numbers and vectors that has no twin."""
+    arrays = {name: np.asarray(item) for name, item in vars(value).items() if item is not None}
+    return {"kind": type(value).__name__, "fields": _write_state(arrays)}
+
+
+def from_record(base: type[T], record: Any) -> T:
+    """Undo `to_record`, to the subclass of `base` that has its name."""
+    fields = {k: v if v.ndim else v.item() for k, v in _read_state(record.fields).items()}
+    kinds = {kind.__name__: kind for kind in base.__subclasses__()}
+    try:
+        return kinds[record.kind](**fields)
+    except (KeyError, TypeError):
+        raise ProtocolError(f"a {record.kind[:60]!r} that this release does not know") from None
+
+
 @functools.cache
 def _layout(kind: Any) -> dict[str, tuple[_Codec, bool]]:
     hints = typing.get_type_hints(kind, include_extras=True)

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -28,6 +28,11 @@ class Down(_message.Message):
     IMPUTE_FIELD_NUMBER: _ClassVar[int]
     HOLD_OUT_FIELD_NUMBER: _ClassVar[int]
     EVALUATE_FIELD_NUMBER: _ClassVar[int]
+    REKEY_FIELD_NUMBER: _ClassVar[int]
+    PEERS_FIELD_NUMBER: _ClassVar[int]
+    SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    RECENTRE_FIELD_NUMBER: _ClassVar[int]
+    QUESTION_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -48,10 +53,15 @@ class Down(_message.Message):
     impute: Impute
     hold_out: HoldOut
     evaluate: Evaluate
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ...) -> None: ...
+    rekey: Rekey
+    peers: Peers
+    sum_request: SumRequest
+    recentre: Recentre
+    question: Record
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -69,6 +79,9 @@ class Up(_message.Message):
     PROBE_RESULT_FIELD_NUMBER: _ClassVar[int]
     COLUMN_SUMS_FIELD_NUMBER: _ClassVar[int]
     EVALUATION_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    STATISTIC_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
@@ -86,7 +99,10 @@ class Up(_message.Message):
     probe_result: ProbeResult
     column_sums: ColumnSums
     evaluation: Evaluation
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ...) -> None: ...
+    keys: Keys
+    masked: Masked
+    statistic: Record
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -135,7 +151,7 @@ class Answer(_message.Message):
     def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test", "last_checksum")
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test", "last_checksum", "key_epoch")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -148,6 +164,7 @@ class Hello(_message.Message):
     KEEPS_MODELS_FIELD_NUMBER: _ClassVar[int]
     HAS_TEST_FIELD_NUMBER: _ClassVar[int]
     LAST_CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    KEY_EPOCH_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     fingerprint: bytes
@@ -160,19 +177,22 @@ class Hello(_message.Message):
     keeps_models: bool
     has_test: bool
     last_checksum: int
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ..., last_checksum: _Optional[int] = ...) -> None: ...
+    key_epoch: int
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ..., last_checksum: _Optional[int] = ..., key_epoch: _Optional[int] = ...) -> None: ...
 
 class Admit(_message.Message):
-    __slots__ = ("epoch", "replay", "snapshot", "job")
+    __slots__ = ("epoch", "replay", "snapshot", "job", "is_masked")
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     REPLAY_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
+    IS_MASKED_FIELD_NUMBER: _ClassVar[int]
     epoch: int
     replay: _containers.RepeatedScalarFieldContainer[bytes]
     snapshot: Snapshot
     job: str
-    def __init__(self, epoch: _Optional[int] = ..., replay: _Optional[_Iterable[bytes]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., job: _Optional[str] = ...) -> None: ...
+    is_masked: bool
+    def __init__(self, epoch: _Optional[int] = ..., replay: _Optional[_Iterable[bytes]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., job: _Optional[str] = ..., is_masked: bool = ...) -> None: ...
 
 class Snapshot(_message.Message):
     __slots__ = ("state",)
@@ -222,6 +242,84 @@ class Stop(_message.Message):
     job_outcome: str
     def __init__(self, outcome: _Optional[str] = ..., message: _Optional[str] = ..., job_outcome: _Optional[str] = ...) -> None: ...
 
+class Rekey(_message.Message):
+    __slots__ = ("key_epoch",)
+    KEY_EPOCH_FIELD_NUMBER: _ClassVar[int]
+    key_epoch: int
+    def __init__(self, key_epoch: _Optional[int] = ...) -> None: ...
+
+class Keys(_message.Message):
+    __slots__ = ("key_epoch", "identity", "fresh", "pins_peers")
+    KEY_EPOCH_FIELD_NUMBER: _ClassVar[int]
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    FRESH_FIELD_NUMBER: _ClassVar[int]
+    PINS_PEERS_FIELD_NUMBER: _ClassVar[int]
+    key_epoch: int
+    identity: bytes
+    fresh: bytes
+    pins_peers: bool
+    def __init__(self, key_epoch: _Optional[int] = ..., identity: _Optional[bytes] = ..., fresh: _Optional[bytes] = ..., pins_peers: bool = ...) -> None: ...
+
+class Peer(_message.Message):
+    __slots__ = ("name", "identity", "fresh")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    FRESH_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    identity: bytes
+    fresh: bytes
+    def __init__(self, name: _Optional[str] = ..., identity: _Optional[bytes] = ..., fresh: _Optional[bytes] = ...) -> None: ...
+
+class Peers(_message.Message):
+    __slots__ = ("sites",)
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    sites: _containers.RepeatedCompositeFieldContainer[Peer]
+    def __init__(self, sites: _Optional[_Iterable[_Union[Peer, _Mapping]]] = ...) -> None: ...
+
+class Scale(_message.Message):
+    __slots__ = ("rounding", "exponent", "bits", "digits", "is_rotated")
+    ROUNDING_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_FIELD_NUMBER: _ClassVar[int]
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    DIGITS_FIELD_NUMBER: _ClassVar[int]
+    IS_ROTATED_FIELD_NUMBER: _ClassVar[int]
+    rounding: int
+    exponent: int
+    bits: int
+    digits: int
+    is_rotated: bool
+    def __init__(self, rounding: _Optional[int] = ..., exponent: _Optional[int] = ..., bits: _Optional[int] = ..., digits: _Optional[int] = ..., is_rotated: bool = ...) -> None: ...
+
+class SumRequest(_message.Message):
+    __slots__ = ("request", "scales", "attempt", "with_empty")
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    SCALES_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    WITH_EMPTY_FIELD_NUMBER: _ClassVar[int]
+    request: bytes
+    scales: _containers.RepeatedCompositeFieldContainer[Scale]
+    attempt: int
+    with_empty: bool
+    def __init__(self, request: _Optional[bytes] = ..., scales: _Optional[_Iterable[_Union[Scale, _Mapping]]] = ..., attempt: _Optional[int] = ..., with_empty: bool = ...) -> None: ...
+
+class Masked(_message.Message):
+    __slots__ = ("key_epoch", "attempt", "payload", "sizes", "checksums", "visible", "is_empty")
+    KEY_EPOCH_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_FIELD_NUMBER: _ClassVar[int]
+    SIZES_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUMS_FIELD_NUMBER: _ClassVar[int]
+    VISIBLE_FIELD_NUMBER: _ClassVar[int]
+    IS_EMPTY_FIELD_NUMBER: _ClassVar[int]
+    key_epoch: int
+    attempt: int
+    payload: Payload
+    sizes: _containers.RepeatedScalarFieldContainer[int]
+    checksums: bytes
+    visible: bytes
+    is_empty: bool
+    def __init__(self, key_epoch: _Optional[int] = ..., attempt: _Optional[int] = ..., payload: _Optional[_Union[Payload, _Mapping]] = ..., sizes: _Optional[_Iterable[int]] = ..., checksums: _Optional[bytes] = ..., visible: _Optional[bytes] = ..., is_empty: bool = ...) -> None: ...
+
 class Describe(_message.Message):
     __slots__ = ("selection", "want_start", "revision")
     SELECTION_FIELD_NUMBER: _ClassVar[int]
@@ -267,10 +365,12 @@ class Fold(_message.Message):
     def __init__(self, count: _Optional[int] = ..., index: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class Impute(_message.Message):
-    __slots__ = ("fold",)
+    __slots__ = ("fold", "schema")
     FOLD_FIELD_NUMBER: _ClassVar[int]
+    SCHEMA_FIELD_NUMBER: _ClassVar[int]
     fold: Fold
-    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ...) -> None: ...
+    schema: _schema_pb2.Schema
+    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ...) -> None: ...
 
 class ColumnSums(_message.Message):
     __slots__ = ("sums", "counts")
@@ -289,6 +389,12 @@ class HoldOut(_message.Message):
     want_moments: bool
     means: bytes
     def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., want_moments: bool = ..., means: _Optional[bytes] = ...) -> None: ...
+
+class Recentre(_message.Message):
+    __slots__ = ("centre",)
+    CENTRE_FIELD_NUMBER: _ClassVar[int]
+    centre: bytes
+    def __init__(self, centre: _Optional[bytes] = ...) -> None: ...
 
 class Totals(_message.Message):
     __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far", "absent_classes")
@@ -327,7 +433,7 @@ class FarColumns(_message.Message):
     def __init__(self, columns: _Optional[_Iterable[int]] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., other_norm2: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres", "total_weight")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
@@ -336,6 +442,7 @@ class Define(_message.Message):
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
     CENTRED_FIELD_NUMBER: _ClassVar[int]
     CENTRES_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_WEIGHT_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
@@ -344,7 +451,8 @@ class Define(_message.Message):
     loss_curvature: float
     centred: _containers.RepeatedScalarFieldContainer[int]
     centres: bytes
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ...) -> None: ...
+    total_weight: float
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
@@ -375,7 +483,7 @@ class Product(_message.Message):
     def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
 
 class Problem(_message.Message):
-    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name", "l1", "unpenalised")
+    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name", "l1", "unpenalised", "is_masked")
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     INTERCEPTS_FIELD_NUMBER: _ClassVar[int]
@@ -388,6 +496,7 @@ class Problem(_message.Message):
     PENALTY_NAME_FIELD_NUMBER: _ClassVar[int]
     L1_FIELD_NUMBER: _ClassVar[int]
     UNPENALISED_FIELD_NUMBER: _ClassVar[int]
+    IS_MASKED_FIELD_NUMBER: _ClassVar[int]
     dimension: int
     outputs: int
     intercepts: int
@@ -400,7 +509,8 @@ class Problem(_message.Message):
     penalty_name: str
     l1: float
     unpenalised: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ...) -> None: ...
+    is_masked: bool
+    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ..., is_masked: bool = ...) -> None: ...
 
 class Plan(_message.Message):
     __slots__ = ("method", "sketch", "rank", "bits", "step", "variant", "settings")
@@ -491,10 +601,12 @@ class AuditResult(_message.Message):
     def __init__(self, checksum: _Optional[bytes] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., gradient: _Optional[bytes] = ..., intercept_curvature: _Optional[bytes] = ...) -> None: ...
 
 class Factorise(_message.Message):
-    __slots__ = ("coordinates",)
+    __slots__ = ("coordinates", "basis")
     COORDINATES_FIELD_NUMBER: _ClassVar[int]
+    BASIS_FIELD_NUMBER: _ClassVar[int]
     coordinates: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, coordinates: _Optional[_Iterable[int]] = ...) -> None: ...
+    basis: bytes
+    def __init__(self, coordinates: _Optional[_Iterable[int]] = ..., basis: _Optional[bytes] = ...) -> None: ...
 
 class Factorisation(_message.Message):
     __slots__ = ("factor",)
@@ -532,6 +644,14 @@ class ProbeResult(_message.Message):
     harm: float
     def __init__(self, curvature_change: _Optional[float] = ..., harm: _Optional[float] = ...) -> None: ...
 
+class Record(_message.Message):
+    __slots__ = ("kind", "fields")
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    FIELDS_FIELD_NUMBER: _ClassVar[int]
+    kind: str
+    fields: _containers.RepeatedCompositeFieldContainer[Array]
+    def __init__(self, kind: _Optional[str] = ..., fields: _Optional[_Iterable[_Union[Array, _Mapping]]] = ...) -> None: ...
+
 class FittedModel(_message.Message):
     __slots__ = ("schema", "selection", "coef", "intercept")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
@@ -544,18 +664,30 @@ class FittedModel(_message.Message):
     intercept: bytes
     def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., coef: _Optional[bytes] = ..., intercept: _Optional[bytes] = ...) -> None: ...
 
+class Binning(_message.Message):
+    __slots__ = ("mean", "deviation", "weight")
+    MEAN_FIELD_NUMBER: _ClassVar[int]
+    DEVIATION_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    mean: float
+    deviation: float
+    weight: float
+    def __init__(self, mean: _Optional[float] = ..., deviation: _Optional[float] = ..., weight: _Optional[float] = ...) -> None: ...
+
 class Evaluate(_message.Message):
-    __slots__ = ("rows", "model", "keep")
+    __slots__ = ("rows", "model", "keep", "binning")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     KEEP_FIELD_NUMBER: _ClassVar[int]
+    BINNING_FIELD_NUMBER: _ClassVar[int]
     rows: str
     model: FittedModel
     keep: bool
-    def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ...) -> None: ...
+    binning: Binning
+    def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ..., binning: _Optional[_Union[Binning, _Mapping]] = ...) -> None: ...
 
 class Evaluation(_message.Message):
-    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes")
+    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
@@ -564,6 +696,9 @@ class Evaluation(_message.Message):
     TARGET_VARIANCE_FIELD_NUMBER: _ClassVar[int]
     BINS_FIELD_NUMBER: _ClassVar[int]
     NOTES_FIELD_NUMBER: _ClassVar[int]
+    MARGIN_MEAN_FIELD_NUMBER: _ClassVar[int]
+    MARGIN_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    HISTOGRAM_FIELD_NUMBER: _ClassVar[int]
     rows: int
     weight: float
     loss: float
@@ -572,4 +707,7 @@ class Evaluation(_message.Message):
     target_variance: float
     bins: _containers.RepeatedCompositeFieldContainer[Payload]
     notes: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ...) -> None: ...
+    margin_mean: float
+    margin_variance: float
+    histogram: bytes
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ...) -> None: ...

@@ -17,7 +17,7 @@ from rsnag_common.errors import ProtocolError
 from rsnag_common.messages import Answer, Down, Instruction, Payload, Round, Up
 from rsnag_common.schema.columns import Column
 from rsnag_proto import rsnag_pb2 as pb
-from rsnag_proto.convert import from_message, to_fields
+from rsnag_proto.convert import from_message, from_record, to_fields, to_record
 
 
 @functools.cache
@@ -29,6 +29,7 @@ _KINDS = {
     _field(kind.__name__): kind
     for kind in typing.get_args(messages.Down) + typing.get_args(messages.Up)
 }
+_RECORDS = messages.Question, messages.Statistic
 
 
 def encode_down(number: int, message: Down) -> bytes:
@@ -51,7 +52,7 @@ def encode_down(number: int, message: Down) -> bytes:
 def decode_down(data: bytes) -> tuple[int, Down]:
     frame, name = _parse(pb.Down, data)
     if name != "round":
-        return frame.number, from_message(_KINDS[name], getattr(frame, name))
+        return frame.number, _decode(frame, name)
     body = frame.round
     instruction = Instruction(_read_payload(body.instruction), body.instruction.command)
     return frame.number, Round(body.seed, instruction, body.want_loss, body.closing)
@@ -76,7 +77,7 @@ def encode_up(number: int, message: Up) -> bytes:
 def decode_up(data: bytes) -> tuple[int, Up]:
     frame, name = _parse(pb.Up, data)
     if name != "answer":
-        return frame.number, from_message(_KINDS[name], getattr(frame, name))
+        return frame.number, _decode(frame, name)
     body = frame.answer
     loss = body.loss if body.HasField("loss") else None
     return frame.number, Answer(_read_payload(body.payload, body.payload.gain), loss, body.overflow)
@@ -88,6 +89,8 @@ def scalars(value: Any) -> int:
         return value.instruction.payload.count + len(value.instruction.payload.numbers)
     if isinstance(value, Answer):
         return value.payload.count + len(value.payload.numbers) + (value.loss is not None)
+    if isinstance(value, messages.SumRequest):
+        return scalars(decode_down(value.request)[1])
     if isinstance(value, Payload):
         return value.count + len(value.numbers)
     if isinstance(value, float | np.ndarray):
@@ -107,9 +110,20 @@ def scalars(value: Any) -> int:
 
 
 def _encode(frame: Any, message: Any) -> bytes:
-    body = getattr(frame, _field(type(message).__name__))
-    body.CopyFrom(type(body)(**to_fields(message)))
+    kind = type(message)
+    if isinstance(message, _RECORDS):
+        kind = messages.Question if isinstance(message, messages.Question) else messages.Statistic
+        fields = to_record(message)
+    else:
+        fields = to_fields(message)
+    body = getattr(frame, _field(kind.__name__))
+    body.CopyFrom(type(body)(**fields))
     return bytes(frame.SerializeToString())
+
+
+def _decode(frame: Any, name: str) -> Any:
+    kind, body = _KINDS[name], getattr(frame, name)
+    return from_record(kind, body) if kind in _RECORDS else from_message(kind, body)
 
 
 def _parse(kind: Any, data: bytes) -> tuple[Any, str]:

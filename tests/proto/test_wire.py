@@ -56,6 +56,8 @@ def test_a_snapshot_keeps_types_and_shapes_and_cannot_hold_objects():
 
 def test_every_dataclass_has_the_fields_of_its_message():
     kinds = [*typing.get_args(m.Down), *typing.get_args(m.Up), m.Payload]
+    kinds = [kind for kind in kinds if kind not in (m.Question, m.Statistic)]  # both are Records
+    kinds += [m.Peer, m.Scale, m.Binning]
     kinds += [task.Problem, task.Plan, task.Task]
     kinds += [columns.Selection, columns.ShardInfo, columns.Schema, columns.Column]
     for kind in kinds:

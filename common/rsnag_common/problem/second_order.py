@@ -21,6 +21,10 @@ from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 MAX_DIFFERENCED = 200
 """The most parameters for which a user's own objective has its Hessian taken, column by column."""
 
+TRUSTED_CHANGE = 0.5
+"""If no row's curvature changes by more along the Newton step, the decrement bounds the gap."""
+NO_HARM = 1e-3
+"""A step that moves no margin further against its label raises no row's loss."""
 _ROUND_OFF = 1e-13
 """A column that others explain to within this share of its norm adds nothing to them."""
 
@@ -39,7 +43,11 @@ class Factor:
         return payload
 
     @classmethod
-    def unpack(cls, payload: Payload, size: int) -> "Factor":
+    def unpack(cls, payload: Payload, size: int | None = None) -> "Factor":
+        """`size` is the number of coordinates. Without it, the payload is taken on trust."""
+        if size is None:
+            height = int(payload.numbers[0])
+            size = (payload.count + height * (height - 3) // 2) // (height + 1)
         if len(payload.numbers) != 1 or payload.numbers[0] not in range(size + 1):
             raise ProtocolError(f"a factor that does not fit {size} parameters")
         upper = np.triu(np.ones((int(payload.numbers[0]), size + 1), bool))

@@ -1,5 +1,6 @@
 """What set-up establishes: the problem, the sites that hold it, and the plan for solving it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,6 +37,8 @@ class Problem:
     l1: float = 0.0
     unpenalised: tuple[int, ...] = ()
     """Coordinates besides the intercepts that the penalty does not cover, ascending."""
+    is_masked: bool = False
+    """Whether the coordinator sees only the sum over the sites, as if there were one site."""
 
     @property
     def is_linear(self) -> bool:
@@ -69,6 +72,14 @@ class Site:
     nonzeros: int
     revision: int = 0
     """Of the protocol. A plan may use only what the oldest worker knows."""
+
+
+def sites_seen(problem: Problem, sites: Sequence[Site]) -> Sequence[Site]:
+    """The sites as a method's half sees them: under masks, one that holds all the rows."""
+    if not problem.is_masked:
+        return sites
+    rows, nonzeros = sum(site.rows for site in sites), sum(site.nonzeros for site in sites)
+    return [Site(rows, 1.0, sites[0].held, nonzeros, sites[0].revision)]
 
 
 @dataclass(frozen=True)
