@@ -14,6 +14,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS
 from rsnag_common.problem.task import Setting
 from rsnag_common.schema.columns import Selection
+from rsnag_server.formulas.parser import parse_filter, parse_formula
 from rsnag_server.options import ModelOptions, Options, SolverOptions, Stopping, Timing, Validation
 from rsnag_server.planning.link import Link
 
@@ -60,6 +61,9 @@ class Job:
         if left.get("bits") == "auto":
             left["bits"] = None
         link = None if (text := left.pop("link", None)) is None else Link.parse(text)
+        for name, parse in (("formula", parse_formula), ("where", parse_filter)):
+            if (text := left.get(name)) is not None:
+                left[name] = parse(str(text))
         validation = None
         if grid := _grid(left):
             validation = take(Validation, **grid)

@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Selection(_message.Message):
-    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up")
+    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up", "formula", "where")
     LOSS_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     DROP_FIELD_NUMBER: _ClassVar[int]
@@ -19,6 +19,8 @@ class Selection(_message.Message):
     NUMERIC_FIELD_NUMBER: _ClassVar[int]
     NA_FIELD_NUMBER: _ClassVar[int]
     FOLLOW_UP_FIELD_NUMBER: _ClassVar[int]
+    FORMULA_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
     loss: str
     label: str
     drop: _containers.RepeatedScalarFieldContainer[str]
@@ -31,7 +33,41 @@ class Selection(_message.Message):
     numeric: _containers.RepeatedScalarFieldContainer[str]
     na: _containers.RepeatedScalarFieldContainer[str]
     follow_up: FollowUp
-    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ...) -> None: ...
+    formula: Expression
+    where: Expression
+    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ..., formula: _Optional[_Union[Expression, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ...) -> None: ...
+
+class Expression(_message.Message):
+    __slots__ = ("operator", "operands", "text", "number")
+    OPERATOR_FIELD_NUMBER: _ClassVar[int]
+    OPERANDS_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    operator: str
+    operands: _containers.RepeatedCompositeFieldContainer[Expression]
+    text: str
+    number: float
+    def __init__(self, operator: _Optional[str] = ..., operands: _Optional[_Iterable[_Union[Expression, _Mapping]]] = ..., text: _Optional[str] = ..., number: _Optional[float] = ...) -> None: ...
+
+class Derivation(_message.Message):
+    __slots__ = ("filtered_rows", "site", "rest", "unmatched")
+    FILTERED_ROWS_FIELD_NUMBER: _ClassVar[int]
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    REST_FIELD_NUMBER: _ClassVar[int]
+    UNMATCHED_FIELD_NUMBER: _ClassVar[int]
+    filtered_rows: int
+    site: str
+    rest: _containers.RepeatedScalarFieldContainer[str]
+    unmatched: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, filtered_rows: _Optional[int] = ..., site: _Optional[str] = ..., rest: _Optional[_Iterable[str]] = ..., unmatched: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Term(_message.Message):
+    __slots__ = ("columns", "contrasts")
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    CONTRASTS_FIELD_NUMBER: _ClassVar[int]
+    columns: _containers.RepeatedScalarFieldContainer[int]
+    contrasts: _containers.RepeatedScalarFieldContainer[bool]
+    def __init__(self, columns: _Optional[_Iterable[int]] = ..., contrasts: _Optional[_Iterable[bool]] = ...) -> None: ...
 
 class FollowUp(_message.Message):
     __slots__ = ("tally", "name", "numeric", "indices")
@@ -110,7 +146,7 @@ class EmptyCells(_message.Message):
     def __init__(self, first: _Optional[str] = ..., cells: _Optional[int] = ..., rows: _Optional[int] = ..., column: _Optional[str] = ...) -> None: ...
 
 class ShardInfo(_message.Message):
-    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure", "faults", "tallies", "padded", "serial", "index_steps")
+    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure", "faults", "tallies", "padded", "serial", "index_steps", "derivation", "hides_columns", "new_columns")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     LOWEST_INDEX_FIELD_NUMBER: _ClassVar[int]
@@ -130,6 +166,9 @@ class ShardInfo(_message.Message):
     PADDED_FIELD_NUMBER: _ClassVar[int]
     SERIAL_FIELD_NUMBER: _ClassVar[int]
     INDEX_STEPS_FIELD_NUMBER: _ClassVar[int]
+    DERIVATION_FIELD_NUMBER: _ClassVar[int]
+    HIDES_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    NEW_COLUMNS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     width: int
     lowest_index: int
@@ -149,10 +188,13 @@ class ShardInfo(_message.Message):
     padded: _containers.RepeatedScalarFieldContainer[int]
     serial: _containers.RepeatedScalarFieldContainer[int]
     index_steps: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., faults: _Optional[_Iterable[_Union[Fault, _Mapping]]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., padded: _Optional[_Iterable[int]] = ..., serial: _Optional[_Iterable[int]] = ..., index_steps: _Optional[_Iterable[int]] = ...) -> None: ...
+    derivation: Derivation
+    hides_columns: bool
+    new_columns: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., faults: _Optional[_Iterable[_Union[Fault, _Mapping]]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., padded: _Optional[_Iterable[int]] = ..., serial: _Optional[_Iterable[int]] = ..., index_steps: _Optional[_Iterable[int]] = ..., derivation: _Optional[_Union[Derivation, _Mapping]] = ..., hides_columns: bool = ..., new_columns: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("features", "loss", "classes", "columns", "label", "index_base", "means", "weights", "exposure", "indices")
+    __slots__ = ("features", "loss", "classes", "columns", "label", "index_base", "means", "weights", "exposure", "indices", "terms")
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     CLASSES_FIELD_NUMBER: _ClassVar[int]
@@ -163,6 +205,7 @@ class Schema(_message.Message):
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     EXPOSURE_FIELD_NUMBER: _ClassVar[int]
     INDICES_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
     features: int
     loss: str
     classes: _containers.RepeatedScalarFieldContainer[str]
@@ -173,4 +216,5 @@ class Schema(_message.Message):
     weights: str
     exposure: str
     indices: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, features: _Optional[int] = ..., loss: _Optional[str] = ..., classes: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., index_base: _Optional[int] = ..., means: _Optional[_Iterable[float]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., indices: _Optional[_Iterable[int]] = ...) -> None: ...
+    terms: _containers.RepeatedCompositeFieldContainer[Term]
+    def __init__(self, features: _Optional[int] = ..., loss: _Optional[str] = ..., classes: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., index_base: _Optional[int] = ..., means: _Optional[_Iterable[float]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., indices: _Optional[_Iterable[int]] = ..., terms: _Optional[_Iterable[_Union[Term, _Mapping]]] = ...) -> None: ...

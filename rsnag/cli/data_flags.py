@@ -38,6 +38,16 @@ class ColumnFlags:
 
 
 @dataclass
+class FormulaFlags:
+    formula: Annotated[
+        str | None, flag("The outcome and the terms, as in 'y ~ age * sex + site'.", "FORMULA")
+    ] = None
+    where: Annotated[
+        str | None, flag("Use only the rows that meet this, as in 'age >= 55'.", "CONDITION")
+    ] = None
+
+
+@dataclass
 class GapFlags:
     missing: Annotated[
         str | None, flag("What to do about empty cells. Default: error.", "error|drop|mean")

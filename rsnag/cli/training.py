@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
+from rsnag.cli.data_flags import ColumnFlags, FileFlags, FormulaFlags, GapFlags
 from rsnag.cli.flags import (
     DataFiles,
     LocalWorkers,
@@ -67,6 +67,7 @@ def fit(
         bool, flag("Impose --link on every worker, and count real bytes.", None, "--simulate-link")
     ] = False,
     run: RunFlags,
+    formula: FormulaFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
     files: FileFlags,
@@ -86,7 +87,7 @@ def fit(
     from rsnag.cli.comparison import compare_with_lbfgs
     from rsnag.job import Job
 
-    keywords = problem_keywords(model, solver, columns, gaps)
+    keywords = problem_keywords(model, solver, columns, gaps) | vars(formula)
     keywords.update(backend=backend, simulate_link=simulate_link)
     keywords.update(ray_address=ray_address, ray_options=ray_options)
     sources = local_sources(data, workers, files, keywords)
@@ -112,6 +113,7 @@ def plan(
     workers: LocalWorkers = None,
     model: ModelFlags,
     solver: SolverFlags,
+    formula: FormulaFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
     files: FileFlags,
@@ -121,7 +123,7 @@ def plan(
     from rsnag.cli.plan_table import render
     from rsnag.job import Job
 
-    keywords = problem_keywords(model, solver, columns, gaps)
+    keywords = problem_keywords(model, solver, columns, gaps) | vars(formula)
     sources = local_sources(data, workers, files, keywords)
     job = Job.of(**keywords, backend="inprocess")
     if job.options.validation is not None:
@@ -144,6 +146,7 @@ def serve(
     model: ModelFlags,
     solver: SolverFlags,
     run: RunFlags,
+    formula: FormulaFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
     evaluate: Evaluate = None,
@@ -157,7 +160,7 @@ def serve(
     from rsnag_proto.channel import Address
     from rsnag_server.transports.grpc import GrpcTransport
 
-    keywords = problem_keywords(model, solver, columns, gaps)
+    keywords = problem_keywords(model, solver, columns, gaps) | vars(formula)
     job = Job.of(**keywords, **vars(run), join_timeout=join_timeout)
     names = None if sites is None else [name.strip() for name in sites.split(",")]
     seats = workers if names is None else names

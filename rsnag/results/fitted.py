@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.algebra import Formula
 from rsnag_common.messages import FittedModel
 from rsnag_common.schema.columns import Selection
 
@@ -29,6 +30,10 @@ def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
     if model.schema is None:
         raise InputError("Only a linear model can be scored, and this holds an objective's vector.")
     own = model.selection
+    if asked.formula not in (None, own.formula):
+        raise InputError("A model is scored by its own terms. Leave --formula out.")
+    if own.formula is not None:
+        Formula(own.formula).check_label(asked.label)
     if asked.missing == "mean" and not model.schema.means:
         raise InputError("The model holds no means to fill cells with. Pass --missing drop.")
     schema = replace(
@@ -45,5 +50,6 @@ def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
         missing=missing,
         na=asked.na or own.na,
         index_base=asked.index_base,
+        where=asked.where or own.where,
     )
     return replace(model, schema=schema, selection=selection)

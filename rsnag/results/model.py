@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.tree import Expression
 from rsnag_common.losses import LOSSES
-from rsnag_common.schema.columns import Column, Schema, Selection
+from rsnag_common.schema import layout
+from rsnag_common.schema.columns import Column, Schema, Selection, Term
 from rsnag_common.schema.normalise import EMPTY, is_number, plain
 from rsnag_server.checkpoints.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # What version 1 holds. Other fields go into an array of their own, which its readers pass over.
 _FIRST_KEYS = {
@@ -94,6 +96,8 @@ class Model:
         if self.schema is not None and self.schema.indices:
             more_schema["indices"] = self.schema.indices
         selection, more_selection = _split(self.selection, "selection")
+        additions = {"where": more_selection.pop("where", None)}  # which version 2 passes over
+        additions |= {"schema": more_schema, "selection": more_selection}
         with replacing(Path(path)) as stream:
             (np.savez if stored is self else np.savez_compressed)(
                 stream,
@@ -103,7 +107,7 @@ class Model:
                 classes=self.classes,
                 schema=json.dumps(schema),
                 selection=json.dumps(selection),
-                additions=json.dumps({"schema": more_schema, "selection": more_selection}),
+                additions=json.dumps(additions),
             )
 
     def _in_full(self) -> "Model":
@@ -123,6 +127,8 @@ class Model:
         schema, selection = self.schema, self.selection
         if schema is None:
             return 1
+        if schema.terms:
+            return 3
         # Those readers took the category NA for an empty cell, and 007 for 7.
         categories = (category for column in schema.columns for category in column.categories)
         spelled = any(c.lower() in EMPTY or plain(c) != c for c in categories)
@@ -183,9 +189,14 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
             schema and schema | additions["schema"],
             selection | additions["selection"],
         )
+        selection["formula"] = _tree(selection.get("formula"))
+        selection["where"] = _tree(additions.get("where"))
     if schema is not None:
         columns = tuple(Column(**column) for column in schema["columns"])
-        schema = Schema(**{**schema, "columns": columns})
+        terms = tuple(Term(**term) for term in schema.get("terms", ()))
+        schema = Schema(**{**schema, "columns": columns, "terms": terms})
+        if terms and layout.count(schema) != schema.features:
+            raise ValueError("its terms do not match its features")
         if (used := list(schema.indices)) and len(used) < schema.features:
             means = tuple(schema.means[column] for column in used) if schema.means else ()
             coef, schema = coef[:, used], replace(schema, features=len(used), means=means)
@@ -193,6 +204,10 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     if labels.shape != (len(schema.classes) if schema else 0,):
         raise ValueError("its classes do not match its schema")
     return Model(coef, intercept, schema, Selection(**selection), labels)
+
+
+def _tree(node: Any) -> Any:
+    return node and Expression(**node | {"operands": tuple(map(_tree, node["operands"]))})
 
 
 def _json(text: NDArray[Any]) -> Any:

@@ -13,11 +13,13 @@ import numpy as np
 
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
+from rsnag_common.formulas.algebra import Formula
 from rsnag_common.losses import LOSSES
 from rsnag_common.problem.evaluation import measures, summarise
 from rsnag_common.schema.columns import Schema, Selection
 from rsnag_common.schema.normalise import is_number, name_key, value_key
 from rsnag_common.text import counted, inert, quote
+from rsnag_worker.formulas import frame
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import Floats
 from rsnag_worker.readers.table import Query
@@ -81,7 +83,10 @@ def predict_file(
     schema = replace(
         schema, weights=weights or schema.weights, exposure=exposure or schema.exposure
     )
-    query = read_table(data, file_format).query(schema, selection)
+    if selection.formula is not None:
+        Formula(selection.formula).check_label(label)
+    site = frame.site_of(Path(data).name)
+    query = frame.query(read_table(data, file_format), schema, selection, site)
     for option, name, values in (
         ("weights", weights, query.weights),
         ("exposure", exposure, query.exposures),

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.algebra import Formula
 from rsnag_common.limits import MAX_FOLDS, MAX_WORKERS
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import FittedModel
@@ -48,6 +49,10 @@ class ModelOptions:
                 "--standard-errors cannot go with a penalty: it shrinks the estimates, so p-values "
                 "and intervals around them would be wrong. Leave out --C, --l2 and --l1-ratio."
             )
+        if self.selection.formula is not None:
+            formula = Formula(self.selection.formula)
+            formula.check_label(self.selection.label)
+            object.__setattr__(self, "intercept", self.intercept and formula.has_intercept)
         if self.penalty:
             check_choice("penalty", self.penalty, list(PENALTIES))
         if math.inf != self.C:
@@ -190,7 +195,7 @@ class Options:
     def identity(self) -> dict[str, Any]:
         """The options that a resumed run must repeat, as flat JSON values."""
         model = asdict(self.model)
-        selection = model.pop("selection")
+        selection = model.pop("selection") | self.model.selection.wording
         del selection["follow_up"], model["needs_classes"]
         model["cv"] = None
         if self.validation is not None:

@@ -64,7 +64,10 @@ def build(
     if setup.schema is not None:
         model = setup.fitted_model(ending.x, options.model.selection)
         report["label"] = setup.schema.label
-        report["features_kept"] = int(model.coef.reshape(-1, setup.features).any(axis=0).sum())
+        coef = model.coef.reshape(len(model.intercept), setup.features)
+        report["features_kept"] = int(coef.any(axis=0).sum())
+        report |= options.model.selection.wording
+        report["exclusions"] = {seat.name: seat.exclusions for seat in seats if seat.exclusions}
     warnings = [*_warnings(state, ending, options), *entries.get("warnings", ())]
     return report | entries | _common(roster, warnings)
 
@@ -81,6 +84,7 @@ def of_evaluation(
         "features": model.schema.nominal_features,
         "objective": model.schema.loss,
         "label": model.schema.label,
+        **model.selection.wording,
         "evaluation": evaluation.entry(model.schema.loss, rows, by_site),
         **_common(roster, evaluation.warnings(by_site)),
     }

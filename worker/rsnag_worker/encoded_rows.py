@@ -12,6 +12,7 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.messages import ColumnSums, Define, Fold, Totals
 from rsnag_common.schema import layout
 from rsnag_common.schema.columns import Schema
+from rsnag_worker.formulas.products import expanded
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.centring import far_columns
 from rsnag_worker.objectives.linear_curvature import SecondOrderLinear
@@ -67,7 +68,7 @@ class EncodedRows:
         if not self.schema.means:
             return self
         columns, features = layout.numeric(self.schema)
-        by_feature = np.zeros(self.schema.features)
+        by_feature = np.zeros(self.matrix.shape[1])
         by_feature[features] = np.array(self.schema.means)[columns] if means is None else means
         matrix = self.matrix.copy(order="F") if not sp.issparse(self.matrix) else self.matrix.copy()
         if sp.issparse(matrix):
@@ -88,6 +89,10 @@ class EncodedRows:
             name: int(used @ (self.targets == k)) for k, name in enumerate(self.schema.classes)
         }
         return Census(int(used.sum()), categories, classes, ())
+
+    def in_terms(self) -> "EncodedRows":
+        """With a formula's features in place of the one-hot ones, which the steps above need."""
+        return replace(self, matrix=expanded(self.matrix, self.schema))
 
     def absent_classes(self) -> tuple[int, ...]:
         """Those of the schema that no row with any weight has."""

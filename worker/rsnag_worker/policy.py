@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rsnag_common import rng
 from rsnag_common.errors import InputError
-from rsnag_common.schema.columns import ShardInfo
+from rsnag_common.schema.columns import Selection, ShardInfo
 from rsnag_common.schema.tally import SLOTS, Tally
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.readers import Census
@@ -16,10 +16,17 @@ from rsnag_worker.readers import Census
 log = logging.getLogger("rsnag")
 
 JOB, TRAINING, HELD_OUT = "the job", "a fold's training set", "a held-out fold"
+KEPT, REMOVED = "the part that --where keeps", "the part that --where removes"
 
 _COUNTS = ("min_rows", "min_category_rows", "max_categories")
 _MORE_FOLDS = "use more folds or --cv sites"
 _WITHOUT = "go on without this site"
+_FOR_ROWS = {
+    HELD_OUT: "use fewer folds",
+    TRAINING: _MORE_FOLDS,
+    KEPT: "widen --where, or have it leave the site out whole, with site != 'NAME'",
+    REMOVED: "have --where remove more of the site's rows, or none",
+}
 _MOST_SHOWN = 12
 
 
@@ -41,6 +48,8 @@ class Policy:
     max_categories: int | None = None
     columns: tuple[str, ...] | None = None
     """The only columns that a job can see."""
+    derived: bool = True
+    """Whether a job may filter rows, derive columns and cross them."""
     is_enforced: bool = True
     """If not, a breach is only a warning."""
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
@@ -56,13 +65,15 @@ class Policy:
                 f"--policy {path} is not TOML in UTF-8: {error}. Write lines such as min_rows = 10."
             ) from None
         for name, value in rules.items():
-            if name not in (*_COUNTS, "columns"):
+            if name not in (*_COUNTS, "derived", "columns"):
                 raise InputError(
-                    f"{path}: there is no rule {quote(name)}. The rules are {', '.join(_COUNTS)} "
-                    "and columns, each on a line of its own, under no heading."
+                    f"{path}: there is no rule {quote(name)}. The rules are {', '.join(_COUNTS)}, "
+                    "derived and columns, each on a line of its own, under no heading."
                 )
             if name in _COUNTS and not (type(value) is int and value >= 0):
                 raise InputError(f"{path}: {name} must be a whole number, not {value!r}.")
+        if not isinstance(rules.get("derived", True), bool):
+            raise InputError(f"{path}: derived must be true or false, not {rules['derived']!r}.")
         if (columns := rules.get("columns")) is not None:
             is_list = isinstance(columns, list) and columns
             if not (is_list and all(isinstance(name, str) for name in columns)):
@@ -77,20 +88,29 @@ class Policy:
     def least_bin(self) -> int:
         return max(self.min_category_rows, 1) if self.is_enforced else 1
 
-    def breaches(self, census: Census, rows: str = JOB) -> Iterator[Breach]:
-        """`rows` says which of the site's rows the census is of."""
-        yield from self.too_few(census.rows, rows)
+    def breaches(
+        self, census: Census, rows: str = JOB, job: Selection | None = None
+    ) -> Iterator[Breach]:
+        """`rows` says which of the site's rows the census is of. The `job` shapes the advice."""
+        job = job or Selection()
+        yield from self.too_few(census.rows, KEPT if job.where and rows == JOB else rows)
+        cure = "take it out of --formula" if job.formula else "leave the column out with --drop"
+        cure += ", or merge its rare values, as in I(x in ('a', 'b'))" * self.derived
         for column, counts in census.categories.items():
-            title, cure = f"column {quote(column)}", "leave the column out with --drop"
+            title = f"column {quote(column)}"
             yield from self._values(title, ("a category", "categories"), counts, rows, cure)
-        cure = "choose another --label, or for amounts pass --loss squared or poisson"
+        cure = "choose another outcome, or for amounts pass --loss squared or poisson"
+        cure += ", or merge rare classes, as in --formula 'I(y > 0) ~ .'" * self.derived
         yield from self._values("the label", ("a class", "classes"), census.classes, rows, cure)
+        for term, count in census.cells.items():
+            if 0 < count < self.min_category_rows:
+                rule = f"{quote(term)} singles out fewer rows{self._than(rows)}"
+                yield Breach(rule, f"a cell has {count}", "take it out of --formula, or coarsen it")
 
     def too_few(self, count: int, rows: str) -> Iterator[Breach]:
         if 0 < count < self.min_rows:
             rule = f"{rows} has fewer rows than min_rows = {self.min_rows}"
-            cure = {HELD_OUT: "use fewer folds", TRAINING: _MORE_FOLDS}.get(rows, _WITHOUT)
-            yield Breach(rule, f"it has {counted(count, 'row')}", cure)
+            yield Breach(rule, f"it has {counted(count, 'row')}", _FOR_ROWS.get(rows, _WITHOUT))
 
     def thin_sums(self, filled: Mapping[str, int], rows: str = JOB) -> Iterator[Breach]:
         """Given each column's count of filled cells. The sum of one would be a row's own value."""
@@ -103,7 +123,9 @@ class Policy:
         """Refuse the request, or warn of it."""
         if not (breaches := list(breaches)):
             return
-        details = [f"{breach.rule} ({breach.detail})" for breach in breaches]
+        details = [
+            f"{each.rule} ({each.detail})" if each.detail else each.rule for each in breaches
+        ]
         if self.is_enforced:
             start = "the site's policy refuses this job: "
             rules = "; ".join(breach.rule for breach in breaches[:_MOST_SHOWN])

@@ -17,11 +17,14 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.problem import evaluation
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_common.schema.layout import one_hot
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import quote
 from rsnag_worker.encoded_rows import EncodedRows
+from rsnag_worker.formulas import permission
+from rsnag_worker.formulas.frame import Frame
 from rsnag_worker.objectives.custom import CustomOracle, Objective
-from rsnag_worker.policy import HELD_OUT, NO_POLICY, TRAINING, Policy
+from rsnag_worker.policy import HELD_OUT, JOB, NO_POLICY, REMOVED, TRAINING, Policy
 from rsnag_worker.readers import Table
 
 _NO_TABLE = "a request about a table, but this site runs its own objective"
@@ -70,17 +73,31 @@ class TableSetup(Setup):
         table: Table,
         identity: bytes,
         localise: Callable[[Selection], Selection] = lambda selection: selection,
+        site: str = "",
     ) -> None:
         self.fingerprint = _hash(identity)
         self._table = table
         self._localise = localise
+        self._site = site
+
+    def view(self, table: Table, selection: Selection) -> Table | Frame:
+        """The table under a job's formula and filter, if the site allows them."""
+        policy = self.policy
+        refusals = permission.breaches(policy, selection, self._localise(Selection()).drop)
+        replace(policy, is_enforced=True).apply(refusals)
+        if not (selection.formula or selection.where):
+            return table
+        frame = Frame(table, selection, self._site, policy.least_bin)
+        policy.apply(policy.too_few(frame.removed, REMOVED))
+        return frame
 
     def describe(self, request: m.Describe) -> m.Description:
         policy, asked = self.policy, request.selection
         self._selection = selection = self._localise(asked)
+        self._view = view = self.view(self._table, selection)
         if policy is not NO_POLICY:
-            policy.apply(policy.breaches(self._table.census(selection)))
-        info = self._table.describe(selection)
+            policy.apply(policy.breaches(view.census(selection), JOB, selection))
+        info = view.describe(selection)
         if policy is not NO_POLICY:
             policy.apply(policy.thin_sums(filled_cells(info)))
         info = policy.cleared(info)
@@ -91,16 +108,19 @@ class TableSetup(Setup):
 
     def encode(self, request: m.Encode) -> m.Totals:
         schema = request.schema
-        unfilled = replace(schema, means=(math.nan,) * len(schema.means))
-        shard = self._table.encode(unfilled if request.for_folds else schema, self._selection)
-        del self._table
+        means = (math.nan,) * len(schema.means) if request.for_folds else schema.means
+        shard = self._view.encode(replace(one_hot(schema), means=means), self._selection)
+        is_judged = request.for_folds and self.policy is not NO_POLICY
+        self._frame = self._view if is_judged and isinstance(self._view, Frame) else None
+        del self._table, self._view
         self._rows = EncodedRows.of(shard, schema)
         del shard
         if request.for_folds:
             self._whole, self._rows = self._rows, replace(self._rows.filled())
         self._allowed: set[m.Fold] = set()
         if self.policy is not NO_POLICY:
-            self.policy.apply(self.policy.breaches(self._rows.census()))
+            self.policy.apply(self.policy.breaches(self._rows.census(), JOB, self._selection))
+        self._rows = self._rows.in_terms()
         return self._rows.totals(request.want_moments)
 
     def impute(self, request: m.Impute) -> m.ColumnSums:
@@ -110,6 +130,7 @@ class TableSetup(Setup):
     def hold_out(self, request: m.HoldOut) -> m.Totals:
         self._check_folds(request.fold)
         self._rows = self._whole.without(self._whole.in_fold(request.fold)).filled(request.means)
+        self._rows = self._rows.in_terms()
         self._held_out = self._whole.weights - self._rows.weights
         totals = self._rows.totals(request.want_moments)
         return replace(totals, absent_classes=self._rows.absent_classes())
@@ -133,7 +154,10 @@ class TableSetup(Setup):
         asked = model.selection
         if self.stays and asked.label is None and has_column(table, schema.label):
             asked = replace(asked, label=schema.label)
-        query = table.query(schema, self._localise(asked))
+        selection = self._localise(asked)
+        query = self.view(table, selection).query(schema, selection)
+        if not len(query.kept):
+            return m.Evaluation(notes=("no row meets --where",))
         usable, targets = query.targets(schema)
         if not usable.any():
             text = "no row has a label that the model can be scored on. Check --label."
@@ -168,7 +192,10 @@ class TableSetup(Setup):
         folds = dict.fromkeys([asked, *(replace(asked, index=index) for index in others)])
         for fold in folds:
             held_out = whole.in_fold(fold)
-            breaches = [*policy.breaches(whole.without(held_out).census(), TRAINING)]
+            census = whole.without(held_out).census()
+            if self._frame is not None and census.rows:
+                census = replace(census, cells=self._frame.cells(~held_out))
+            breaches = [*policy.breaches(census, TRAINING, self._selection)]
             breaches += policy.too_few(int((whole.weights[held_out] > 0).sum()), HELD_OUT)
             if whole.schema.means:
                 counts = whole.sums(~held_out).counts.astype(int).tolist()

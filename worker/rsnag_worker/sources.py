@@ -14,6 +14,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing, quote
+from rsnag_worker.formulas.frame import site_of
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
 from rsnag_worker.setup import ObjectiveSetup, Setup, TableSetup, has_column
@@ -44,7 +45,13 @@ class FileSource:
 
     def open(self) -> Setup:
         table = read_table(self.path, self.file_format, self.part)
-        return TableSetup(table, table.fingerprint, self.localise)
+        return TableSetup(table, table.fingerprint, self.localise, self.site)
+
+    @property
+    def site(self) -> str:
+        """What `site` is in a formula: the name, without its suffix if it is the file's."""
+        name = self.name.rpartition("[")[0] if self.part and self.part[1] > 1 else self.name
+        return site_of(name) if name.endswith(self.path.name) else name
 
     def localise(self, selection: Selection) -> Selection:
         return replace(
@@ -60,7 +67,7 @@ class TableSource:
     table: Table
 
     def open(self) -> Setup:
-        return TableSetup(self.table, self.table.fingerprint + self.name.encode())
+        return TableSetup(self.table, self.table.fingerprint + self.name.encode(), site=self.name)
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,9 @@ class SiteFiles:
             text = "holds the same rows as the data. Give --test rows that are kept out of it"
             raise InputError(f"{self._paths[1]} {text}.", redacted=f"the test file {text}.")
         localise = functools.partial(self._combined, getattr(table, "names", ()))
-        setup = TableSetup(table, identity, localise if self._stays else self._data.localise)
+        setup = TableSetup(
+            table, identity, localise if self._stays else self._data.localise, self._data.site
+        )
         setup.test, setup.stays = test[0][0] if test else None, self._stays
         return setup
 

@@ -6,6 +6,7 @@ These cross the wire: each class has a message of the same name and fields in sc
 from dataclasses import dataclass, replace
 
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.tree import Expression
 from rsnag_common.losses import LOSSES
 from rsnag_common.schema.faults import EmptyCells, Fault
 from rsnag_common.schema.normalise import name_key
@@ -13,6 +14,9 @@ from rsnag_common.schema.tally import Tally
 from rsnag_common.text import quote
 
 MISSING_RULES = ("error", "drop", "mean")
+
+EMPTY_LEVEL = "(empty)"
+"""The last category of a formula's column whose empty cells stay in the fit."""
 
 # A sparse file with more columns than this is fitted on just those in use, if they are few.
 COMPACT_ABOVE = 2**19
@@ -45,6 +49,8 @@ class Selection:
     na: tuple[str, ...] = ()
     follow_up: FollowUp | None = None
     """Set by a coordinator that can ask again. Without it, a site judges its own rows alone."""
+    formula: Expression | None = None
+    where: Expression | None = None
 
     def __post_init__(self) -> None:
         for option in ("drop", "categorical", "numeric", "na"):
@@ -68,6 +74,12 @@ class Selection:
             )
 
     @property
+    def wording(self) -> dict[str, str | None]:
+        """The formula and the filter as text, for people to read."""
+        trees = {"formula": self.formula, "where": self.where}
+        return {option: None if tree is None else str(tree) for option, tree in trees.items()}
+
+    @property
     def row_columns(self) -> dict[str, str]:
         """The columns that say how a row counts, by the name of the option that gives each."""
         given = {"weights": self.weights, "exposure": self.exposure, "groups": self.groups}
@@ -80,6 +92,24 @@ class Column:
 
     name: str = ""
     categories: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of columns, each with or without its first category. The intercept has none."""
+
+    columns: tuple[int, ...]
+    contrasts: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """What a formula or a filter came to at one site. schema.proto describes each field."""
+
+    filtered_rows: int = 0
+    site: str = ""
+    rest: tuple[str, ...] = ()
+    unmatched: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -105,6 +135,9 @@ class ShardInfo:
     padded: tuple[int, ...] = ()
     serial: tuple[int, ...] = ()
     index_steps: tuple[int, ...] = ()
+    derivation: Derivation | None = None
+    hides_columns: bool = False
+    new_columns: tuple[str, ...] = ()
 
     def details(self) -> list[str]:
         """What is wrong with this site's rows, judged alone, with the lines and values."""
@@ -140,6 +173,7 @@ class Schema:
     weights: str = ""
     exposure: str = ""
     indices: tuple[int, ...] = ()
+    terms: tuple[Term, ...] = ()
 
     @property
     def width(self) -> int:

@@ -14,7 +14,7 @@ from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, REVISION, Hello
 from rsnag_server.meter import Account, new_account, save_account
 
-_SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at")
+_SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at", "exclusions")
 
 
 @dataclass(eq=False)
@@ -30,6 +30,8 @@ class Seat:
     """Of the protocol, as that process speaks it."""
     keeps_models: bool = False
     has_test: bool = False
+    exclusions: dict[str, int] = field(default_factory=dict)
+    """What became of its rows at set-up."""
     certificate: str = ""
     own_name: str = ""
     """The name that process gave, which two sites may share."""

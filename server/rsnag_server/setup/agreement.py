@@ -40,7 +40,8 @@ def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:
     columns = _columns(shards, places)
     width = max(len(held) for held in places.values())
     features = int(layout.starts(columns)[-1]) or width
-    _check_features(shards, features)
+    if selection.formula is None:
+        _check_features(shards, features)
     indices = _indices(shards, places, width)
     loss, classes = agree_on_classes(shards, selection.loss)
     return Schema(
@@ -162,7 +163,7 @@ def _means(
         columns = np.searchsorted(indices, columns) if indices else columns
         sums[columns] += np.array(info.sums)[held]
         counts[columns] -= np.array(info.gaps, np.int64)[held]
-    if counts.min() < 1:
+    if counts.min(initial=1) < 1:
         title = titles(shards)(indices[counts.argmin()] if indices else int(counts.argmin()))
         raise InputError(
             f"{title} is empty at {listing(shards)}, so it has no mean. Leave it out with --drop"

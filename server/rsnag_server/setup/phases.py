@@ -10,11 +10,14 @@ import numpy as np
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.algebra import Formula
 from rsnag_common.losses import LOSSES
 from rsnag_common.methods import newton
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_server.formulas import checks
+from rsnag_server.formulas.coding import with_terms
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
@@ -115,19 +118,28 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         )
 
     def ask(selections: dict[str, Selection]) -> dict[str, ShardInfo]:
-        again = [replace(requests[seat.index], selection=selections[seat.name]) for seat in seats]
+        again = [
+            replace(first, selection=selections.get(seat.name, first.selection))
+            for seat, first in zip(seats, requests, strict=True)
+        ]
         answers = zip(seats, cluster.set_up(again, m.Description), strict=True)
-        return {seat.name: each.info or shards[seat.name] for seat, each in answers}
+        return {s.name: each.info or shards[s.name] for s, each in answers if s.name in selections}
 
-    shards = dict(settle(shards, selection, ask))
-    schema = agree(shards, selection)
+    held = settle(checks.with_rows(shards), selection, ask)
+    shards |= held
+    schema = agree(held, selection)
     if options.model.needs_classes and not schema.classes:
         raise InputError(
             f"The label {schema.label!r} holds fractions or many different numbers, so it was not "
             "taken for classes. Use a regressor, or spell the classes as words."
         )
-    for warning in schema_warnings(shards, schema, selection):
+    for warning in schema_warnings(held, schema, selection):
         log.warning("%s", warning)
+    cluster.roster.warnings += checks.warnings(shards, schema, selection)
+    for seat in seats:
+        seat.exclusions = checks.exclusions(shards[seat.name])
+    if selection.formula is not None:
+        schema = with_terms(schema, Formula(selection.formula), held, options.model.intercept)
     return Tables(schema, [info.rows for info in shards.values()])
 
 
@@ -176,6 +188,8 @@ def _set_up_objectives(
         raise InputError(
             "--l1-ratio, --unpenalised and --standard-errors are for linear models on data files."
         )
+    if model.selection.formula or model.selection.where:
+        raise InputError("--formula and --where are for data files with named columns.")
     if options.solver.constants == "exact" or model.standardize:
         raise InputError(
             "--constants exact and --standardize are for data files. A site's own objective can "

@@ -8,7 +8,14 @@ import numpy as np
 
 from rsnag_common.notices import Notice
 from rsnag_common.schema import layout
-from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
+from rsnag_common.schema.columns import (
+    EMPTY_LEVEL,
+    FollowUp,
+    Schema,
+    Selection,
+    ShardInfo,
+    are_named,
+)
 from rsnag_common.schema.faults import Fault, refuse
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Mask
 from rsnag_worker.readers.description import ColumnSurvey
@@ -18,7 +25,7 @@ from rsnag_worker.readers.matrix_table import csr
 from rsnag_worker.readers.reading import Columns, Reading
 from rsnag_worker.readers.roles import Header
 from rsnag_worker.readers.row_values import groups_of
-from rsnag_worker.readers.stored import Text
+from rsnag_worker.readers.stored import Stored, Text
 from rsnag_worker.readers.table import (
     Census,
     Matrix,
@@ -47,6 +54,20 @@ class ColumnTable(Table):
     faults: tuple[Fault, ...] = ()
     ignored: tuple[str, ...] = ()
     partitions: int = 0
+    chosen: tuple[int, ...] | None = None
+
+    @property
+    def header(self) -> Header:
+        return self._columns.header
+
+    def stored(self, column: int, na: tuple[str, ...]) -> Stored:
+        return self._columns.stored(column, na)
+
+    def usable(self, selection: Selection) -> Mask:
+        """The rows that the rule for empty cells leaves, which may be none."""
+        reading = Reading(self._columns, self.header.for_training(selection), selection)
+        kept, _, faults = reading.to_describe(FollowUp()).gaps().survey(selection.missing)
+        return kept & (not faults)
 
     def describe(self, selection: Selection) -> ShardInfo:
         return ColumnSurvey(self._columns, selection).info(self.faults, self.ignored)
@@ -64,7 +85,7 @@ class ColumnTable(Table):
             partitions=sum(column >= len(self.names) - self.partitions for column in visible),
         )
 
-    def block(self, rows: slice, origin: Origin) -> "ColumnTable":
+    def block(self, rows: slice | Mask, origin: Origin) -> "ColumnTable":
         text = {column: text.take(rows) for column, text in self.text.items()}
         return replace(self, origin=origin, numbers=self.numbers[rows].copy(), text=text)
 
@@ -117,6 +138,7 @@ class ColumnTable(Table):
         blank = set(np.flatnonzero(np.isnan(self.numbers).all(axis=0)).tolist())
         blank -= {column for column, text in self.text.items() if text.words}
         header = Header(self.origin.name, self.names, frozenset(blank), self.partitions)
+        header.chosen = self.chosen
         return Columns(self.origin, header, self.numbers, self.text)
 
     def _kept(self, reading: Reading, missing: str, *, predicting: bool) -> Mask:
@@ -136,7 +158,9 @@ def _matrix(reading: Reading, kept: Mask, schema: Schema) -> tuple[Matrix, int]:
         if place in reading.numeric:
             values[:, place] = cells.as_numbers()
             continue
-        positions[place] = cells.positions(schema.columns[place].categories)
+        positions[place] = cells.positions(categories := schema.columns[place].categories)
+        if categories[-1] == EMPTY_LEVEL:
+            positions[place][cells.is_empty] = len(categories) - 1
         values[:, place] = positions[place] != UNKNOWN
         unseen += int(((positions[place] == UNKNOWN) & ~cells.is_empty).sum())
     if schema.means:

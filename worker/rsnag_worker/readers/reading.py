@@ -29,6 +29,10 @@ class Columns:
     numbers: Floats
     text: Mapping[int, Text]
 
+    def stored(self, column: int, na: tuple[str, ...]) -> Stored:
+        text = self.text.get(column) or Text(np.full(len(self.numbers), UNKNOWN, np.int32))
+        return Stored(self.numbers[:, column], text, () if text.kind is ColumnType.DERIVED else na)
+
 
 class Reading:
     """Most columns are plain numbers, and stay in one matrix. `special` has the others.
@@ -162,6 +166,4 @@ class Reading:
         return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))
 
     def _stored(self, column: int) -> Stored:
-        numbers = self._columns.numbers[:, column]
-        text = self._columns.text.get(column) or Text(np.full(len(numbers), UNKNOWN, np.int32))
-        return Stored(numbers, text, self._selection.na)
+        return self._columns.stored(column, self._selection.na)

@@ -35,6 +35,8 @@ class Header:
         self, file: str, names: tuple[str, ...], empty: frozenset[int], partitions: int
     ) -> None:
         self.file, self.names, self.named = file, names, any(names)
+        self.chosen: Sequence[int] | None = None
+        """The features, if a formula has chosen them."""
         self._positions = len(names) - partitions
         self._key = list(map(name_key, names))
         self._last = dict(zip(self._key, range(len(names)), strict=True))
@@ -95,11 +97,11 @@ class Header:
         """The model's columns in the model's order. The label may be absent."""
         if selection.label is not None:
             label: int | None = self._label(selection.label)
-        elif (label := self._by_name(schema.label)) is None:
+        elif (label := self.by_name(schema.label)) is None:
             label = self._usual_label()
         if not (self.named and are_named(schema.columns)):
             return self._by_position(label, schema, selection)
-        found = [self._by_name(column.name) for column in schema.columns]
+        found = [self.by_name(column.name) for column in schema.columns]
         features = [column for column in found if column is not None]
         if len(features) < len(found):
             lacking = (c.name for c, at in zip(schema.columns, found, strict=True) if at is None)
@@ -108,7 +110,7 @@ class Header:
             held = f"It has {listing(self.names, most=12)}."
             raise file_error(self.file, f"{fault} {held} {cure}", f"{fault} {cure}")
         names = selection.row_columns | {"weights": schema.weights, "exposure": schema.exposure}
-        row_columns = _present(names, self._by_name)
+        row_columns = _present(names, self.by_name)
         used = {*features, *row_columns.values()}
         extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
         ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
@@ -168,6 +170,8 @@ class Header:
         return found
 
     def _rest(self, label: int | None, selection: Selection, *others: int) -> list[int]:
+        if self.chosen is not None:
+            return [column for column in self.chosen if column != label]
         left_out = {label, *others, *self._fillers, *map(self._find, selection.drop)}
         return [column for column in range(len(self.names)) if column not in left_out]
 
@@ -200,7 +204,7 @@ class Header:
 
     def _find(self, wanted: str) -> int | None:
         """A column by its name or, failing that, by its position from 1 or back from -1."""
-        column = self._by_name(wanted)
+        column = self.by_name(wanted)
         if column is not None or not _POSITION.fullmatch(wanted.strip()):
             return column
         position = int(wanted)
@@ -208,7 +212,7 @@ class Header:
             return None
         return position - 1 if position > 0 else self._positions + position
 
-    def _by_name(self, name: str) -> int | None:
+    def by_name(self, name: str) -> int | None:
         columns = self._with_key(name_key(name)) if name.strip() else []
         if len(columns) > 1:
             raise self._duplicate(columns)

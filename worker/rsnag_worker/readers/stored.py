@@ -18,6 +18,8 @@ _MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kind
 class ColumnType(IntEnum):
     """What the file's own types say about a column. Later kinds say more."""
 
+    DERIVED = -1
+    """Computed by a formula, so that --na does not apply."""
     UNTYPED = 0
     TEXT = 1
     PARTLY_LABELLED = 2
@@ -46,7 +48,7 @@ class Text:
     kind: ColumnType = ColumnType.UNTYPED
     fault: str = ""
 
-    def take(self, rows: slice) -> "Text":
+    def take(self, rows: slice | Mask) -> "Text":
         return replace(self, codes=self.codes[rows])
 
     @classmethod

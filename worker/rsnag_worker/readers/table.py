@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,8 @@ class Census:
     categories: dict[str, dict[str, int]]
     classes: dict[str, int]
     columns: tuple[str, ...]
+    cells: dict[str, int] = field(default_factory=dict)
+    """The fewest rows that each derived column and interaction singles out."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Formulas and filters, as trees that both ends can read."""

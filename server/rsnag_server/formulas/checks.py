@@ -1,0 +1,70 @@
+"""What the sites' descriptions show of a formula or a filter that the analyst did not intend."""
+
+from collections.abc import Iterator, Mapping
+
+from rsnag_common.errors import InputError
+from rsnag_common.notices import Notice
+from rsnag_common.schema.columns import Derivation, Schema, Selection, ShardInfo
+from rsnag_common.schema.normalise import value_key
+from rsnag_common.text import listing, quote
+
+
+def with_rows(shards: Mapping[str, ShardInfo]) -> dict[str, ShardInfo]:
+    """The sites that have a say in the schema. The others take part, and weigh nothing."""
+    found = {site: info for site, info in shards.items() if info.rows or not info.derivation}
+    _check_site_names({site: o.derivation.site for site, o in shards.items() if o.derivation})
+    if not found:
+        filtered = sum(info.derivation.filtered_rows for info in shards.values() if info.derivation)
+        dropped = sum(info.dropped_rows for info in shards.values())
+        raise InputError(
+            f"No site has a row left: --where removes {filtered:,}, and {dropped:,} have empty "
+            f"cells. {' '.join(_unmatched(shards)) or 'Widen the filter, or use other columns.'}"
+        )
+    return found
+
+
+def warnings(
+    shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
+) -> Iterator[Notice]:
+    yield from _unmatched(shards)
+    if empty := [site for site, info in shards.items() if not info.rows]:
+        text = f"No row is left at {listing(empty)}, after --where and the rule for empty cells."
+        yield Notice("site_without_rows", text, sites=empty)
+    for column in schema.columns if selection.formula else ():
+        if len(column.categories) == 1:
+            text = f"In the rows used, {quote(column.name)} is always {quote(column.categories[0])}"
+            yield Notice("one_level", f"{text}, so its effect cannot be estimated.")
+
+
+def exclusions(info: ShardInfo) -> dict[str, int]:
+    """What became of a site's rows, for the report."""
+    filtered = (info.derivation or Derivation()).filtered_rows
+    return {
+        "read": filtered + info.dropped_rows + info.rows,
+        "filtered": filtered,
+        "dropped": info.dropped_rows,
+        "used": info.rows,
+        "imputed_cells": sum(info.gaps),
+    }
+
+
+def _unmatched(shards: Mapping[str, ShardInfo]) -> Iterator[Notice]:
+    each = [set((info.derivation or Derivation()).unmatched) for info in shards.values()]
+    for text in sorted(set.intersection(*each)):
+        cause = f"No site has the value {text}, or enough rows of it to say so."
+        yield Notice("unmatched_value", f"{cause} Check its spelling.")
+
+
+def _check_site_names(names: Mapping[str, str]) -> None:
+    """`site` must be a column at every site, or at none and then tell them apart."""
+    lacking = [site for site, name in names.items() if name]
+    if 0 < len(lacking) < len(names):
+        raise InputError(
+            f"There is no column 'site' at {listing(lacking)}, but the other sites have one. Give "
+            "it to all of them, or rename it, so that `site` means one thing."
+        )
+    if len({value_key(names[site]) for site in lacking}) < len(lacking):
+        raise InputError(
+            f"`site` cannot tell {listing(lacking)} apart. Give each site a file or a --name of "
+            "its own, or give the data a column 'site'."
+        )
