@@ -138,7 +138,7 @@ def test_the_model_file_is_plain_arrays(fit, write, tmp_path, labels, classes):
 def test_files_that_are_not_usable_models(fit, write, tmp_path):
     fit(data := write("a,y\n1,0\n2,1\n"))
     good = dict(np.load(tmp_path / "model.npz"))
-    np.savez(tmp_path / "newer", **{**good, "format_version": 3})
+    np.savez(tmp_path / "newer", **{**good, "format_version": 4})
     np.savez(tmp_path / "wider", **{**good, "coef": np.ones((1, 5))})
     np.savez(tmp_path / "pickled", **{**good, "coef": np.array([[{}]])})
     np.savez(tmp_path / "foreign", X=np.ones(2))
