@@ -5,11 +5,11 @@ And how many rounds Newton's method takes on real data.
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, xlogy
 
 from rsnag.bench.harness import Bench, measure
 from rsnag.results.folder import model_of
@@ -21,12 +21,15 @@ from rsnag_worker.sources import TableSource
 _NARROW_SETS = ("a9a", "phishing", "cpusmall")
 TOLERANCE = 1e-6
 FAR_OFF = 1e-4
+_MAX_ROUNDS = 5000
 WRONG = (
     "converged outside its tolerance",
     "far off with no warning",
     "warned at the optimum",
     "below the direct solve",
 )
+UNPROVEN = "at the optimum, with no Hessian to prove it"
+"""A penalised fit under a named first-order method may not ask for one."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class AwkwardProblem:
     y: Vector
     options: dict[str, Any]
     cuts: list[int]
+    weights: Vector
+    start: Vector | None = None
+    """The coefficients of an earlier model to start from, and then its intercept."""
 
 
 def draw(seed: int) -> AwkwardProblem:
@@ -61,16 +67,47 @@ def draw(seed: int) -> AwkwardProblem:
         "method": str(rng.choice(["auto", "auto", "newton", "lbfgs", "adaptive"])),
     }
     cuts = sorted(rng.choice(np.arange(1, rows), rng.integers(0, 4), replace=False).tolist())
-    return AwkwardProblem(
-        X * 10 ** rng.uniform(-6, 12, width), np.asarray(y, np.float64), options, cuts
-    )
+    X *= 10 ** rng.uniform(-6, 12, width)
+    return AwkwardProblem(X, np.asarray(y, np.float64), options, cuts, np.ones(rows))
+
+
+def draw_harder(seed: int) -> AwkwardProblem:
+    """The same, with any of counts, weights, an L1 part, and a start in the wrong units."""
+    case, rng = draw(seed), np.random.default_rng([seed, 1])
+    rows, width = case.X.shape
+    has_counts, has_weights, has_l1, has_start = rng.random(4) < (0.4, 0.4, 0.3, 0.6)
+    options, spreads = dict(case.options), np.ptp(case.X, axis=0)
+    if has_counts:
+        options["loss"] = "poisson"
+        logs = (case.y - case.y.mean()) / (2 * case.y.std() or 1) + rng.uniform(-1, 6)
+        case = replace(case, y=rng.poisson(np.exp(logs)).astype(np.float64))
+    if has_weights:
+        case = replace(
+            case, weights=np.power(10, rng.uniform(-2, 2, rows)) * (rng.random(rows) > 0.1)
+        )
+    if has_l1 and options["C"] < math.inf:
+        options |= {"l1_ratio": float(rng.choice([0.5, 1.0])), "method": "auto"}
+    if has_start:
+        size = 10 ** rng.uniform(
+            0, 2.5 if has_counts else 20 if options["loss"] == "squared" else 6
+        )
+        coef = size * rng.normal(size=width) * (spreads > 0) / np.where(spreads > 0, spreads, 1)
+        case = replace(case, start=np.append(coef, -coef @ case.X.mean(axis=0)))
+    return replace(case, options=options)
 
 
 def outcome(case: AwkwardProblem) -> str:
     """How the run ended, set against the truth. See WRONG."""
-    parts = zip(np.split(case.X, case.cuts), np.split(case.y, case.cuts), strict=True)
+    parts = zip(
+        *(np.split(each, case.cuts) for each in (case.X, case.y, case.weights)), strict=True
+    )
     sources = [TableSource(f"site {k}", array_table(*part)) for k, part in enumerate(parts)]
-    fitted = measure(sources, tol=TOLERANCE, **case.options).outcome
+    earlier = None
+    if case.start is not None:
+        like = model_of(measure(sources, max_rounds=1, **case.options).outcome, Selection())
+        earlier = replace(like, coef=case.start[None, :-1], intercept=case.start[-1:])
+    options = {"tol": TOLERANCE, "max_rounds": _MAX_ROUNDS, "start_from": earlier, **case.options}
+    fitted = measure(sources, **options).outcome
     model, report = model_of(fitted, Selection()), fitted.report
     margins = case.X.astype(np.longdouble) @ model.coef[0] + model.intercept[0]
     optimum, has_optimum = _solve(case)
@@ -83,42 +120,65 @@ def outcome(case: AwkwardProblem) -> str:
         return WRONG[1]
     if report["stop_reason"] == "separation" and not has_optimum:
         return "separation, named"
-    return WRONG[2] if has_optimum and gap < 1e-14 else "stopped short, with a warning"
+    if not (has_optimum and gap < 1e-14):
+        return "stopped short, with a warning"
+    is_first_order = case.options["method"] in ("lbfgs", "adaptive")
+    return UNPROVEN if is_first_order and case.options["C"] < math.inf else WRONG[2]
+
+
+def _terms(case: AwkwardProblem, margins: Any) -> tuple[Any, Any, Any]:
+    """Each row's loss, and its first two derivatives."""
+    y = case.y
+    if case.options["loss"] == "squared":
+        return (margins - y) ** 2 / 2, margins - y, np.ones(len(y))
+    if case.options["loss"] == "poisson":
+        means = np.exp(margins)
+        return means - y + xlogy(y, y) - y * margins, means - y, means
+    chances = expit(margins)
+    return np.logaddexp(0, (1 - 2 * y) * margins), chances - y, chances * expit(-margins)
 
 
 def _objective(case: AwkwardProblem, margins: Any, coef: Vector) -> float:
-    if case.options["loss"] == "squared":
-        losses = (margins - case.y) ** 2 / 2
-    else:
-        losses = np.logaddexp(0, (1 - 2 * case.y) * margins)
-    return float((losses.sum() + coef @ coef / (2 * case.options["C"])) / len(losses))
+    ratio = case.options.get("l1_ratio", 0.0)
+    penalty = (ratio * np.abs(coef).sum() + (1 - ratio) * coef @ coef / 2) / case.options["C"]
+    counted = case.weights > 0
+    return float(
+        (case.weights[counted] @ _terms(case, margins)[0][counted] + penalty) / case.weights.sum()
+    )
 
 
 def _solve(case: AwkwardProblem) -> tuple[float, bool]:
-    """The least loss by LAPACK's least squares on the pooled rows, and whether it is attained."""
+    """The least loss by LAPACK's least squares on the pooled rows, and whether it is attained.
+
+    Each step replaces |w| by the parabola that touches it at the last w.
+    """
+    kept = case.weights > 0
+    case = replace(case, X=case.X[kept], y=case.y[kept], weights=case.weights[kept])
     centred = case.X.astype(np.longdouble) - case.X[0]
     scales = np.abs(centred).max(axis=0).astype(np.float64)
     scales[scales == 0] = 1.0
     A = np.column_stack([centred / scales, np.ones(len(centred))]).astype(np.float64)
-    ridge = np.diag(np.append(1 / scales, 0.0) / math.sqrt(case.options["C"]))
-    x, is_squared = np.zeros(A.shape[1]), case.options["loss"] == "squared"
+    ratio, C = case.options.get("l1_ratio", 0.0), case.options["C"]
+    x = np.full(A.shape[1], 1.0 if ratio else 0.0)
 
     def value(x: Vector) -> float:
         return _objective(case, A.astype(np.longdouble) @ x, x[:-1] / scales)
 
-    for _ in range(3 if is_squared else 100):
-        means = A @ x if is_squared else expit(A @ x)
-        roots = np.ones(len(A)) if is_squared else np.sqrt(means * expit(-A @ x) + 1e-30)
+    for _ in range(5000 if ratio else 100):
+        _, derivatives, curvatures = _terms(case, A @ x)
+        roots = np.sqrt(case.weights * curvatures + 1e-30)
+        stiffness = 1 - ratio + ratio * scales / np.maximum(np.abs(x[:-1]), 1e-100)
+        ridge = np.diag(np.append(np.sqrt(stiffness / C) / scales, 0.0))
         rows = np.vstack([roots[:, None] * A, ridge])
         norms = np.linalg.norm(rows, axis=0)
         norms[norms == 0] = 1.0
-        residuals = np.append((means - case.y) / roots, ridge @ x)
+        residuals = np.append(case.weights * derivatives / roots, ridge @ x)
         step = np.linalg.lstsq(rows / norms, residuals, rcond=1e-13)[0] / norms
-        trials = (x - step / 2**k for k in range(30))
-        if (better := next((t for t in trials if value(t) < value(x)), None)) is None:
+        least, trials = value(x), (x - step / 2**k for k in range(30))
+        if (better := next((t for t in trials if value(t) < least), None)) is None:
             break
         x = better
-    is_bounded = is_squared or case.options["C"] < math.inf or np.abs(A @ x).max() < 20
+    is_bounded = case.options["loss"] == "squared" or math.inf > C or np.abs(A @ x).max() < 20
     return value(x), bool(is_bounded)
 
 
@@ -151,8 +211,10 @@ def _sweep(bench: Bench, problems: int) -> None:
     counts: Counter[tuple[str, str]] = Counter()
     wrong = []
     for seed in range(20 if bench.quick else problems):
-        case = draw(seed)
-        counts[case.options["method"], found := outcome(case)] += 1
+        case = draw_harder(seed) if seed % 2 else draw(seed)
+        with np.errstate(all="ignore"):
+            found = outcome(case)
+        counts["L1" if "l1_ratio" in case.options else case.options["method"], found] += 1
         if found in WRONG:
             wrong.append(seed)
     methods = sorted({method for method, _ in counts})

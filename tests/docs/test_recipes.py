@@ -14,6 +14,7 @@ from support import classification, fit, model, shards
 
 from rsnag.backends import BACKENDS
 from rsnag.backends.local_files import file_sources
+from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.methods import METHODS
 from rsnag_common.penalties import PENALTIES
@@ -74,6 +75,16 @@ def test_a_loss_takes_its_own_kind_of_target(follow, method):
     outcome = fit(shards(A, A @ [1, 2, 3]), loss="huber", l2=1e-9, method=method)
     assert model(outcome).coef[0] == pytest.approx([1, 2, 3], abs=1e-4)
     assert not len(model(outcome).classes)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"standard_errors": True}, "log-likelihood"), ({"l1_ratio": 1.0}, "convex conjugate")],
+)
+def test_a_loss_is_refused_what_it_does_not_claim(follow, options, words):
+    follow("loss")
+    with pytest.raises(InputError, match=words):
+        fit(shards(X, X[:, 0] + Y), loss="huber", **options)
 
 
 @pytest.mark.parametrize("method", ["auto", "adaptive", "lbfgs", "nag"])

@@ -13,7 +13,7 @@ comparison, so they take the settings in `Tuning`, over which the benchmarks sea
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -111,11 +111,10 @@ class _Replica:
 
 class _Coordinator(CoordinatorHalf):
     kind: ClassVar[type[Sparsifier]]
-    usual: ClassVar[Tuning]
 
     def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         super().__init__(task, sites, worker_inits)
-        self._step = _step(task.problem, task.plan, self.usual)
+        self._step = _step(task.problem, task.plan)
         self._sparsifier = self.kind(task)
         self._replica = _Replica(task, self._sparsifier, *self._step)
         self._sent = np.zeros((len(sites), task.problem.dimension))
@@ -211,18 +210,18 @@ class _Worker(WorkerHalf):
         self._point = self.oracle.lift(self._replica.x)
 
 
-def _step(problem: Problem, plan: Plan, usual: Tuning) -> tuple[float, float]:
+def _step(problem: Problem, plan: Plan) -> tuple[float, float]:
     """γ and β. The coordinator sends them to the sites."""
-    tuning = replace(usual, **plan.given())
+    tuning = Tuning(**plan.given())
     rate = (
         tuning.gain * (1 - tuning.momentum) * plan.rank / (problem.dimension * problem.smoothness)
     )
     return rate, tuning.momentum
 
 
-def method(sparsifier: type[Sparsifier], tuning: Tuning | None = None) -> Method:
+def method(sparsifier: type[Sparsifier]) -> Method:
     class SparsifiedCoordinator(_Coordinator):
-        kind, usual = sparsifier, tuning or Tuning()
+        kind = sparsifier
 
     class SparsifiedWorker(_Worker):
         kind = sparsifier
@@ -239,9 +238,7 @@ def method(sparsifier: type[Sparsifier], tuning: Tuning | None = None) -> Method
             )
         plan = Plan(name, "", count, bits, settings=constraints.settings)
         curvature = problem.mu or constraints.tolerance * problem.smoothness
-        rounds = math.log(2 / constraints.tolerance) / (
-            curvature * _step(problem, plan, tuning or Tuning())[0]
-        )
+        rounds = math.log(2 / constraints.tolerance) / (curvature * _step(problem, plan)[0])
         size = 2 * count * (bits / 8 + sparsifier.index_bytes)
         yield Forecast(plan, rounds, size)
 
