@@ -176,6 +176,7 @@ class Description:
     rows: int = 0
     start: Vector | None = None
     weight: float | None = None
+    batch_size: int = 0
 
 
 @dataclass(frozen=True)
@@ -249,6 +250,7 @@ class Define:
     centred: tuple[int, ...] = ()
     centres: Vector | None = None
     total_weight: float | None = None
+    recipe: bytes = b""
 
     def whole_shift(self, features: int) -> Vector | None:
         """What is taken off each feature, whichever way it was sent."""
@@ -397,6 +399,7 @@ class FittedModel:
     selection: Selection
     coef: Compressed
     intercept: Vector
+    recipe: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -429,6 +432,38 @@ class Evaluation:
     histogram: Vector | None = None
 
 
+# Fine-tuning
+
+
+@dataclass(frozen=True)
+class Propose:
+    rank: int | None
+    learning_rate: float | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Proposal:
+    recipe: bytes
+    dimension: int
+    tensors: int
+
+
+@dataclass(frozen=True)
+class Finish:
+    pass
+
+
+@dataclass(frozen=True)
+class FinalScores:
+    rows: int = 0
+    weight: float = 0.0
+    loss: float = 0.0
+    classified: int = 0
+    correct: int = 0
+    first_loss: float = 0.0
+
+
 Down = (
     Round
     | Admit
@@ -454,6 +489,8 @@ Down = (
     | SumRequest
     | Recentre
     | Question
+    | Propose
+    | Finish
 )
 Up = (
     Answer
@@ -475,6 +512,8 @@ Up = (
     | Keys
     | Masked
     | Statistic
+    | Proposal
+    | FinalScores
 )
 
 SetUp = Describe | Encode | HoldOut | Define

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -33,6 +33,8 @@ class Down(_message.Message):
     SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
     RECENTRE_FIELD_NUMBER: _ClassVar[int]
     QUESTION_FIELD_NUMBER: _ClassVar[int]
+    PROPOSE_FIELD_NUMBER: _ClassVar[int]
+    FINISH_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -58,10 +60,12 @@ class Down(_message.Message):
     sum_request: SumRequest
     recentre: Recentre
     question: Record
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+    propose: Propose
+    finish: Finish
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic", "proposal", "final_scores")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -82,6 +86,8 @@ class Up(_message.Message):
     KEYS_FIELD_NUMBER: _ClassVar[int]
     MASKED_FIELD_NUMBER: _ClassVar[int]
     STATISTIC_FIELD_NUMBER: _ClassVar[int]
+    PROPOSAL_FIELD_NUMBER: _ClassVar[int]
+    FINAL_SCORES_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
@@ -102,7 +108,9 @@ class Up(_message.Message):
     keys: Keys
     masked: Masked
     statistic: Record
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+    proposal: Proposal
+    final_scores: FinalScores
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ..., proposal: _Optional[_Union[Proposal, _Mapping]] = ..., final_scores: _Optional[_Union[FinalScores, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -331,18 +339,20 @@ class Describe(_message.Message):
     def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., want_start: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("info", "dimension", "rows", "start", "weight")
+    __slots__ = ("info", "dimension", "rows", "start", "weight", "batch_size")
     INFO_FIELD_NUMBER: _ClassVar[int]
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
     info: _schema_pb2.ShardInfo
     dimension: int
     rows: int
     start: bytes
     weight: float
-    def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ..., weight: _Optional[float] = ...) -> None: ...
+    batch_size: int
+    def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ..., weight: _Optional[float] = ..., batch_size: _Optional[int] = ...) -> None: ...
 
 class Encode(_message.Message):
     __slots__ = ("schema", "want_moments", "for_folds")
@@ -433,7 +443,7 @@ class FarColumns(_message.Message):
     def __init__(self, columns: _Optional[_Iterable[int]] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., other_norm2: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres", "total_weight")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres", "total_weight", "recipe")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
@@ -443,6 +453,7 @@ class Define(_message.Message):
     CENTRED_FIELD_NUMBER: _ClassVar[int]
     CENTRES_FIELD_NUMBER: _ClassVar[int]
     TOTAL_WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    RECIPE_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
@@ -452,7 +463,8 @@ class Define(_message.Message):
     centred: _containers.RepeatedScalarFieldContainer[int]
     centres: bytes
     total_weight: float
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ...) -> None: ...
+    recipe: bytes
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ..., recipe: _Optional[bytes] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
@@ -483,7 +495,7 @@ class Product(_message.Message):
     def __init__(self, vector: _Optional[bytes] = ...) -> None: ...
 
 class Problem(_message.Message):
-    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name", "l1", "unpenalised", "is_masked")
+    __slots__ = ("dimension", "outputs", "intercepts", "l2", "mu", "smoothness", "trace", "max_diagonal", "loss", "penalty_name", "l1", "unpenalised", "is_masked", "epoch_steps", "tensors")
     DIMENSION_FIELD_NUMBER: _ClassVar[int]
     OUTPUTS_FIELD_NUMBER: _ClassVar[int]
     INTERCEPTS_FIELD_NUMBER: _ClassVar[int]
@@ -497,6 +509,8 @@ class Problem(_message.Message):
     L1_FIELD_NUMBER: _ClassVar[int]
     UNPENALISED_FIELD_NUMBER: _ClassVar[int]
     IS_MASKED_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_STEPS_FIELD_NUMBER: _ClassVar[int]
+    TENSORS_FIELD_NUMBER: _ClassVar[int]
     dimension: int
     outputs: int
     intercepts: int
@@ -510,7 +524,9 @@ class Problem(_message.Message):
     l1: float
     unpenalised: _containers.RepeatedScalarFieldContainer[int]
     is_masked: bool
-    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ..., is_masked: bool = ...) -> None: ...
+    epoch_steps: float
+    tensors: int
+    def __init__(self, dimension: _Optional[int] = ..., outputs: _Optional[int] = ..., intercepts: _Optional[int] = ..., l2: _Optional[float] = ..., mu: _Optional[float] = ..., smoothness: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., loss: _Optional[str] = ..., penalty_name: _Optional[str] = ..., l1: _Optional[float] = ..., unpenalised: _Optional[_Iterable[int]] = ..., is_masked: bool = ..., epoch_steps: _Optional[float] = ..., tensors: _Optional[int] = ...) -> None: ...
 
 class Plan(_message.Message):
     __slots__ = ("method", "sketch", "rank", "bits", "step", "variant", "settings")
@@ -653,16 +669,18 @@ class Record(_message.Message):
     def __init__(self, kind: _Optional[str] = ..., fields: _Optional[_Iterable[_Union[Array, _Mapping]]] = ...) -> None: ...
 
 class FittedModel(_message.Message):
-    __slots__ = ("schema", "selection", "coef", "intercept")
+    __slots__ = ("schema", "selection", "coef", "intercept", "recipe")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     SELECTION_FIELD_NUMBER: _ClassVar[int]
     COEF_FIELD_NUMBER: _ClassVar[int]
     INTERCEPT_FIELD_NUMBER: _ClassVar[int]
+    RECIPE_FIELD_NUMBER: _ClassVar[int]
     schema: _schema_pb2.Schema
     selection: _schema_pb2.Selection
     coef: bytes
     intercept: bytes
-    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., coef: _Optional[bytes] = ..., intercept: _Optional[bytes] = ...) -> None: ...
+    recipe: bytes
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., coef: _Optional[bytes] = ..., intercept: _Optional[bytes] = ..., recipe: _Optional[bytes] = ...) -> None: ...
 
 class Binning(_message.Message):
     __slots__ = ("mean", "deviation", "weight")
@@ -711,3 +729,43 @@ class Evaluation(_message.Message):
     margin_variance: float
     histogram: bytes
     def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ...) -> None: ...
+
+class Propose(_message.Message):
+    __slots__ = ("rank", "learning_rate", "seed")
+    RANK_FIELD_NUMBER: _ClassVar[int]
+    LEARNING_RATE_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    rank: int
+    learning_rate: float
+    seed: int
+    def __init__(self, rank: _Optional[int] = ..., learning_rate: _Optional[float] = ..., seed: _Optional[int] = ...) -> None: ...
+
+class Proposal(_message.Message):
+    __slots__ = ("recipe", "dimension", "tensors")
+    RECIPE_FIELD_NUMBER: _ClassVar[int]
+    DIMENSION_FIELD_NUMBER: _ClassVar[int]
+    TENSORS_FIELD_NUMBER: _ClassVar[int]
+    recipe: bytes
+    dimension: int
+    tensors: int
+    def __init__(self, recipe: _Optional[bytes] = ..., dimension: _Optional[int] = ..., tensors: _Optional[int] = ...) -> None: ...
+
+class Finish(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class FinalScores(_message.Message):
+    __slots__ = ("rows", "weight", "loss", "classified", "correct", "first_loss")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    CLASSIFIED_FIELD_NUMBER: _ClassVar[int]
+    CORRECT_FIELD_NUMBER: _ClassVar[int]
+    FIRST_LOSS_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    weight: float
+    loss: float
+    classified: int
+    correct: int
+    first_loss: float
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., classified: _Optional[int] = ..., correct: _Optional[int] = ..., first_loss: _Optional[float] = ...) -> None: ...

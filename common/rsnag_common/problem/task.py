@@ -39,6 +39,14 @@ class Problem:
     """Coordinates besides the intercepts that the penalty does not cover, ascending."""
     is_masked: bool = False
     """Whether the coordinator sees only the sum over the sites, as if there were one site."""
+    epoch_steps: float = 0.0
+    """For fine-tuning: the batches in a site's rows, averaged by share."""
+    tensors: int = 0
+    """For fine-tuning: how many are trained."""
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        return self.tensors > 0
 
     @property
     def is_linear(self) -> bool:
