@@ -28,6 +28,8 @@ class Destination:
     out: str | os.PathLike[str] | None = None
     resume: bool = False
     overwrite: bool = False
+    command: str | None = None
+    """The command line that asked for the run, for its report."""
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:

@@ -61,7 +61,7 @@ def evaluate(
             except Interrupted:
                 raise KeyboardInterrupt from None
         if (folder := job.destination.folder) is not None:
-            outputs.write_evaluation(folder, report)
+            outputs.write_evaluation(folder, report | {"command": job.destination.command})
     return report
 
 
@@ -84,6 +84,7 @@ def coordinate(
 
         def deliver(outcome: Outcome) -> None:
             if (folder := job.destination.folder) is not None:
+                outcome.report["command"] = job.destination.command
                 outputs.write(folder, outcome, job.options.model.selection)
 
         try:

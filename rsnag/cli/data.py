@@ -9,6 +9,7 @@ import typer
 
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, GapFlags
 from rsnag.cli.flags import flag, grouped
+from rsnag_common.text import quote
 
 log = logging.getLogger("rsnag")
 
@@ -36,6 +37,8 @@ def predict(
         log.warning("%s", warning)
     scores = "".join(f", {name} {value:#.5g}" for name, value in result.scores.items())
     log.info("Predicted %s rows%s.", f"{result.rows:,}", scores)
+    if result.event is not None:
+        log.info("The event is %s, whose probability is the last column.", quote(result.event))
     if "loss" in result.measures:
         log.info("Mean %s.", ", ".join(_other_measures(result.measures)))
 

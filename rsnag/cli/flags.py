@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 import typer
 
+from rsnag.cli.command_line import CommandLine
+
 
 def flag(text: str, metavar: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, show_default=False)
@@ -59,6 +61,9 @@ class ModelFlags:
     standard_errors: Annotated[
         bool, flag("No penalty, and p-values and 95% intervals.", None, "--standard-errors")
     ] = False
+    event: Annotated[
+        str | None, flag("The class whose odds are modelled. Default: the second.", "VALUE")
+    ] = None
 
 
 @dataclass
@@ -131,15 +136,21 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each parameter that is a group of flags with the flags themselves."""
     groups: dict[str, Any] = {}
     spread: list[inspect.Parameter] = []
+    typed = None
     for name, parameter in inspect.signature(command).parameters.items():
         if is_dataclass(group := parameter.annotation) and isinstance(group, type):
             groups[name] = group
             spread += inspect.signature(group).parameters.values()
+        elif group is CommandLine:
+            typed = name
         else:
             spread.append(parameter)
 
     @functools.wraps(command)
     def gather(**given: Any) -> None:
+        if typed is not None:
+            changed = {p.name: given[p.name] for p in spread if given[p.name] != p.default}
+            given[typed] = CommandLine.of(command.__name__, changed)
         made = {
             name: group(**{field: given.pop(field) for field in group.__dataclass_fields__})
             for name, group in groups.items()

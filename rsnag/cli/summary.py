@@ -3,9 +3,10 @@
 import logging
 from pathlib import Path
 
-from rsnag.results.reports import SCORED, Report, total
+from rsnag.results.reports import SCORED, Report, evaluations, kind_of_errors, rows_by_site, total
 from rsnag_common.errors import printable
 from rsnag_common.text import counted, listing, size
+from rsnag_server.inference import RATIOS, WALD
 
 log = logging.getLogger("rsnag")
 
@@ -31,6 +32,8 @@ def show(report: Report, folder: Path) -> None:
         "method": _method(report) + "".join(map(_fallback, report["fallbacks"][-1:])),
         "loss": f"{report['loss']:.10g} ({report['objective']})",
     }
+    if report.get("event") is not None:
+        rows["event"] = _event(report)
     if "accuracy" in report:
         rows["accuracy"] = f"{report['accuracy']:.2%} on the training rows"
     if "mean_squared_error" in report:
@@ -58,8 +61,10 @@ def show(report: Report, folder: Path) -> None:
     print(f"{headline} after {counted(rounds, 'round')} and {report['seconds']:.1f} s.")
     for name, text in rows.items():
         print(f"  {name:<9} {text}", flush=True)
-    if "evaluation" in report:
-        _show_scores(report["evaluation"])
+    if 1 < len(counts := rows_by_site(report)) <= _SHORT_TABLE:
+        _show_table(counts)
+    for evaluation in evaluations(report):
+        _show_scores(evaluation)
     if "coefficients" in report:
         _show_coefficients(report, folder)
     for warning in report["warnings"]:
@@ -72,40 +77,59 @@ def show_evaluation(report: Report, folder: Path) -> None:
     traffic = report["communication"]
     print(f"Scored the model at {counted(report['workers'], 'worker')}.")
     print(f"  traffic   {size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down")
+    if report.get("event") is not None:
+        print(f"  event     {_event(report)}")
     print(f"  results   {folder}")
     _show_scores(report["evaluation"])
     for warning in report["warnings"]:
         log.warning("%s", warning)
 
 
+def _event(report: Report) -> str:
+    return printable(f"{report['label'] or 'the label'} is {report['event']}", 200)
+
+
 def _show_scores(evaluation: Report) -> None:
     measures = [name for name in ("loss", "accuracy", "auc", "rmse", "r2") if name in evaluation]
-    rows = {printable(name, 40): each for name, each in evaluation["by_site"].items()}
-    title = SCORED[evaluation["scored"]]
-    width = max(map(len, [title, *rows]))
-    print(f"\n  {title:<{width}}{'rows':>10}" + "".join(f"{name:>10}" for name in measures))
-    for name, found in [("all", evaluation), *rows.items()]:
+    rows = [[SCORED[evaluation["scored"]], "rows", *measures]]
+    for name, found in [("all", evaluation), *evaluation["by_site"].items()]:
         cells = ("" if found.get(each) is None else f"{found[each]:#.4g}" for each in measures)
-        print(
-            f"  {name:<{width}}{found['rows']:>10,}" + "".join(f"{c:>10}" for c in cells),
-            flush=True,
-        )
+        rows.append([name, f"{found['rows']:,}", *cells])
+    _show_table(rows)
+    if evaluation["scored"] == "folds" and evaluation.get("auc") is not None:
+        print("  AUC is the mean within folds.", flush=True)
 
 
 def _show_coefficients(report: Report, folder: Path) -> None:
-    rows = report["coefficients"]
-    if len(rows) > _SHORT_TABLE:
-        print(f"\nThe {len(rows):,} standard errors are in {folder / 'coefficients.csv'}.")
+    if len(coefficients := report["coefficients"]) > _SHORT_TABLE:
+        print(f"\nThe {len(coefficients):,} standard errors are in {folder / 'coefficients.csv'}.")
         return
-    names = [printable(row["term"], 40) for row in rows]
-    width = max(map(len, names))
-    columns = list(rows[0])[1:]
-    print(f"\n  {'term':<{width}}" + "".join(f"{column:>12}" for column in columns))
-    for name, row in zip(names, rows, strict=True):
-        cells = ("" if row[column] is None else f"{row[column]:.4g}" for column in columns)
-        print(f"  {name:<{width}}" + "".join(f"{cell:>12}" for cell in cells), flush=True)
+    columns = {key: key for key in WALD}
+    if "ratio" in coefficients[0]:
+        columns |= {
+            "ratio": RATIOS[report["objective"]],
+            "ratio_low": "95% from",
+            "ratio_high": "to",
+        }
+    rows = [["term", *columns.values()]]
+    for row in coefficients:
+        cells = ("" if row[key] is None else f"{row[key]:#.4g}" for key in columns)
+        rows.append([row["term"], *cells])
+    _show_table(rows)
     if report["reference_levels"]:
         print(f"  Reference levels: {listing(report['reference_levels'], most=20)}.", flush=True)
+    if kind := kind_of_errors(report):
+        print(f"  Standard errors: {printable(kind, 200)}.", flush=True)
+
+
+def _show_table(rows: list[list[str]]) -> None:
+    """The first column is the user's text, and the others are figures."""
+    rows = [[printable(name, 40), *cells] for name, *cells in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    print()
+    for name, *cells in rows:
+        figures = (cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
+        print(f"  {name.ljust(first)}{''.join(figures)}", flush=True)
 
 
 def _method(report: Report) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from rsnag.cli.command_line import CommandLine
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, FormulaFlags, GapFlags
 from rsnag.cli.flags import (
     DataFiles,
@@ -79,6 +80,7 @@ def fit(
     ] = None,
     evaluate: Evaluate = None,
     metrics: Metrics = None,
+    command: CommandLine,
 ) -> None:
     """Fit a model on a local cluster. With no file, run the demo."""
     from rsnag import session
@@ -91,7 +93,7 @@ def fit(
     keywords.update(backend=backend, simulate_link=simulate_link)
     keywords.update(ray_address=ray_address, ray_options=ray_options)
     sources = local_sources(data, workers, files, keywords)
-    job, watcher = Job.of(**keywords, **vars(run)), display.Watcher(metrics)
+    job, watcher = Job.of(**keywords, **vars(run), command=command), display.Watcher(metrics)
     if evaluate is not None:
         connect = functools.partial(launch, sources, job.placement, job.options)
         _evaluate(job, evaluate, len(sources), connect, watcher)
@@ -151,6 +153,7 @@ def serve(
     gaps: GapFlags,
     evaluate: Evaluate = None,
     metrics: Metrics = None,
+    command: CommandLine,
 ) -> None:
     """Run the coordinator alone, for workers that dial in. It holds no data."""
     from rsnag import session
@@ -161,7 +164,7 @@ def serve(
     from rsnag_server.transports.grpc import GrpcTransport
 
     keywords = problem_keywords(model, solver, columns, gaps) | vars(formula)
-    job = Job.of(**keywords, **vars(run), join_timeout=join_timeout)
+    job = Job.of(**keywords, **vars(run), join_timeout=join_timeout, command=command)
     names = None if sites is None else [name.strip() for name in sites.split(",")]
     seats = workers if names is None else names
     if seats is None or (names is not None and workers not in (None, len(names))):

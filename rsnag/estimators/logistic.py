@@ -24,7 +24,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection
 from rsnag_common.schema.labels import loss_for_classes
-from rsnag_common.schema.normalise import normal_number
+from rsnag_common.schema.normalise import fold, normal_number
 from rsnag_worker.readers.arrays import label_cells
 
 
@@ -34,11 +34,20 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     _: KW_ONLY
     class_weight: dict[Any, float] | str | None = None
+    event: Any = None
+
+    _is_reversed = False
+    """Whether the event is the first of `classes_`, which scikit-learn's scorers need in order."""
+
+    @property
+    def event_(self) -> Any:
+        """Of two classes, the one whose log odds `coef_` and `intercept_` give."""
+        return self._model_classes[1] if len(self.classes_) == 2 else None
 
     def decision_function(self, X: Any) -> Vector:
         """The log odds of the second class, or for more than two classes a column for each."""
-        scores = self._scores(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
+        logits = self._logits(X)
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def predict(self, X: Any) -> NDArray[Any]:
         """None for a raw row that the model's rule for empty cells leaves out."""
@@ -72,7 +81,7 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         labels = np.asarray(y, object).ravel()
         codes = {label: code for code, label in enumerate(self.classes_.tolist())}
         cells = label_cells(labels, len(chances), "score")  # as a file spells them: True is "true"
-        truth = np.array(list(map(codes.get, labels, cells.positions(self._class_names))))
+        truth = np.array(list(map(codes.get, labels, cells.positions(_spelled(self.classes_)))))
         used = ~np.isnan(chances[:, -1]) & ~cells.is_empty
         weights = row_values("sample_weight", sample_weight, len(chances))[used]
         if not weights.any():
@@ -83,15 +92,15 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         return float(log_loss(truth, chances, sample_weight=weights, labels=range(len(codes))))
 
     @property
-    def _class_names(self) -> list[str]:
-        """As a file spells them."""
-        return [
-            normal_number(c) if isinstance(c, float) else str(c) for c in self.classes_.tolist()
-        ]
+    def _model_classes(self) -> NDArray[Any]:
+        """With the event second."""
+        return np.asarray(self.classes_[::-1] if self._is_reversed else self.classes_)
 
     def _logits(self, X: Any) -> Vector:
         scores = self._scores(X)
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
+        if len(self.classes_) > 2:
+            return scores
+        return np.hstack([np.zeros_like(scores), -scores if self._is_reversed else scores])
 
     def _targets(self, shards: Shards) -> list[Shards]:
         check_classification_targets(shards.y)
@@ -112,11 +121,20 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
         self.classes_, self.coef_, self.intercept_ = model.classes, model.coef, model.intercept
         if len(model.coef) == 2:  # --loss softmax on two classes
             self.coef_, self.intercept_ = np.diff(model.coef, axis=0), np.diff(model.intercept)
+        self._is_reversed = False
+        if len(model.classes) == 2 and model.classes[0] > model.classes[1]:
+            first, second = (fold(c) if isinstance(c, str) else c for c in model.classes.tolist())
+            # Files order their classes whatever the capitals, and that is no choice of an event.
+            self._is_reversed = self.event is not None or first > second
+        self.classes_ = self._model_classes
+
+    def _run(self, data: Data, **keywords: Any) -> Fit:
+        return super()._run(data, event=self.event, **keywords)
 
     def _models(self, schema: Schema, selection: Selection) -> list[Model]:
-        labels = np.array(self.classes_.tolist())  # an array of objects could only be pickled
+        labels = np.array(self._model_classes.tolist())  # objects could only be pickled
         loss = loss_for_classes(len(labels))
-        schema = replace(schema, loss=loss, classes=schema.classes or tuple(self._class_names))
+        schema = replace(schema, loss=loss, classes=schema.classes or _spelled(labels))
         return [Model(self.coef_, self.intercept_, schema, selection, labels)]
 
 
@@ -207,6 +225,11 @@ class LogisticRegressionCV(Classifier, ChosenPenalty):
         if (length := grid_length(name, values)) is not None:
             return grid(name, np.logspace(-4, 4, length))
         return tuple(value if name == "Cs" else 1 / value for value in grid(name, values))
+
+
+def _spelled(classes: NDArray[Any]) -> tuple[str, ...]:
+    """As a file spells them."""
+    return tuple(normal_number(c) if isinstance(c, float) else str(c) for c in classes.tolist())
 
 
 def _refuse_both(estimator: Classifier, inverse: str, strength: str) -> None:

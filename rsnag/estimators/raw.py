@@ -17,6 +17,7 @@ from rsnag.estimators.parameters import given, listed
 from rsnag.estimators.shards import class_weighted, fold_numbers
 from rsnag.job import Job
 from rsnag.results import folder
+from rsnag.results.model import Model
 from rsnag_common.errors import InputError
 from rsnag_common.schema.normalise import name_key, value_key
 from rsnag_common.text import quote
@@ -80,17 +81,18 @@ class RawFrames(Data):
             return replace(self._without("groups"), cv=None).fit(keywords)
         drop = (*listed(keywords.get("drop")), *self.options.get("drop", ()))
         keywords = keywords | self.options | {"drop": drop, "cv": self.cv}
+        labels = self._labels()
+        if len(labels) == 2 and keywords["event"] is None:
+            keywords["event"] = list(labels.values())[1]
         job, sources = Job.of(**keywords), []
         for site, table in enumerate(self.tables):
             origin = frames.origin(f"shard {site}", table)
             sources.append(TableSource(origin.name, from_arrow(table, origin)))
         outcome = session.fit(job, sources)
         model = folder.model_of(outcome, job.options.model.selection)
-        if self.is_classifier and "label" in self.options:
-            own = {value_key(str(label)): label for label in self._values("label").tolist()}
-            keys = [value_key(str(label)) for label in model.classes.tolist()]
-            if all(key in own for key in keys):
-                model = replace(model, labels=np.array([own[key] for key in keys]))
+        keys = [value_key(str(label)) for label in model.classes.tolist()]
+        if labels and labels.keys() >= set(keys):
+            model = _in_order(replace(model, labels=np.array([labels[key] for key in keys])))
         return Fit(model, outcome.report)
 
     def in_folds(self, cv: Any) -> Self:
@@ -105,6 +107,13 @@ class RawFrames(Data):
         folds = fold_numbers(cv, labels, labels, groups, self.is_classifier)
         return replace(self._with("groups", folds), cv=int(folds.max()) + 1)
 
+    def _labels(self) -> dict[str, Any]:
+        """A classifier's labels in scikit-learn's order and their own type, by their keys."""
+        if not (self.is_classifier and "label" in self.options):
+            return {}
+        held = {label for label in self._values("label").tolist() if label is not None}
+        return {value_key(str(label)): label for label in sorted(held, key=_sort_key)}
+
     def _with_class_weights(self, estimator: Any) -> Self:
         leaves_rows_out = estimator.missing == "drop" or getattr(estimator, "where", None)
         if "label" not in self.options or (
@@ -118,7 +127,7 @@ class RawFrames(Data):
         weights = np.ones(len(labels))
         if "weights" in self.options:
             weights = self._values("weights").astype(np.float64)
-        known = np.array([label is not None and label == label for label in labels.tolist()])
+        known = np.array([label is not None for label in labels.tolist()])
         typed = np.array(labels[known].tolist())
         weights[known] = class_weighted(estimator.class_weight, typed, weights[known])
         return self._with("weights", weights)
@@ -148,6 +157,21 @@ class RawFrames(Data):
         options = dict(self.options)
         options["drop"] = (*options.get("drop", ()), *listed(options.pop(option, None)))
         return replace(self, options=options)
+
+
+def _sort_key(label: Any) -> tuple[bool, Any]:
+    return isinstance(label, str), label
+
+
+def _in_order(model: Model) -> Model:
+    """Files order more than two classes whatever their capitals, and scikit-learn does not."""
+    if len(model.coef) == 1 or model.schema is None:
+        return model
+    order = np.argsort(model.classes)
+    schema = replace(model.schema, classes=tuple(model.schema.classes[k] for k in order))
+    return Model(
+        model.coef[order], model.intercept[order], schema, model.selection, model.classes[order]
+    )
 
 
 def _unused_name(table: Any, own: object, argument: str) -> str:

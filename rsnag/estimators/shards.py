@@ -46,11 +46,14 @@ class Shards(Data):
         keywords = keywords | {"unpenalised": tuple(map(self._position, keywords["unpenalised"]))}
         if self.classes is not None:
             keywords["loss"] = loss_for_classes(len(self.classes))
+            keywords["event"] = self._event(keywords["event"])
         if (earlier := keywords.get("start_from")) is not None:
             keywords["start_from"] = self._start(earlier)
         job = Job.of(**keywords, cv=self.cv if is_search(keywords) else None)
         outcome = session.fit(job, self._sources())
-        model = replace(folder.model_of(outcome, Selection()), labels=self.classes)
+        model = folder.model_of(outcome, Selection())
+        if self.classes is not None:
+            model = replace(model, labels=self.classes[model.classes])
         return Fit(model, self._with_names(outcome.report))
 
     def in_folds(self, cv: Any) -> Self:
@@ -80,6 +83,14 @@ class Shards(Data):
             )
             sources.append(TableSource(f"shard {site}", table))
         return sources
+
+    def _event(self, event: Any) -> int | None:
+        """Its place among the classes."""
+        assert self.classes is not None
+        classes = self.classes.tolist()
+        if event is not None and event not in classes:
+            raise InputError(f"event={event!r} is not among the classes of y: {classes[:12]}.")
+        return None if event is None else classes.index(event)
 
     def _position(self, column: Any) -> str:
         """From 1, of a column that is given by its name or else by its index."""
@@ -124,6 +135,8 @@ class Shards(Data):
 
         for row in report.get("coefficients", ()):
             row["term"] = name(row["term"])
+        if report["event"] is not None:
+            report["event"] = self._class_name(report["event"])
         if "aliased" in report:
             report["aliased"] = list(map(name, report["aliased"]))
         if "path" in (curve := report.get("cross_validation", {})):

@@ -13,6 +13,7 @@ from rsnag.estimators.data import Data, Fit
 from rsnag.estimators.parameters import flag, parameters
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError
+from rsnag_server.inference import WALD
 
 
 @parameters
@@ -58,7 +59,7 @@ class WithStandardErrors(GivenPenalty):
 
     @property
     def coef_table_(self) -> Any:
-        """The columns of coefficients.csv by name, or a list of such tables for several targets."""
+        """The terms, estimates and tests by column, or a list of such for several targets."""
         reports = getattr(self, "report_", {})
         each = reports if isinstance(reports, list) else [reports]
         if "coefficients" not in each[0]:
@@ -81,5 +82,5 @@ class WithStandardErrors(GivenPenalty):
 
 
 def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    columns = {name: [row[name] for row in rows] for name in ("term", *WALD)}
     return {name: v if name == "term" else np.array(v, np.float64) for name, v in columns.items()}

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rsnag.results.model import Model
-from rsnag_common.schema.normalise import is_number
+from rsnag_common.schema.normalise import is_number, value_key
 from rsnag_common.text import inert
+from rsnag_server.setup.classes import event_of
 from rsnag_server.setup.terms import INTERCEPT, terms
 
 
@@ -29,11 +30,19 @@ def rows(model: Model, report: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 def as_csv(model: Model, report: Mapping[str, Any]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for number, row in enumerate(rows(model, report)):
+    tag = {} if (event := _event_to_name(model)) is None else {"event": event}
+    for number, row in enumerate(row | tag for row in rows(model, report)):
         if not number:
             writer.writerow(row)
         writer.writerow(map(_cell, row.values()))
     return text.getvalue()
+
+
+def _event_to_name(model: Model) -> str | None:
+    """1 against 0 or -1, and true against false, go without saying."""
+    assert model.schema is not None
+    is_evident = tuple(map(value_key, model.schema.classes)) in (("0", "1"), ("-1", "1"))
+    return None if is_evident else event_of(model.schema)
 
 
 def _cell(value: Any) -> Any:

@@ -17,7 +17,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.formulas.tree import Expression
 from rsnag_common.losses import LOSSES
 from rsnag_common.schema import layout
-from rsnag_common.schema.columns import Column, Schema, Selection, Term
+from rsnag_common.schema.columns import EMPTY_LEVEL, Column, Schema, Selection, Term
 from rsnag_common.schema.normalise import EMPTY, is_number, plain
 from rsnag_server.checkpoints.atomic import replacing
 
@@ -127,7 +127,7 @@ class Model:
         schema, selection = self.schema, self.selection
         if schema is None:
             return 1
-        if schema.terms:
+        if schema.terms or any(EMPTY_LEVEL in column.categories[-1:] for column in schema.columns):
             return 3
         # Those readers took the category NA for an empty cell, and 007 for 7.
         categories = (category for column in schema.columns for category in column.categories)

@@ -19,6 +19,7 @@ from rsnag_common.problem.evaluation import measures, summarise
 from rsnag_common.schema.columns import Schema, Selection
 from rsnag_common.schema.normalise import is_number, name_key, value_key
 from rsnag_common.text import counted, inert, quote
+from rsnag_server.setup.classes import event_of
 from rsnag_worker.formulas import frame
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import Floats
@@ -42,6 +43,7 @@ class PredictResult:
     unseen_features: int
     unseen_categories: int
     warnings: tuple[str, ...]
+    event: str | None
 
 
 def predict_file(
@@ -109,6 +111,7 @@ def predict_file(
         unseen_features=query.unseen_features,
         unseen_categories=query.unseen_categories,
         warnings=(*_warnings(query, selection), *score_warnings),
+        event=event_of(schema),
     )
 
 

@@ -14,11 +14,14 @@ from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.text import listing
 from rsnag_server.coordinator import Ending
 from rsnag_server.membership.cluster import Cluster
-from rsnag_server.setup.terms import INTERCEPT, first_levels, terms
+from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.setup.terms import INTERCEPT, category_features, references, terms
 from rsnag_server.state import RunState
 from rsnag_server.stopping.curvature import CurvatureCheck
 
-STATISTICS = ("std_error", "p_value", "ci_low", "ci_high")
+WALD = ("estimate", "std_error", "p_value", "ci_low", "ci_high")
+RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio"}
+"""What the exponential of a coefficient is called, by the loss."""
 _INVOLVED = 1e-7
 """The least part that a column must have in a dependence among columns to count as in it."""
 
@@ -32,8 +35,8 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
     model = CurvatureCheck(cluster, setup, state.half).model(np.arange(problem.dimension))
     if model is None:
         raise RunError("The curvature at the optimum is not finite. Rescale the data.")
-    references = first_levels(setup.schema)
-    redundant = _redundant(model, references, setup.features)
+    firsts = _first_levels(model, setup)
+    redundant = _redundant(model, firsts, setup.features)
     kept = np.setdiff1d(np.arange(problem.dimension), redundant)
     basis, upper = np.linalg.qr(model.rows[:, kept])
     x = ending.x.copy()
@@ -44,14 +47,14 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
     errors = np.linalg.norm(np.column_stack(setup.units.changes(roots)), axis=0)
     errors /= math.sqrt(setup.weight)
     freedom = math.inf
-    if LOSSES[problem.loss].is_residual:  # the residuals' variance is estimated too
+    if LOSSES[problem.loss].has_dispersion:
         freedom = setup.weight - len(kept)
         errors *= math.sqrt(2 * ending.loss * setup.weight / freedom) if freedom > 0 else math.nan
 
     names = [*terms(setup.schema), INTERCEPT]
     estimates = np.append(*setup.units.coefficients(x, 1))
-    left_out = [feature for feature in references if feature in redundant]
-    aliased = [feature for feature in redundant if feature not in references]
+    left_out = [feature for feature in firsts if feature in redundant]
+    aliased = [feature for feature in redundant if feature not in firsts]
     errors[aliased] = math.nan
     warnings = []
     if ending.status != "converged":
@@ -68,21 +71,31 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
         )
         warnings.append(Notice("aliased", text, terms=fixed))
     order = [len(names) - 1] * problem.intercepts + [*range(setup.features)]
-    table = _statistics(estimates, errors, freedom)
+    table = _statistics(estimates, errors, freedom, problem.loss in RATIOS)
     entries = {
         "coefficients": [{"term": names[j], **table[j]} for j in order if j not in left_out],
-        "reference_levels": [names[j] for j in left_out],
+        "reference_levels": [*references(setup.schema), *(names[j] for j in left_out)],
         "aliased": fixed,
         "warnings": warnings,
     }
     return replace(ending, x=x), entries
 
 
-def _redundant(model: PooledModel, references: list[int], features: int) -> list[int]:
+def _first_levels(model: PooledModel, setup: ProblemSetup) -> list[int]:
+    """The feature of each text column's first category that has any weight."""
+    assert setup.schema is not None
+    sizes = np.linalg.norm(model.rows, axis=0)[: setup.features]
+    has_weight = sizes > _INVOLVED * sizes.max(initial=0.0)
+    if setup.units.shift is not None:
+        has_weight |= setup.units.shift != 0
+    return [levels[has_weight[levels].argmax()] for levels in category_features(setup.schema)]
+
+
+def _redundant(model: PooledModel, firsts: list[int], features: int) -> list[int]:
     """Columns to leave out so that no dependence is left: first levels, then the last features."""
     null, found = model.null_space(), list[int]()
-    others = sorted(set(range(features)).difference(references), reverse=True)
-    for column in [*reversed(references), *others, *range(features, len(null))]:
+    others = sorted(set(range(features)).difference(firsts), reverse=True)
+    for column in [*reversed(firsts), *others, *range(features, len(null))]:
         if len(found) == null.shape[1]:
             break
         if (size := float(np.linalg.norm(null[column]))) > _INVOLVED:
@@ -92,7 +105,9 @@ def _redundant(model: PooledModel, references: list[int], features: int) -> list
     return sorted(found)
 
 
-def _statistics(estimates: Vector, errors: Vector, freedom: float) -> list[dict[str, float | None]]:
+def _statistics(
+    estimates: Vector, errors: Vector, freedom: float, has_ratios: bool
+) -> list[dict[str, float | None]]:
     from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
     scores = -np.abs(estimates / errors)
@@ -100,11 +115,15 @@ def _statistics(estimates: Vector, errors: Vector, freedom: float) -> list[dict[
         tails, reach = stdtr(freedom, scores), stdtrit(freedom, 0.975) * errors
     else:
         tails, reach = ndtr(scores), ndtri(0.975) * errors
-    rows = np.column_stack([estimates, errors, 2 * tails, estimates - reach, estimates + reach])
+    low, high = estimates - reach, estimates + reach
+    columns = dict(zip(WALD, (estimates, errors, 2 * tails, low, high), strict=True))
+    if has_ratios:
+        ratios = np.where(np.isnan(errors), math.nan, np.exp(estimates))
+        columns |= {"ratio": ratios, "ratio_low": np.exp(low), "ratio_high": np.exp(high)}
     return [
         {
-            k: None if math.isnan(v) else v
-            for k, v in zip(("estimate", *STATISTICS), row, strict=True)
+            name: value if math.isfinite(value) else None
+            for name, value in zip(columns, row, strict=True)
         }
-        for row in rows.tolist()
+        for row in np.transpose(list(columns.values())).tolist()
     ]

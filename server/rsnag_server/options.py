@@ -37,8 +37,12 @@ class ModelOptions:
     """Whether it is a mistake if the labels turn out to be numbers to regress on."""
     penalty: str = ""
     """Its name in PENALTIES, if it is not the L2 penalty."""
+    event: str | None = None
+    """The class whose odds a logistic model gives. By default it is the second in order."""
 
     def __post_init__(self) -> None:
+        if self.event is not None:
+            object.__setattr__(self, "event", str(self.event))
         if self.C is not None and self.l2 is not None:
             raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
         _check_number("l1-ratio", self.l1_ratio, at_least=0)

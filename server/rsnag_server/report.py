@@ -13,6 +13,7 @@ from rsnag_server.coordinator import Ending
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options
 from rsnag_server.selection import evaluation
+from rsnag_server.setup.classes import event_of
 from rsnag_server.state import RunState
 
 FORMAT_VERSION = 1
@@ -67,6 +68,7 @@ def build(
         coef = model.coef.reshape(len(model.intercept), setup.features)
         report["features_kept"] = int(coef.any(axis=0).sum())
         report |= options.model.selection.wording
+        report["event"] = event_of(setup.schema)
         report["exclusions"] = {seat.name: seat.exclusions for seat in seats if seat.exclusions}
     warnings = [*_warnings(state, ending, options), *entries.get("warnings", ())]
     return report | entries | _common(roster, warnings)
@@ -84,6 +86,7 @@ def of_evaluation(
         "features": model.schema.nominal_features,
         "objective": model.schema.loss,
         "label": model.schema.label,
+        "event": event_of(model.schema),
         **model.selection.wording,
         "evaluation": evaluation.entry(model.schema.loss, rows, by_site),
         **_common(roster, evaluation.warnings(by_site)),

@@ -43,7 +43,10 @@ def assert_matches_statsmodels(frame, label, loss, folder, aliased=(), **columns
     assert set(table.index) == {*design.columns, *aliased}
     wanted = np.c_[expected.params, expected.bse, expected.conf_int()]
     found = table.loc[design.columns]
-    assert found.drop(columns="p_value").to_numpy() == pytest.approx(wanted, rel=1e-6, abs=1e-10)
+    wald = found[["estimate", "std_error", "ci_low", "ci_high"]].to_numpy()
+    assert wald == pytest.approx(wanted, rel=1e-6, abs=1e-10)
+    ratios = found.filter(like="ratio").to_numpy()
+    assert ratios == pytest.approx(np.exp(wanted[:, [] if loss == "squared" else [0, 2, 3]]))
     assert found["p_value"].to_numpy() == pytest.approx(expected.pvalues, rel=1e-4, abs=1e-200)
 
 

@@ -15,6 +15,7 @@ def render(report: Report, history: Sequence[Progress], model: Model | None = No
     else:
         blocks = [
             *overview.of_fit(report, model),
+            *overview.rows(report),
             *coefficients.section(report, model),
             *penalty.section(report),
             *scores.section(report),

@@ -12,9 +12,10 @@ from itertools import combinations
 from rsnag_common.errors import InputError
 from rsnag_common.formulas.algebra import Formula
 from rsnag_common.schema import layout
-from rsnag_common.schema.columns import EMPTY_LEVEL, Column, Schema, ShardInfo, Term
+from rsnag_common.schema.columns import Column, Schema, ShardInfo, Term
 from rsnag_common.schema.normalise import is_number, name_key, plain, value_key
 from rsnag_common.text import listing, quote
+from rsnag_server.setup.agreement import with_empty_levels
 
 _Piece = dict[int, bool]
 """Its categorical columns, and whether each is under contrasts."""
@@ -24,13 +25,8 @@ def with_terms(
     schema: Schema, formula: Formula, shards: Mapping[str, ShardInfo], intercept: bool
 ) -> Schema:
     """From the one-hot schema of the formula's variables."""
-    gapped = {
-        name_key(column.name)
-        for info in shards.values()
-        for column, gaps in zip(info.columns, info.gaps, strict=False)
-        if gaps
-    }
-    columns = tuple(_levels(c, formula, name_key(c.name) in gapped) for c in schema.columns)
+    ordered = tuple(_levels(column, formula) for column in schema.columns)
+    columns = with_empty_levels(replace(schema, columns=ordered), shards).columns
     places = {name_key(column.name): place for place, column in enumerate(columns)}
     derivation = shards[min(shards)].derivation
     names = formula.terms(derivation.rest if derivation else ())
@@ -48,8 +44,8 @@ def with_terms(
     return replace(schema, features=features)
 
 
-def _levels(column: Column, formula: Formula, has_gaps: bool) -> Column:
-    """The reference comes first. Empty cells that stay are a level, or they would join it."""
+def _levels(column: Column, formula: Formula) -> Column:
+    """The reference comes first."""
     levels = list(column.categories)
     if all(is_number(plain(level)) for level in levels):
         levels.sort(key=float)
@@ -61,7 +57,7 @@ def _levels(column: Column, formula: Formula, has_gaps: bool) -> Column:
                 f"--formula takes {quote(reference)} as the reference of {quote(column.name)}, "
                 f"whose levels in the rows used are {listing(levels, most=12)}. Name one of those."
             )
-    return Column(column.name, (*levels, *[EMPTY_LEVEL] * (has_gaps and bool(levels))))
+    return Column(column.name, tuple(levels))
 
 
 def _coded(

@@ -12,7 +12,7 @@ from rsnag_common import messages as m
 from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS
 from rsnag_common.problem.task import Plan
-from rsnag_common.schema.columns import Schema, Selection
+from rsnag_common.schema.columns import EMPTY_LEVEL, Schema, Selection
 from rsnag_proto import wire
 from rsnag_server.options import Options
 
@@ -68,6 +68,12 @@ def of_fit(plan: Plan, schema: Schema | None, is_centred: bool, start: bytes) ->
     yield Need("centring", CENTRING, is_centred)
     yield Need("its warm start", COMPRESSED_START, is_compressed)
     yield Need("leaving out unused indices", 1, schema is not None and schema.indices)
+    yield from () if schema is None else of_schema(schema)
+
+
+def of_schema(schema: Schema) -> Iterator[Need]:
+    has_empty_level = any(EMPTY_LEVEL in column.categories[-1:] for column in schema.columns)
+    yield Need("a level for empty cells", 2, has_empty_level and schema.means)
 
 
 def of_request(frame: bytes, made_for: int) -> Need:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema import layout
 from rsnag_common.schema.columns import (
     COMPACT_ABOVE,
+    EMPTY_LEVEL,
     Column,
     Schema,
     Selection,
@@ -56,6 +58,18 @@ def agree(shards: Mapping[str, ShardInfo], selection: Selection) -> Schema:
         exposure=next((info.exposure for info in shards.values() if info.exposure), ""),
         indices=indices,
     )
+
+
+def with_empty_levels(schema: Schema, shards: Mapping[str, ShardInfo]) -> Schema:
+    """A text column's empty cells become a level, or they would join its reference level."""
+    columns = list(schema.columns)
+    for site, places in line_up(shards, 0).items() if columns and schema.means else ():
+        for index, (column, place) in enumerate(zip(columns, places, strict=True)):
+            levels = column.categories
+            if levels and levels[-1] != EMPTY_LEVEL and shards[site].gaps[place]:
+                columns[index] = Column(column.name, (*levels, EMPTY_LEVEL))
+    features = int(layout.starts(tuple(columns))[-1]) if columns else schema.features
+    return replace(schema, columns=tuple(columns), features=features)
 
 
 def _check_info(site: str, info: ShardInfo, selection: Selection) -> None:

@@ -1,18 +1,19 @@
 """Choose the loss and the classes from the labels that the sites hold."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.losses.base import Target
-from rsnag_common.schema.columns import ShardInfo
+from rsnag_common.schema.columns import Schema, ShardInfo
 from rsnag_common.schema.labels import (
     MAX_CLASSES,
     look_like_classes,
     loss_for_classes,
     needs_numbers,
 )
-from rsnag_common.schema.normalise import BOOLEANS, distinct, fold, is_number, value_key
+from rsnag_common.schema.normalise import BOOLEANS, distinct, fold, is_number, plain, value_key
 from rsnag_common.text import listing, quote
 
 
@@ -32,6 +33,33 @@ def agree_on_classes(shards: Mapping[str, ShardInfo], loss: str) -> tuple[str, t
     classes = sorted(labels, key=float if all(map(is_number, labels)) else fold)
     _check_count(shards, loss, classes)
     return loss, tuple(classes)
+
+
+def with_event(schema: Schema, event: str | None) -> Schema:
+    """The model gives the odds of its second class, so the event goes there."""
+    if event is None:
+        return schema
+    if event_of(schema) is None:
+        found = f"{len(schema.classes)} classes" if schema.classes else "numbers"
+        raise InputError(
+            f"--event is for logistic loss on two classes, and this job has {schema.loss} loss on "
+            f"{found}. Leave it out, or derive two classes, as in --formula 'I(y > 0) ~ .'."
+        )
+    keys = {value_key(event), value_key(plain(event))}
+    classes = sorted(schema.classes, key=lambda name: value_key(name) in keys)
+    if value_key(classes[1]) not in keys:
+        raise InputError(
+            f"--event {quote(event)} is not among the label's classes, which are "
+            f"{listing(schema.classes)}. Name one of those."
+        )
+    return replace(schema, classes=tuple(classes))
+
+
+def event_of(schema: Schema | None) -> str | None:
+    """The class whose odds the model gives, if there is one."""
+    if schema is None or LOSSES[schema.loss].target is not Target.TWO_CLASSES:
+        return None
+    return schema.classes[1]
 
 
 def codings(shards: Mapping[str, ShardInfo]) -> dict[frozenset[str], str]:

@@ -22,7 +22,8 @@ from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.setup import constants, scaling
-from rsnag_server.setup.agreement import agree
+from rsnag_server.setup.agreement import agree, with_empty_levels
+from rsnag_server.setup.classes import with_event
 from rsnag_server.setup.column_kinds import opening, settle
 from rsnag_server.setup.scaling import Units
 from rsnag_server.setup.schema_warnings import schema_warnings
@@ -140,6 +141,11 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         seat.exclusions = checks.exclusions(shards[seat.name])
     if selection.formula is not None:
         schema = with_terms(schema, Formula(selection.formula), held, options.model.intercept)
+    elif options.model.standard_errors:
+        schema = with_empty_levels(schema, held)
+        for seat in seats:
+            releases.check(seat.name, seat.revision, releases.of_schema(schema))
+    schema = with_event(schema, options.model.event)
     return Tables(schema, [info.rows for info in shards.values()])
 
 

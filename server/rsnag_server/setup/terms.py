@@ -29,9 +29,9 @@ def references(schema: Schema) -> list[str]:
     return [f"{column.name}={column.categories[0]}" for column in columns]
 
 
-def first_levels(schema: Schema) -> list[int]:
-    """The feature of each text column's first category. A formula has left those out already."""
-    return [features[0] for _, held, features in blocks(schema) if held and not schema.terms]
+def category_features(schema: Schema) -> list[range]:
+    """Of each text column that has a feature for every category, as none has under a formula."""
+    return [features for _, held, features in blocks(schema) if held and not schema.terms]
 
 
 def features_of(schema: Schema, names: Iterable[str], option: str) -> list[int]:

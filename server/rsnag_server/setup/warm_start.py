@@ -38,6 +38,8 @@ def warm_start(model: FittedModel, setup: ProblemSetup) -> Vector:
         known, offsets = np.outer([-0.5, 0.5], known), np.array([-0.5, 0.5]) * offsets
     elif len(known) > problem.outputs == 1:
         known, offsets = np.diff(known, axis=0), np.diff(offsets)
+    if problem.outputs == 1 and old_classes != new_classes:  # the other class is the event now
+        known, offsets = -known, -offsets
     places = {name_key(term): place for place, term in enumerate(terms(old))}
     found = np.array([places.get(name_key(term), -1) for term in terms(new)])
     if not (found >= 0).any():

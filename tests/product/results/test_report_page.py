@@ -125,7 +125,9 @@ def test_standard_errors_give_intervals_and_name_what_was_left_out(run):
     page, report, _ = run("count", "--loss", "poisson", "--standard-errors")
     row = next(row for row in report["coefficients"] if row["term"] == NAMES[0])
     expected = [row[key] for key in ("estimate", "ci_low", "ci_high", "std_error")]
-    *figures, p, ratio = page.row(NAMES[0])
+    *figures, p, ratio, interval = page.row(NAMES[0])
+    ends = [math.exp(row["ci_low"]), math.exp(row["ci_high"])]
+    assert [*map(float, interval.split(" to "))] == pytest.approx(ends, rel=1e-3)
     assert [*map(float, figures)] == pytest.approx(expected, rel=1e-3)
     assert (p, float(ratio)) == ("< 0.0001", pytest.approx(math.exp(row["estimate"]), rel=1e-3))
     assert page.row("reference levels") == [f"“{NAMES[2]}=a<b>”"]

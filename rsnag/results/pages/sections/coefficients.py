@@ -1,6 +1,5 @@
-"""The largest coefficients, with their intervals if the run has standard errors."""
+"""The coefficients: in the order of their terms if those were chosen, and else the largest."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,17 @@ import numpy as np
 from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections.words import figure, named, names
-from rsnag.results.reports import Report
+from rsnag.results.reports import Report, kind_of_errors
 from rsnag_common.losses import LOSSES
 from rsnag_common.losses.base import Target
 from rsnag_common.schema.columns import Schema
+from rsnag_server.inference import RATIOS
 from rsnag_server.setup.terms import terms
 
 _SHOWN, _ALL_SHOWN = 20, 30
 """How many are listed, and up to how many a model is listed whole."""
-_RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio"}
+_IN_ORDER = 200
+"""Up to how many a table of standard errors, or a formula's terms, keep their order."""
 
 _Row = dict[str, Any]
 
@@ -27,18 +28,23 @@ def section(report: Report, model: Model | None) -> Iterator[str]:
     if model is None or (schema := model.schema) is None:
         return
     has_intercept = bool(report["parameters"] > model.coef.size)
+    in_order = bool("coefficients" in report or report.get("formula"))
+    in_order &= model.coef.size <= _IN_ORDER
     if "coefficients" in report:
         aliased = set(report["aliased"])
         rows = [row for row in report["coefficients"][has_intercept:] if row["term"] not in aliased]
         count = len(rows)
-        rows = [rows[k] for k in _largest(np.array([row["estimate"] for row in rows]))]
+        if not in_order:
+            rows = [rows[k] for k in _largest(np.array([row["estimate"] for row in rows]))]
     else:
         kept = np.flatnonzero(model.coef)
-        count, rows = len(kept), _rows(model, schema, kept[_largest(model.coef.flat[kept])])
+        shown = kept if in_order else kept[_largest(model.coef.flat[kept])]
+        count, rows = len(kept), _rows(model, schema, shown)
     yield markup.heading("Coefficients" if len(rows) == count else "Largest coefficients")
     if rows:
         omits_zeros = "coefficients" not in report and count < model.coef.size
-        yield markup.paragraph(f"{_extent(len(rows), count, omits_zeros)} {_meaning(schema)}")
+        extent = _extent(len(rows), count, omits_zeros, in_order)
+        yield markup.paragraph(f"{extent} {_meaning(schema)}")
         yield _table(rows, schema)
         yield markup.note(" ".join(_cautions(report, schema)))
     else:
@@ -46,6 +52,7 @@ def section(report: Report, model: Model | None) -> Iterator[str]:
     yield markup.facts(
         {
             "intercept": _intercept(report, model, schema) if has_intercept else "none",
+            "standard errors": kind_of_errors(report),
             "reference levels": names(report.get("reference_levels", ())),
             "aliased, fixed at 0": names(report.get("aliased", ())),
         }
@@ -80,11 +87,12 @@ def _terms(schema: Schema, features: list[int]) -> list[str]:
     return terms(replace(schema, features=len(indices), indices=indices))
 
 
-def _extent(shown: int, count: int, omits_zeros: bool) -> str:
+def _extent(shown: int, count: int, omits_zeros: bool, in_order: bool) -> str:
     if shown < count:
         which = " that are not 0" if omits_zeros else ""
         return f"The {shown} largest of the {count:,}{which}; coefficients.csv has them all."
-    return "Largest first, leaving out those that are 0." if omits_zeros else "Largest first."
+    order = "In the model's order" if in_order else "Largest first"
+    return f"{order}, leaving out those that are 0." if omits_zeros else f"{order}."
 
 
 def _meaning(schema: Schema) -> str:
@@ -104,10 +112,11 @@ def _cautions(report: Report, schema: Schema) -> Iterator[str]:
         "Coefficients are in the data's own units, even after --standardize. Their sizes depend "
         "on those units, so a larger one need not matter more."
     )
+    is_robust = report.get("standard_errors", {}).get("kind") in ("robust", "clustered")
     if "coefficients" not in report:
-        if any(column.categories for column in schema.columns):
+        if not report.get("formula") and any(column.categories for column in schema.columns):
             yield "No category is a reference level, so compare a column's with one another."
-    elif LOSSES[schema.loss].has_log_link:
+    elif LOSSES[schema.loss].has_log_link and not is_robust:
         yield "Intervals are too narrow if the counts vary more than Poisson counts do."
 
 
@@ -125,9 +134,10 @@ def _table(rows: Sequence[_Row], schema: Schema) -> str:
         columns["to"] = [figure(high) for _, high in intervals]
         columns["std. error"] = [figure(row["std_error"]) for row in rows]
         columns["p"] = [_p_value(row["p_value"]) for row in rows]
-    if intervals and schema.loss in _RATIOS:
-        columns[_RATIOS[schema.loss]] = [
-            figure(math.exp(value) if abs(value) < 700 else None) for value in estimates
+    if intervals and "ratio" in rows[0]:
+        columns[RATIOS[schema.loss]] = [figure(row["ratio"]) for row in rows]
+        columns["95% interval"] = [
+            f"{figure(row['ratio_low'])} to {figure(row['ratio_high'])}" for row in rows
         ]
     return markup.table([*columns], [*zip(*columns.values(), strict=True)])
 

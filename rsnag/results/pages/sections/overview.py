@@ -6,7 +6,7 @@ from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections import scores
 from rsnag.results.pages.sections.words import figure, moment, named, names, percent
-from rsnag.results.reports import SCORED, Report
+from rsnag.results.reports import SCORED, Report, evaluations, rows_by_site
 from rsnag_common.text import counted
 
 _MODELS = {
@@ -42,7 +42,7 @@ def of_evaluation(report: Report) -> Iterator[str]:
         "Nothing was trained."
     )
     yield from map(markup.warning, report["warnings"])
-    yield markup.facts(_scores(report))
+    yield markup.facts(_question(report) | _scores(report))
 
 
 def of_fit(report: Report, model: Model | None) -> Iterator[str]:
@@ -58,7 +58,27 @@ def of_fit(report: Report, model: Model | None) -> Iterator[str]:
     yield from map(markup.warning, report["warnings"])
     if faults := report["faults"]:
         yield markup.warning(f"A site was lost {counted(len(faults), 'time')}: see Faults, below.")
-    yield markup.facts(_terms(report, model) | {"penalty": _penalty(report)} | _scores(report))
+    facts = _question(report) | _terms(report, model) | {"penalty": _penalty(report)}
+    yield markup.facts(facts | _scores(report) | {"command": report.get("command") or ""})
+
+
+def rows(report: Report) -> Iterator[str]:
+    if not (table := rows_by_site(report)):
+        return
+    header, pooled, *sites = table
+    yield markup.heading("Rows by site")
+    yield markup.table(header, [[markup.strong(pooled[0]), *pooled[1:]], *sites])
+    if any("–" in site[1:] for site in sites):
+        yield markup.note("A dash stands for a count that masks or the site's policy keep back.")
+
+
+def _question(report: Report) -> dict[str, str]:
+    event = report.get("event")
+    return {
+        "formula": report.get("formula") or "",
+        "subgroup": report.get("where") or "",
+        "event": "" if event is None else named(event),
+    }
 
 
 def _status(report: Report) -> str:
@@ -97,7 +117,7 @@ def _penalty(report: Report) -> str:
 
 
 def _scores(report: Report) -> dict[str, str]:
-    entries = {f"on {SCORED[each['scored']]}": scores.brief(each) for each in scores.found(report)}
+    entries = {f"on {SCORED[each['scored']]}": scores.brief(each) for each in evaluations(report)}
     if "accuracy" in report:
         entries["on training rows"] = f"accuracy {percent(report['accuracy'])}"
     if "mean_squared_error" in report:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rsnag.results.pages import charts, colours, markup
 from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import figure, loss_name, percent
-from rsnag.results.reports import SCORED, Report
+from rsnag.results.reports import SCORED, Report, evaluations
 
 _MEASURES = {"auc": "AUC", "accuracy": "accuracy", "rmse": "RMSE", "r2": "R²", "loss": "loss"}
 _CAVEATS = {
@@ -16,22 +16,15 @@ _CAVEATS = {
 }
 
 
-def found(report: Report) -> list[Report]:
-    """A cross-validated run that also has test rows has two evaluations."""
-    both = report.get("evaluation"), report.get("cross_validation", {}).get("evaluation")
-    return [*{each["scored"]: each for each in both if each and each["rows"]}.values()]
-
-
 def brief(evaluation: Report) -> str:
     known = (key for key in _MEASURES if key != "loss" and evaluation.get(key) is not None)
     return ", ".join(f"{_MEASURES[key]} {_cell(evaluation, key)}" for key in known)
 
 
 def section(report: Report) -> Iterator[str]:
-    evaluations = found(report)
-    if "evaluation" in report and not evaluations:
+    if "evaluation" in report and not evaluations(report):
         yield markup.warning("No site had any rows to score.")
-    for each in evaluations:
+    for each in evaluations(report):
         yield markup.heading(f"Scores on {SCORED[each['scored']]}")
         yield markup.paragraph(_CAVEATS[each["scored"]])
         yield markup.side_by_side(_roc(each), _calibration(each))
@@ -44,6 +37,8 @@ def section(report: Report) -> Iterator[str]:
         notes = f"The loss is {loss_name(report['objective'])}, without the penalty."
         if "auc" in each:
             notes += " AUC and the curves come from binned scores."
+            if each["scored"] == "folds":
+                notes += " Each fold has its own model, so AUC and ROC are means within folds."
             if any(at.get("auc") is None for _, at in sites):
                 notes += " There is no AUC where a class has no rows, or too few to disclose."
         yield markup.note(notes)
