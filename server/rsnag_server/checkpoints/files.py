@@ -34,7 +34,7 @@ class Store:
     def save(self, arrays: State) -> None:
         """Raises OSError, with the last good checkpoint still in place."""
         named: dict[str, Any] = arrays
-        with replacing(self.latest) as stream:
+        with replacing(self.latest, is_private=True) as stream:
             np.savez(stream, **named)
             self._previous.unlink(missing_ok=True)
             if self._latest_is_sound:
@@ -71,6 +71,8 @@ class Store:
                 continue
             if damage:
                 log.warning("%s Resuming from the one before, %s.", " ".join(damage), path)
+            with suppress(OSError):  # release 0.2 left it open to all
+                path.chmod(0o600)
             self._latest_is_sound = path == self.latest
             return checkpoint
         if damage:

@@ -14,6 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from rsnag_server.checkpoints.atomic import create_private
+
 _FORMAT_VERSION = 1
 _RECORD = struct.Struct("<QI")
 """The length and CRC of what follows, which is fields, each after its length."""
@@ -73,6 +75,7 @@ class ReplyLog:
                 self._stream = self._path.open("r+b", buffering=0)
                 self._stream.truncate(self._kept)
                 self._stream.seek(self._kept)
+                self._path.chmod(0o600)
             self._kept = 0
         return unused
 
@@ -80,7 +83,7 @@ class ReplyLog:
         """Start afresh, from the point that `origin` identifies."""
         self.close()
         with suppress(OSError):
-            self._stream = self._path.open("wb", buffering=0)
+            self._stream = create_private(self._path, buffering=0)
         self._write([json.dumps({"format_version": _FORMAT_VERSION, **origin}).encode()])
 
     def append(self, exchange: Exchange) -> None:
