@@ -56,6 +56,17 @@ def test_computing_counts_against_newton_on_a_fast_link():
     assert method(500) == "newton" != method(500_000)
 
 
+def test_a_tolerance_that_a_target_will_forestall_does_not_bring_on_newton():
+    problem = Problem(120, 1, 0, 3e-5, 3e-5, 2.0, 4.0, 0.3, "logistic")
+    sites = [Site(8000, 0.25, 120, 120_000, revision=1)] * 4
+
+    def method(**options):
+        job = Job.of(link="2mbit,20ms", tol=1e-13, **options)
+        return planner.choose(problem, sites, job.options)[0].method
+
+    assert method() == "newton" != method(target_loss=0.3)
+
+
 def test_the_time_left_ignores_set_up_and_starts_over_with_the_run():
     left = display.TimeLeft()
     seen = [(0, 0.0), (100, 0.1), (101, 0.11), (110, 0.4), (111, 0.2), (121, 0.6)]

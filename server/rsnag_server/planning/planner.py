@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rsnag_common.methods import METHODS, newton
-from rsnag_common.methods.base import Forecast, Offer
+from rsnag_common.methods.base import Forecast, Offer, PlanConstraints
 from rsnag_common.problem.task import Plan, Problem, Site
-from rsnag_server.options import Options, check_method
+from rsnag_server.options import Options, Stopping, check_method
 
 ROUND_OVERHEAD_BYTES = 215
 """What a gRPC round costs each worker beyond its values: envelopes, HTTP/2, TCP and IP."""
@@ -70,15 +70,27 @@ def _cause(plan: Plan, problem: Problem, sites: Sequence[Site]) -> str:
     return "blocks of coordinates save more than their extra rounds cost"
 
 
+def _constraints(options: Options) -> PlanConstraints:
+    """A target loss ends the run at a gap that nobody knows, whatever finer tolerance is set.
+
+    Only Newton's method gets the last digits for nothing, so timing the plans for that tolerance
+    would favour it. It still takes over if the run does go on.
+    """
+    constraints = options.constraints
+    if options.link is None or options.stopping.target_loss is None:
+        return constraints
+    return replace(constraints, tolerance=max(constraints.tolerance, Stopping.tol))
+
+
 def _offers(problem: Problem, sites: Sequence[Site], options: Options) -> list[tuple[str, Offer]]:
     """The methods to weigh, by name: the user's, or one that insists, or all that bid."""
     if options.solver.method != "auto":
-        return [(options.solver.method, Offer(options.constraints))]
+        return [(options.solver.method, Offer(_constraints(options)))]
     offers = [
         (name, offer)
         for name, method in METHODS.items()
         if problem.is_linear or not method.needs_linear_model
-        for offer in method.offers(problem, sites, options.constraints)
+        for offer in method.offers(problem, sites, _constraints(options))
     ]
     return [(name, offer) for name, offer in offers if offer.reason][:1] or offers
 
@@ -86,7 +98,7 @@ def _offers(problem: Problem, sites: Sequence[Site], options: Options) -> list[t
 def may_take_newton(problem: Problem, sites: Sequence[Site], options: Options) -> bool:
     """Whether the planner is free to choose Newton's method, and its rounds are affordable."""
     is_free = options.solver.method == "auto"
-    return is_free and newton.is_affordable(problem, sites, options.constraints)
+    return is_free and newton.is_affordable(problem, sites, _constraints(options))
 
 
 def last_resort(
@@ -100,7 +112,7 @@ def last_resort(
         or not may_take_newton(problem, sites, options)
     ):
         return None
-    return next(iter(newton.NEWTON.forecast(problem, sites, options.constraints)))
+    return next(iter(newton.NEWTON.forecast(problem, sites, _constraints(options))))
 
 
 def rounds_before_newton(
@@ -111,7 +123,7 @@ def rounds_before_newton(
     if whole is None or not problem.is_linear:
         return math.inf
     constraints = replace(
-        options.constraints, rank=plan.rank if plan.sketch else None, bits=plan.bits
+        _constraints(options), rank=plan.rank if plan.sketch else None, bits=plan.bits
     )
     forecasts = list(METHODS[plan.method].forecast(problem, sites, constraints))
     own = next((each for each in forecasts if each.plan == plan), forecasts[0])
