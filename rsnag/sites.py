@@ -24,6 +24,7 @@ from rsnag_server.transports.reusable import ReusableTransport
 
 _File = str | os.PathLike[str] | None
 _TIMEOUTS = ("worker_timeout", "join_timeout")
+_LISTENING: "weakref.WeakValueDictionary[str, Sites]" = weakref.WeakValueDictionary()
 
 
 class Sites:
@@ -35,7 +36,8 @@ class Sites:
     may be changed between fits.
 
     It listens from the moment that it is made until `close`, or the end of a `with` block. A fit
-    waits for every site. Ctrl-C or an error ends that fit, and leaves the sites connected.
+    waits for every site. Ctrl-C or an error ends that fit, and leaves the sites connected. New
+    `Sites` on the same address take the place of idle ones, so a notebook's cell can be run again.
     """
 
     def __init__(
@@ -62,12 +64,15 @@ class Sites:
         )
         address = Address.parse(listen, "--listen")
         credentials = Secrets(token, cert, key, authority, insecure).for_listening(address)
+        if (earlier := _LISTENING.get(str(address))) is not None:
+            earlier._give_way()
         transport = GrpcTransport(address, credentials, silence)
         self.address = str(transport.address)
         """Where it listens. With port 0 in `listen`, this has the port that was free."""
         self._transport = ReusableTransport(transport)
         self._busy = threading.Lock()
         self._shut = weakref.finalize(self, self._transport.shut)
+        _LISTENING[self.address] = self
 
     def evaluate(self, model: Any, label: str | None = None) -> dict[str, Any]:
         """Score a fitted estimator, a model.npz or a run's folder, pooled and `by_site`.
@@ -94,6 +99,10 @@ class Sites:
             "Sites holds live connections, and cannot be copied or sent to another process. To "
             "choose a penalty on them, use LogisticRegressionCV, RidgeCV or ElasticNetCV."
         )
+
+    def _give_way(self) -> None:
+        if not self._busy.locked() and self._shut.detach():
+            self._transport.shut(has_heir=True)
 
     def _fit(
         self,
@@ -143,7 +152,8 @@ class Sites:
     def _job_slot(self) -> Iterator[None]:
         if not self._shut.alive:
             raise InputError(
-                "These Sites are closed. Fit inside the `with` block, or make new ones."
+                "These Sites are closed, or newer ones have taken their address. Fit inside the "
+                "`with` block, or make new ones."
             )
         with self._busy:
             yield

@@ -29,13 +29,15 @@ class ReusableTransport(Transport):
         self._expected = 0
         return self
 
-    def shut(self) -> None:
-        """Tell the workers that there are no more jobs."""
+    def shut(self, has_heir: bool = False) -> None:
+        """Tell the workers that there are no more jobs, or to call again for the heir's."""
         deadline = time.monotonic() + _LAST_CALL_SECONDS
         while (left := deadline - time.monotonic()) > 0:
             if self.receive(min(left, 0.05)) is None and len(self._open) >= self._expected:
                 break
-        self._send_all_away(Stop("finished"))
+        self._send_all_away(
+            Stop("paused", "a new coordinator takes over") if has_heir else Stop("finished")
+        )
         self._transport.close()
 
     def receive(self, timeout: float) -> Event | None:

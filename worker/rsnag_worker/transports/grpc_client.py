@@ -1,6 +1,7 @@
 """Keeps a worker connected to its coordinator, through dropped links and restarts."""
 
 import logging
+import re
 import time
 from collections import deque
 from contextlib import closing
@@ -15,6 +16,8 @@ log = logging.getLogger("rsnag")
 
 _STANDING_PATIENCE = 60.0
 _CAUSES_REMEMBERED = 32
+_GONE = re.compile(r"cancel|refused|clos(ed|ing)|reset|broken pipe|goaway|shut", re.IGNORECASE)
+"""How gRPC puts it when a coordinator leaves, or has left."""
 
 
 def work(worker: Worker, address: Address, credentials: Credentials, patience: float) -> None:
@@ -47,12 +50,15 @@ def work(worker: Worker, address: Address, credentials: Credentials, patience: f
 def stay(worker: Worker, address: Address, credentials: Credentials) -> NoReturn:
     """Serve one job after another, for whichever coordinator is at `address`, for ever."""
     reported: deque[str] = deque(maxlen=_CAUSES_REMEMBERED)
+    is_idle = False
     with closing(Dialler(address, credentials, _STANDING_PATIENCE)) as dialler:
         while True:
             ending = dialler.serve(worker)
             if ending.served:
                 reported.clear()
-            level, news = _news(ending, worker, address)
+            if worker.stop is not None or ending.served:
+                is_idle = worker.stop is not None
+            level, news = _news(ending, worker, address, is_idle)
             if news not in reported and not dialler.suspects_tls:
                 reported.append(news)
                 log.log(level, "%s", news)
@@ -60,10 +66,17 @@ def stay(worker: Worker, address: Address, credentials: Credentials) -> NoReturn
             dialler.wait_for_host()
 
 
-def _news(ending: Disconnection, worker: Worker, address: Address) -> tuple[int, str]:
-    """What a standing worker logs when a stream has ended, and at which level."""
+def _news(
+    ending: Disconnection, worker: Worker, address: Address, is_idle: bool
+) -> tuple[int, str]:
+    """What a standing worker logs when a stream has ended, and at which level.
+
+    It `is_idle` once a coordinator has said its last word, and is then expected to go away.
+    """
     if ending.mistake is not None:
         return logging.WARNING, f"{ending.mistake} This site keeps trying."
+    if worker.stop is None and is_idle and _GONE.search(ending.cause):
+        return logging.INFO, f"Ready for the next job. Waiting for a coordinator at {address}."
     if worker.stop is None:
         return logging.INFO, f"Waiting for a coordinator at {address}: {ending.cause}."
     outcome = worker.stop.job_outcome or worker.stop.outcome
