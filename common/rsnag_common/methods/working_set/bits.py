@@ -3,6 +3,9 @@
 This method's messages are often a few dozen bytes, or a million entries that are nearly all zero.
 Deflate's tables outweigh the former, and its bit a symbol the latter. So numbers are written in
 Golomb's codes, with the order that suits each vector, and a sparse vector as gaps and values.
+Rice's form of the code (Golomb 1966; Rice 1979) suits geometric tails, and the exponential form
+(Teuhola 1978) heavy ones. A vector's unary parts come before its binary parts, so that NumPy can
+write and read each in one pass.
 """
 
 import numpy as np
@@ -25,6 +28,7 @@ _SHORT = 16
 class Writer:
     def __init__(self) -> None:
         self._digits: list[bytes] = []
+        """The lowest bit of each byte is one of the stream's."""
 
     def finish(self) -> bytes:
         return np.packbits(np.frombuffer(b"".join(self._digits), np.uint8) & 1).tobytes()
@@ -42,15 +46,14 @@ class Writer:
 
     def integers(self, values: Integers) -> None:
         """A vector whose length the reader knows."""
-        folded = (values << 1) ^ (values >> 63)
+        is_sparse = False
         if len(values) >= _SHORT:
-            is_sparse = 5 * np.count_nonzero(values) < 2 * len(values)
-            self.flag(bool(is_sparse))
-            if is_sparse:
-                places = np.flatnonzero(values)
-                self.subset(places)
-                folded = folded[places] - 1
-        self._naturals(folded)
+            is_sparse = bool(5 * np.count_nonzero(nonzero := values != 0) < 2 * len(values))
+            self.flag(is_sparse)
+        if is_sparse:
+            self.subset(places := nonzero.nonzero()[0])
+            values = values[places]
+        self._naturals(((values << 1) ^ (values >> 63)) - is_sparse)
 
     def subset(self, places: Indices) -> None:
         """Ascending places in a range whose length the reader knows."""
@@ -67,16 +70,19 @@ class Writer:
         self.natural(order, 1)
         self.flag(is_rice)
         if is_rice:
-            unary, widths = values >> order, np.full(len(values), order)
+            unary = values >> order
+            tail = np.empty((len(values), order), np.uint8)
+            for place in range(order):
+                tail[:, place] = values >> (order - 1 - place)
         else:
             values = values + (1 << order)
             widths = np.frexp(values)[1].astype(np.int64) - 1
             unary = widths - order
+            tail = (values.repeat(widths) >> _shifts(widths)).astype(np.uint8)
         stops = (unary + 1).cumsum()
-        head = np.full(stops[-1], _ZERO, np.uint8)
-        head[stops - 1] += 1
-        tail = (values.repeat(widths) >> _shifts(widths)) & 1 | _ZERO
-        self._digits += [head.tobytes(), tail.astype(np.uint8).tobytes()]
+        head = np.zeros(stops[-1], np.uint8)
+        head[stops - 1] = 1
+        self._digits += [head.tobytes(), tail.tobytes()]
 
 
 class Reader:
@@ -121,18 +127,22 @@ class Reader:
         if not count:
             return np.zeros(0, np.int64)
         order, is_rice = self.natural(1), self.flag()
-        stops = self._bits[self._at :].nonzero()[0][:count]
+        stops = self._bits[self._at :].view(bool).nonzero()[0][:count]
         _require(len(stops) == count and order <= WIDEST + 1)
         self._take(int(stops[-1]) + 1)
         unary = stops.astype(np.int64)
         unary[1:] -= stops[:-1] + 1
         longest = int(unary.max())
         _require(order + (longest.bit_length() if is_rice else longest) <= WIDEST + 2)
-        widths = np.full(count, order) if is_rice else unary + order
+        if is_rice:
+            for column in self._bits[self._take(count * order)].reshape(count, order).T:
+                unary = 2 * unary + column
+            return unary
+        widths = unary + order
         ends = widths.cumsum()
         sums = np.zeros(ends[-1] + 1, np.int64)  # if they wrap round, their differences still hold
         (self._bits[self._take(int(ends[-1]))] << _shifts(widths)).cumsum(out=sums[1:])
-        heads = unary if is_rice else (1 << unary) - 1
+        heads = (1 << unary) - 1
         return np.asarray((heads << order) + (sums[ends] - sums[ends - widths]))
 
     def _take(self, count: int) -> slice:
@@ -143,14 +153,16 @@ class Reader:
 
 def _best_code(values: Integers) -> tuple[int, bool]:
     """The order, and whether Rice's code is shorter than the exponential one for heavy tails."""
-    typical = int(np.frexp(values)[1].sum()) // len(values)
+    total, largest = len(values), int(values.max())
+    if largest < total:  # then a histogram is shorter than the values
+        counts, values = np.bincount(values).astype(np.float64), np.arange(largest + 1)
+    else:
+        counts = np.ones(total)
+    typical = int(np.frexp(values)[1] @ counts) // total
     orders = np.arange(max(typical - 1, 0), typical + 2)
     heads = values >> orders[:, None]
-    rice = heads.sum(axis=1, dtype=np.float64)
-    exponential = 2 * (np.frexp(heads + 1)[1].sum(axis=1) - len(values))
-    is_exponential, best = divmod(
-        int((np.array([rice, exponential]) + orders * len(values)).argmin()), len(orders)
-    )
+    lengths = np.array([heads, 2 * np.frexp(heads + 1)[1] - 2]) @ counts + orders * total
+    is_exponential, best = divmod(int(lengths.argmin()), len(orders))
     return int(orders[best]), not is_exponential
 
 

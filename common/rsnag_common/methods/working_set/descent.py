@@ -1,4 +1,11 @@
-"""Proximal quasi-Newton steps on the working set, and how finely each of them is rounded."""
+"""Proximal quasi-Newton steps on the working set, and how finely each of them is rounded.
+
+A move goes to the minimum of a quadratic model plus the penalty (Lee, Sun and Saunders 2014). A
+line search would cost a round for each trial, so a move that fails is taken back and the model is
+damped, as Levenberg and Marquardt do. The move, and the gradient that answers it, are rounded so
+coarsely that this wastes a few percent of the move's gain. A round thus costs about the same number
+of bits however near the optimum is.
+"""
 
 import math
 from dataclasses import dataclass
@@ -67,6 +74,8 @@ class AcceptedPoint:
 
 
 class ProximalDescent:
+    """Remembers the last accepted gradient, the curvature pairs, and how far to trust them."""
+
     def __init__(self, size: int) -> None:
         self.gradient = np.zeros(size)
         """At the last point accepted, like `loss` and `noise`."""

@@ -2,6 +2,9 @@
 
 Gradients here are the site's share of the pooled one. Each entry is reported as a whole number of
 steps from a prediction, so it is then known to half a step, and costs little while it stays put.
+The prediction is a multiple of the last report, plus one of the move times the Hessian's diagonal.
+Both ends keep the rounded value, so the next change carries what rounding lost, as in DIANA's and
+EF21's memories (Mishchenko et al. 2019; Richtárik, Sokolov and Fatkhullin 2021).
 """
 
 import math
@@ -39,10 +42,11 @@ class Group(NamedTuple):
     """Coordinates that are reported together."""
 
     name: str
-    indices: Indices
+    indices: Indices | Mask
+    """A scan takes nearly all coordinates, and a mask picks those quicker."""
     step: int
-    scales: Integers | int = 0
-    """Each coordinate's step is the group's times its scale."""
+    units: Vector | None = None
+    """If given, each coordinate's step is the group's times its unit."""
     trend: Vector | None = None
     """A guess at the direction in which the gradient has changed."""
 
@@ -54,7 +58,7 @@ class Report:
     kinds: Integers
     """On the working set, like `scales`."""
     scales: Integers
-    gradients: list[tuple[Indices, Vector]] = field(default_factory=list)
+    gradients: list[tuple[Indices | Mask, Vector]] = field(default_factory=list)
     steps: dict[str, float] = field(default_factory=dict)
     """The step that each group was rounded to."""
     numbers: Vector = field(default_factory=lambda: np.zeros(0))
@@ -86,15 +90,18 @@ class Memory:
         self, out: Writer, report: Report, group: Group, values: Vector, command: Command
     ) -> None:
         """A site may round more coarsely than it was asked to, and then says so."""
-        units, basis = steps.power(group.scales), self._basis(group)
-        gains = _best_gains(basis / units, values / units, float(steps.power(group.step)))
+        basis, size = self._basis(group), float(steps.power(group.step))
+        gains = _best_gains(
+            [_in_units(row, group) for row in basis], _in_units(values, group), size
+        )
         prediction = _predicted(basis, gains)
-        change = (values - prediction) / units
+        change = _in_units(values - prediction, group)
         most = steps.MOST_LEVELS
         if Command.ROUGH in command:
             most = _OPENING_LEVELS if group.name == "working" else _ROUGH_LEVELS
-        step = max(group.step, steps.exponent(float(np.abs(change).max()) / most))
-        levels = np.rint(change / steps.power(step)).astype(np.int64)
+        step = max(group.step, steps.exponent(_largest(change) / most))
+        change /= steps.power(step)
+        levels = np.rint(change, out=change).astype(np.int64)
         out.natural(step - group.step)
         out.integer(gains[0] - _UNIT_GAIN)
         for gain in gains[1:]:
@@ -108,7 +115,7 @@ class Memory:
         if step > steps.LIMIT or max(map(abs, gains)) > _LARGEST_GAIN:
             raise ProtocolError("a gradient with an impossible step or gain")
         with np.errstate(all="ignore"):
-            _note(report, group, step, _predicted(basis, gains), source.integers(basis.shape[1]))
+            _note(report, group, step, _predicted(basis, gains), source.integers(len(basis[0])))
         if not np.isfinite(report.gradients[-1][1]).all():
             raise ProtocolError("a message with non-finite values")
 
@@ -134,30 +141,30 @@ class Memory:
         memory.kinds[known], memory.scales[known] = state["columns.kinds"], state["columns.scales"]
         return memory
 
-    def _basis(self, group: Group) -> Vector:
+    def _basis(self, group: Group) -> list[Vector]:
+        """What the prediction is a combination of."""
         last = self.gradient[group.indices]
-        return np.array([last] if group.trend is None else [last, group.trend])
+        return [last] if group.trend is None else [last, group.trend]
 
 
 def groups(request: RoundRequest, before: Iterate, iterate: Iterate, report: Report) -> list[Group]:
     """What the request asks for, in the order of the answer."""
     command, found = request.command, []
     if Command.WORKING in command:
-        present = report.kinds == PRESENT
-        group = Group("working", iterate.working[present], request.working_step)
-        if Command.DUAL not in command:
-            group = group._replace(scales=report.scales[present])
-        if Command.MOVE in command:
-            move = (iterate.x - before.x)[present]
-            group = group._replace(trend=move * steps.power(report.scales[present]) ** 2)
-        found.append(group)
+        present = np.flatnonzero(report.kinds == PRESENT)
+        units = None if Command.DUAL in command else steps.power(report.scales[present])
+        trend = None
+        if Command.MOVE in command and units is not None:
+            trend = (iterate.x - before.x)[present] * units**2
+        found.append(Group("working", iterate.working[present], request.working_step, units, trend))
     if command & (Command.SCAN | Command.WATCH):
         watched = np.setdiff1d(iterate.watched, iterate.working, assume_unique=True)
         if Command.WATCH in command:
             watched = np.setdiff1d(watched, before.watched, assume_unique=True)
         found.append(Group("watch", watched, request.watch_step))
-    if Command.SCAN in command:
-        rest = np.delete(np.arange(iterate.dimension), iterate.watched)
+    if Command.SCAN in command and len(iterate.watched) < iterate.dimension:
+        rest = np.ones(iterate.dimension, bool)
+        rest[iterate.watched] = False
         found.append(Group("scan", rest, request.scan_step))
     return [group for group in found if len(group.indices)]
 
@@ -185,26 +192,41 @@ def read_curvatures(source: Reader, report: Report) -> None:
     report.scales[present] = np.clip(grains * _SCALE_GRAIN, -steps.LIMIT, steps.LIMIT)
 
 
-def _best_gains(basis: Vector, values: Vector, step: float) -> list[int]:
+def _in_units(values: Vector, group: Group) -> Vector:
+    return values if group.units is None else values / group.units
+
+
+def _largest(values: Vector) -> float:
+    return max(float(values.max()), -float(values.min()))
+
+
+def _best_gains(basis: list[Vector], values: Vector, step: float) -> list[int]:
     """The least-squares gains, unless the last values as they are leave fewer bits to send."""
     plain = [_UNIT_GAIN, *[0] * (len(basis) - 1)]
     with np.errstate(all="ignore"):
         change = values - basis[0]
-        if len(change) * math.log2(1 + float(np.abs(change).max()) / step) < _WORTH_FITTING:
+        if len(change) * math.log2(1 + _largest(change) / step) < _WORTH_FITTING:
             return plain
-        sizes = np.abs(basis).max(axis=1)
-        rows = basis / np.where(sizes > 0, sizes, 1.0)[:, None]
-        products, gram = rows @ change, rows @ rows.T + 1e-9 * np.eye(len(rows))
-        fit = np.nan_to_num(np.linalg.solve(gram, products) / sizes)
-        if np.abs(fit).max() * _UNIT_GAIN > _LARGEST_GAIN / 2:
+        if len(basis) == 1:  # most of a scan was rounded to zero, where a gain changes nothing
+            known = np.flatnonzero(basis[0] != 0)
+            basis, values, change = [basis[0][known]], values[known], change[known]
+        rows = np.array(basis)
+        sizes = np.abs(rows).max(axis=1, initial=0.0)
+        sizes[sizes == 0] = 1.0
+        rows /= sizes[:, None]
+        gram = rows @ rows.T + 1e-9 * np.eye(len(rows))
+        fit = _UNIT_GAIN * np.linalg.solve(gram, rows @ change) / sizes
+        if not np.abs(fit).max() <= _LARGEST_GAIN / 2:
             return plain
-        fitted = [plain[k] + round(_UNIT_GAIN * gain) for k, gain in enumerate(fit.tolist())]
+        fitted = [usual + round(gain) for usual, gain in zip(plain, fit.tolist(), strict=True)]
+        if fitted == plain:
+            return plain
         misses = np.array([change, values - _predicted(basis, fitted)])
-        costs = np.log1p(np.abs(np.rint(misses / step))).sum(axis=1)
+        costs = np.log(1 + np.abs(np.rint(misses / step))).sum(axis=1)
     return fitted if costs[1] < costs[0] else plain
 
 
-def _predicted(basis: Vector, gains: list[int]) -> Vector:
+def _predicted(basis: list[Vector], gains: list[int]) -> Vector:
     """Term by term, as a matrix product may be rounded differently on another machine."""
     prediction = gains[0] / _UNIT_GAIN * basis[0]
     for gain, row in zip(gains[1:], basis[1:], strict=True):
@@ -214,6 +236,9 @@ def _predicted(basis: Vector, gains: list[int]) -> Vector:
 
 def _note(report: Report, group: Group, step: int, prediction: Vector, levels: Integers) -> None:
     size = steps.power(step)
-    values = prediction + levels * size * steps.power(group.scales)
+    values = levels * size
+    if group.units is not None:
+        values *= group.units
+    values += prediction
     report.gradients.append((group.indices, values))
     report.steps[group.name] = float(size)

@@ -1,7 +1,10 @@
 """The coordinator's quadratic model of the loss on the working set, and its penalised minimum.
 
 The Hessian is limited-memory BFGS on top of the sites' diagonal. In coordinates scaled by that
-diagonal it is γ·I + Zᵀ·diag(±1)·Z, with two rows of Z for each remembered step.
+diagonal it is γ·I + Zᵀ·diag(±1)·Z, with two rows of Z for each remembered step: the compact form of
+Byrd, Nocedal and Schnabel (1994). On an orthant the penalty is quadratic too, so its minimum there
+is one linear solve, whose cost is linear in the coordinates. Those that would change sign are fixed
+at zero, and the solve is repeated.
 """
 
 import numpy as np
@@ -20,6 +23,8 @@ _PASSES = 8
 _SETTLED = 0.01
 """The search for the minimum ends with a pass that adds only this share to its gain."""
 _HALVINGS = 30
+_UPDATED_ABOVE = 500
+"""With fewer coordinates, a product is cheap enough to be taken afresh, for its last digits."""
 
 
 def remembered(pairs: Vector, step: Vector, change: Vector) -> Vector:
@@ -45,6 +50,7 @@ class QuadraticModel:
         self._gamma = _usual_curvature(steps[-_RECENT:], changes[-_RECENT:] * free)
         self._rows = _low_rank(steps, changes, self._gamma)
         self._signs = np.repeat([1.0, -1.0], len(self._rows) // 2)
+        self._last_gram: tuple[Mask, Vector] | None = None
 
     def times(self, move: Vector) -> Vector:
         scaled = move * self._roots
@@ -106,18 +112,29 @@ class QuadraticModel:
 
     def _solve(self, residual: Vector, free: Mask, ridge: Vector) -> Vector:
         """The Hessian plus `ridge`, on the free coordinates, inverted and applied."""
-        roots, rows = self._roots[free], self._rows[:, free]
-        diagonal, scaled = self._gamma + ridge[free] / roots**2, residual[free] / roots
-        if len(roots) <= len(rows):
-            hessian = (rows.T * self._signs) @ rows + np.diag(diagonal)
-            scaled = _solved(hessian, scaled)
-        else:
-            half = rows / np.sqrt(diagonal)
-            inner = _solved(np.diag(self._signs) + half @ half.T, rows @ (scaled / diagonal))
-            scaled = (scaled - inner @ rows) / diagonal
-        solution = np.zeros(len(free))
-        solution[free] = scaled / roots
-        return solution
+        roots = self._roots
+        diagonal, scaled = self._gamma + ridge / roots**2, np.where(free, residual, 0.0) / roots
+        if np.count_nonzero(free) <= len(self._rows):
+            rows = self._rows[:, free]
+            hessian = (rows.T * self._signs) @ rows + np.diag(diagonal[free])
+            scaled[free] = _solved(hessian, scaled[free])
+        else:  # by Woodbury's identity
+            small = np.diag(self._signs) + self._gram(free, diagonal)
+            inner = _solved(small, self._rows @ (scaled / diagonal))
+            scaled = np.where(free, scaled - inner @ self._rows, 0.0) / diagonal
+        return np.asarray(scaled / roots)
+
+    def _gram(self, free: Mask, diagonal: Vector) -> Vector:
+        """Z·diag(1/diagonal)·Zᵀ over the free coordinates, of which a search changes only a few."""
+        counted, gram = np.zeros_like(free), np.zeros((len(self._rows), len(self._rows)))
+        if self._last_gram is not None and len(free) > _UPDATED_ABOVE:
+            counted, gram = self._last_gram
+        for sign, changed in (1, free & ~counted), (-1, counted & ~free):
+            places = np.flatnonzero(changed)
+            half = self._rows.take(places, axis=1) / np.sqrt(diagonal[places])
+            gram = gram + sign * (half @ half.T)
+        self._last_gram = free, gram
+        return gram
 
 
 def _usual_curvature(steps: Vector, changes: Vector) -> float:

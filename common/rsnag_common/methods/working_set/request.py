@@ -1,4 +1,10 @@
-"""What goes down in a round, and the iterate that every party derives from it."""
+"""What goes down in a round, and the iterate that every party derives from it.
+
+The iterate is never sent. A request holds changes: the coordinates that join or leave a set, and a
+move as whole numbers of a step. The coordinator follows the same rounded move as the sites, so all
+replicas agree to the last bit. A move that reaches zero ends exactly on it, which keeps the model
+sparse.
+"""
 
 import enum
 from dataclasses import dataclass, field, fields, replace
@@ -138,7 +144,7 @@ class Iterate:
             if command & parts:
                 out.integer(getattr(request, name), 7)
         if Command.SETS in command:
-            count += _write_change(out, self.watched, request.watched, np.arange(self.dimension))
+            count += _write_change(out, self.watched, request.watched)
             count += _write_change(out, self.working, request.working, request.watched)
         if Command.SCALES in command:
             write_exponents(out, request.scales, self.scales, self.scales != 0)
@@ -156,7 +162,7 @@ class Iterate:
             if command & parts:
                 found[name] = read_step(source)
         if Command.SETS in command:
-            found["watched"] = _read_change(source, self.watched, np.arange(self.dimension))
+            found["watched"] = _read_change(source, self.watched, self.dimension)
             found["working"] = _read_change(source, self.working, found["watched"])
         if Command.SCALES in command:
             found["scales"] = read_exponents(source, self.scales, self.scales != 0)
@@ -190,16 +196,26 @@ def union(first: Indices, second: Indices) -> Indices:
 
 def carried(values: NDArray[Any], old: Indices, new: Indices) -> NDArray[Any]:
     """Values on one set of coordinates (the last axis) as values on another, zero where new."""
-    result = np.zeros((*values.shape[:-1], len(new)), values.dtype)
-    result[..., np.isin(new, old)] = values[..., np.isin(old, new)]
+    if not len(old):
+        return np.zeros((*values.shape[:-1], len(new)), values.dtype)
+    places, is_found = _find(new, old)
+    result = values.take(places, axis=-1, mode="clip")
+    result[..., np.flatnonzero(~is_found)] = 0
     return result
+
+
+def _find(members: Indices, within: Indices) -> tuple[Indices, Mask]:
+    """Where each member would stand in an ascending set, and whether it is there."""
+    places = within.searchsorted(members)
+    return places, np.append(within, -1)[places] == members
 
 
 def write_exponents(out: Writer, exponents: Integers, last: Integers, known: Mask) -> None:
     """Those that are known as changes, and the others as they differ from their median."""
     for part in (exponents - last)[known], exponents[~known]:
         if len(part):
-            centre = int(np.median(part))
+            ordered = np.sort(part)
+            centre = int((ordered[len(part) // 2] + ordered[(len(part) - 1) // 2]) / 2)
             out.integer(centre, 2)
             out.integers(part - centre)
 
@@ -221,15 +237,30 @@ def read_step(source: Reader) -> int:
     return step
 
 
-def _write_change(out: Writer, old: Indices, new: Indices, universe: Indices) -> int:
-    """Those that leave by their places in the set, and those that join by theirs outside it."""
-    leaving = np.flatnonzero(~np.isin(old, new))
-    joining = np.flatnonzero(np.isin(universe[~np.isin(universe, old)], new))
+def _write_change(out: Writer, old: Indices, new: Indices, universe: Indices | None = None) -> int:
+    """Those that leave by their places in the set, and those that join by theirs outside it.
+
+    With no `universe`, any coordinate may join.
+    """
+    leaving = np.flatnonzero(~_find(old, new)[1])
+    joining = new[~_find(new, old)[1]]
+    if universe is not None:
+        joining, old = universe.searchsorted(joining), _places_in(universe, old)
     out.subset(leaving)
-    out.subset(joining)
+    out.subset(joining - old.searchsorted(joining))
     return len(leaving) + len(joining)
 
 
-def _read_change(source: Reader, old: Indices, universe: Indices) -> Indices:
-    staying, outside = np.delete(old, source.subset(len(old))), universe[~np.isin(universe, old)]
-    return np.sort(np.concatenate([staying, outside[source.subset(len(outside))]]))
+def _read_change(source: Reader, old: Indices, universe: Indices | int) -> Indices:
+    """Undo `_write_change`. A `universe` of all coordinates is given as their number."""
+    staying = np.delete(old, source.subset(len(old)))
+    size = universe if isinstance(universe, int) else len(universe)
+    taken = old if isinstance(universe, int) else _places_in(universe, old)
+    outside = source.subset(size - len(taken))
+    places = outside + (taken - np.arange(len(taken))).searchsorted(outside, "right")
+    return union(staying, places if isinstance(universe, int) else universe[places])
+
+
+def _places_in(universe: Indices, members: Indices) -> Indices:
+    places, is_found = _find(members, universe)
+    return places[is_found]

@@ -1,4 +1,12 @@
-"""Which coordinates are worked on and which are watched, given a gradient known only roughly."""
+"""Which coordinates are worked on and which are watched, given a gradient known only roughly.
+
+At the optimum a coefficient is zero wherever the loss's gradient is smaller than l1. So the problem
+is solved on a small working set, the coordinates outside it that break this condition join, and the
+set at most doubles each time, as in Blitz (Johnson and Guestrin 2015) and Celer (Massias, Gramfort
+and Salmon 2018). Unlike those solvers, we pay for each digit of the gradient. Most coordinates are
+far below l1, and a bit or less shows it. Those that rounding leaves in doubt go on a watch list,
+which is reported more finely.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -16,11 +16,14 @@ LIMIT = 1900
 MOST_LEVELS = 2.0 ** (WIDEST - 4)
 """A step is made coarser if a value would be more than this many of it."""
 
-_QUARTER_OCTAVES = np.array(quantiser.QUARTER_OCTAVES)
+_EXPONENTS = np.r_[0 : 2 * LIMIT + 1, -2 * LIMIT : 0]
+_POWERS = np.ldexp(np.array(quantiser.QUARTER_OCTAVES)[_EXPONENTS & 3], _EXPONENTS >> 2)
+"""A negative exponent indexes it from the end."""
 
 
 def power(exponents: Integers | int) -> Vector:
-    return np.asarray(np.ldexp(_QUARTER_OCTAVES[exponents & 3], exponents >> 2))
+    """2^(exponent/4)."""
+    return np.asarray(_POWERS[exponents])
 
 
 def exponent(value: float) -> int:
