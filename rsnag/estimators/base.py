@@ -166,10 +166,12 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
             X = X.tocsr()[:, list(indices)]  # of a very wide file, the model has the columns in use
         return validate_data(self, X, reset=False, accept_sparse=["csr", "csc"])
 
-    def _remote(self, X: Any, y: Any, **per_row: Any) -> RemoteData | None:
-        """The rows to score, if they lie elsewhere."""
+    def _remote(self, X: Any, y: Any, **per_row: Any) -> RemoteData | RawFrames | None:
+        """The rows to score, if workers do that: they lie elsewhere, or hold their own outcome."""
         if isinstance(X, Sites):
             return SiteData(column_options(y, per_row), X)
+        if y is None and self._encoding and not is_in_ray(X):
+            return RawFrames.of(self, X, y, per_row)
         return RayData.of(self, X, y, per_row) if is_in_ray(X) else None
 
     @staticmethod

@@ -1,16 +1,22 @@
 """What an estimator is fitted on: `Data`, which is shards in memory or rows that lie elsewhere."""
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rsnag.backends import Placement
+from rsnag import session
+from rsnag.backends import Placement, launch
+from rsnag.estimators import notices
+from rsnag.job import Job
 from rsnag.results import folder
 from rsnag.results.model import Model
 from rsnag.sites import Sites
 from rsnag_common.errors import InputError
+from rsnag_worker.sources import Source
 
 OPTION_OF = {"y": "label", "sample_weight": "weights"}
 """A job's names for the arguments of `fit`, where they differ."""
@@ -81,6 +87,16 @@ class SiteData(RemoteData):
         keywords = {name: value for name, value in keywords.items() if name not in _PLACEMENT}
         outcome, job = self.sites._fit(keywords)
         return Fit(folder.model_of(outcome, job.options.model.selection), outcome.report)
+
+
+def scores_on(sources: Sequence[Source], model: Model, **keywords: Any) -> dict[str, Any]:
+    """A report's `evaluation`, from workers of our own."""
+    job = Job.of(**keywords, loss=model.schema and model.schema.loss)
+    connect = functools.partial(launch, sources, job.placement, job.options)
+    report = session.evaluate(job, model, len(sources), connect)
+    for warning in report["warnings"]:
+        notices.warn(warning)
+    return dict(report["evaluation"])
 
 
 def is_search(keywords: dict[str, Any]) -> bool:

@@ -13,6 +13,7 @@ from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing
 from rsnag_server.setup.terms import terms
+from rsnag_worker.formulas.frame import every_row
 from rsnag_worker.readers import Query
 from rsnag_worker.readers.table import Origin
 
@@ -53,6 +54,8 @@ def dummy_names(schema: Schema) -> list[str]:
 
 def is_raw(X: Any, schema: Schema, selection: Selection) -> bool:
     """Whether X is a frame with the columns of the files, and not the features made of them."""
+    if schema.terms:
+        return True
     if not schema.columns:
         return False
     if (names := column_names(X)) is None:
@@ -118,7 +121,8 @@ def encode(frame: Any, schema: Schema, selection: Selection) -> Query:
     ):
         table = table.rename_columns([""] * table.num_columns)
     schema = replace(schema, label=schema.label or selection.label or "")
-    return from_arrow(table, origin("X", table)).query(schema, replace(selection, label=None))
+    raw = from_arrow(table, origin("X", table))
+    return every_row(raw, schema, replace(selection, label=None), site="")
 
 
 def concerns(query: Query) -> Iterator[str]:

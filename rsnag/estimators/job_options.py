@@ -12,6 +12,8 @@ class ReadingOptions:
     """With any of these, data in memory is read as a file would be, and not as a matrix."""
 
     _: KW_ONLY
+    formula: str | None = None
+    where: str | None = None
     missing: str | None = None
     drop: Sequence[str] | None = None
     categorical: Sequence[str] | None = None

@@ -12,6 +12,7 @@ from rsnag.estimators.data import Data, Fit, RemoteData
 from rsnag.estimators.dealing import row_values
 from rsnag.estimators.elastic_net import PenaltyPaths
 from rsnag.estimators.parameters import number, parameters
+from rsnag.estimators.raw import RawFrames
 from rsnag.estimators.regressor import Regressor
 from rsnag.estimators.shards import Shards
 from rsnag.estimators.single import WithStandardErrors
@@ -30,7 +31,9 @@ class CountRegressor(Regressor):
         rates, exposures = self._rates_and_exposures(X, exposure)
         return rates * exposures
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None
+    ) -> float:
         """D², the share of the deviance of one rate for all rows that the model explains."""
         if remote := self._remote(X, y, sample_weight=sample_weight, exposure=exposure):
             return self._score_remotely(remote)
@@ -68,7 +71,7 @@ class CountRegressor(Regressor):
             found = row_values("exposure", self._column(X, exposure), len(scores))
         return np.exp(scores), found
 
-    def _score_remotely(self, rows: RemoteData) -> float:
+    def _score_remotely(self, rows: RemoteData | RawFrames) -> float:
         """The loss of one log rate b for all rows is A·exp(b) − B·b + K. Three values fix it."""
         model = self._stored()
         steps = np.array([-1.0, 0.0, 1.0])

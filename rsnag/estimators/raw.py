@@ -1,5 +1,6 @@
 """Frames in memory that workers read as they would files: with text, empty cells and options."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from sklearn.utils import check_array
 
 from rsnag import session
 from rsnag.estimators import frames
-from rsnag.estimators.data import Data, Fit, column_options, is_search
+from rsnag.estimators.data import Data, Fit, column_options, is_search, scores_on
 from rsnag.estimators.dealing import cut, per_site
 from rsnag.estimators.job_options import ReadingOptions
 from rsnag.estimators.parameters import given, listed
@@ -19,8 +20,10 @@ from rsnag.job import Job
 from rsnag.results import folder
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.algebra import Formula
 from rsnag_common.schema.normalise import name_key, value_key
 from rsnag_common.text import quote
+from rsnag_server.formulas.parser import parse_formula
 from rsnag_worker.sources import TableSource
 
 
@@ -49,6 +52,8 @@ class RawFrames(Data):
     tables: list[Any]
     options: dict[str, Any]
     is_classifier: bool
+    are_sites: bool
+    """Whether the caller gave a table for each site, which `site` then tells apart."""
     cv: int | str | None = None
 
     @classmethod
@@ -67,14 +72,15 @@ class RawFrames(Data):
                 tables[site] = table.append_column(names[name], column)
         if shards is None:
             tables = cut(tables[0], estimator.workers)
-        raw = cls(tables, column_options(names.pop("y", None), names), is_classifier(estimator))
+        outcome = Formula(parse_formula(estimator.formula)).outcome if estimator.formula else None
+        own = outcome.text if outcome and outcome.operator == "column" else None
+        options = column_options(names.pop("y", own), names)
+        raw = cls(tables, options, is_classifier(estimator), are_sites=shards is not None)
         if getattr(estimator, "class_weight", None) is None:
             return raw
         return raw._with_class_weights(estimator)
 
     def fit(self, keywords: dict[str, Any]) -> Fit:
-        from rsnag_worker.readers.arrow import from_arrow
-
         if not all(isinstance(name, str) for name in keywords["unpenalised"]):
             raise InputError("With raw columns, unpenalised takes their names, as text.")
         if self.cv is not None and not is_search(keywords):
@@ -84,16 +90,24 @@ class RawFrames(Data):
         labels = self._labels()
         if len(labels) == 2 and keywords["event"] is None:
             keywords["event"] = list(labels.values())[1]
-        job, sources = Job.of(**keywords), []
-        for site, table in enumerate(self.tables):
-            origin = frames.origin(f"shard {site}", table)
-            sources.append(TableSource(origin.name, from_arrow(table, origin)))
-        outcome = session.fit(job, sources)
+        job = Job.of(**keywords)
+        outcome = session.fit(job, [*self._sources()])
         model = folder.model_of(outcome, job.options.model.selection)
         keys = [value_key(str(label)) for label in model.classes.tolist()]
         if labels and labels.keys() >= set(keys):
             model = _in_order(replace(model, labels=np.array([labels[key] for key in keys])))
         return Fit(model, outcome.report)
+
+    def evaluate(self, model: Model) -> dict[str, Any]:
+        return scores_on([*self._sources()], model, backend="inprocess", **self.options)
+
+    def _sources(self) -> Iterator[TableSource]:
+        from rsnag_worker.readers.arrow import from_arrow
+
+        for number, table in enumerate(self.tables):
+            name = f"shard {number}"
+            rows = from_arrow(table, frames.origin(name, table))
+            yield TableSource(name, rows, site=name if self.are_sites else "")
 
     def in_folds(self, cv: Any) -> Self:
         """scikit-learn's folds. Those of an outcome that a formula derives are left to the job."""

@@ -1,5 +1,6 @@
 """A model as it is stored, and as it travels."""
 
+import logging
 import os
 from dataclasses import replace
 
@@ -8,6 +9,8 @@ from rsnag_common.errors import InputError
 from rsnag_common.formulas.algebra import Formula
 from rsnag_common.messages import FittedModel
 from rsnag_common.schema.columns import Selection
+
+log = logging.getLogger("rsnag")
 
 Stored = str | os.PathLike[str] | Model
 
@@ -31,7 +34,7 @@ def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
         raise InputError("Only a linear model can be scored, and this holds an objective's vector.")
     own = model.selection
     if asked.formula not in (None, own.formula):
-        raise InputError("A model is scored by its own terms. Leave --formula out.")
+        log.warning("A model is scored by its own terms, so the formula is ignored.")
     if own.formula is not None:
         Formula(own.formula).check_label(asked.label)
     if asked.missing == "mean" and not model.schema.means:

@@ -88,7 +88,7 @@ def predict_file(
     if selection.formula is not None:
         Formula(selection.formula).check_label(label)
     site = frame.site_of(Path(data).name)
-    query = frame.query(read_table(data, file_format), schema, selection, site)
+    query = frame.every_row(read_table(data, file_format), schema, selection, site)
     for option, name, values in (
         ("weights", weights, query.weights),
         ("exposure", exposure, query.exposures),

@@ -65,9 +65,11 @@ class TableSource:
 
     name: str
     table: Table
+    site: str = ""
+    """What `site` is in a formula, if the rows are a site's and not just a worker's share."""
 
     def open(self) -> Setup:
-        return TableSetup(self.table, self.table.fingerprint + self.name.encode(), site=self.name)
+        return TableSetup(self.table, self.table.fingerprint + self.name.encode(), site=self.site)
 
 
 @dataclass(frozen=True)

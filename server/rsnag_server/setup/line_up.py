@@ -59,6 +59,7 @@ def _by_name(named: Mapping[str, ShardInfo], site: str) -> range | list[int]:
     held = {name_key(column.name): column.name for column in named[site].columns}
     faults = [
         f"{lacker} lacks the column {listing(names)} that {holder} has"
+        + ", or its policy keeps it hidden" * named[lacker].hides_columns
         for lacker, holder, names in (
             (site, first, [name for key, name in wanted.items() if key not in held]),
             (first, site, [name for key, name in held.items() if key not in wanted]),

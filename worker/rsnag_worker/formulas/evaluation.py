@@ -121,7 +121,8 @@ class Evaluator:
         return np.where(cells.is_empty, np.nan, places != UNKNOWN)
 
     def _refuse(self, rows: Mask, node: Expression, rule: str, cells: Cells | None = None) -> None:
-        self.faults += self._origin.faults(rows, _title(node), rule, cells)
+        found = self._origin.faults(rows, _title(node), rule, cells)
+        self.faults += [fault for fault in found if fault not in self.faults]
 
 
 def cells_of(stored: Stored) -> Cells:

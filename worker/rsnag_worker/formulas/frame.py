@@ -35,7 +35,7 @@ def site_of(file_name: str) -> str:
     return re.sub(r"(?<=.)\.\w+(\.(gz|bz2|xz|zip))?$", "", file_name, count=1)
 
 
-def query(table: Table, schema: Schema, selection: Selection, site: str) -> Query:
+def every_row(table: Table, schema: Schema, selection: Selection, site: str) -> Query:
     """Every row under a model's schema, even those outside the subgroup that it was fitted on."""
     if not (selection.formula or selection.where):
         return table.query(schema, selection)
@@ -55,8 +55,9 @@ class Frame:
         self._formula = selection.formula and Formula(selection.formula)
         self._evaluator = Evaluator(table.origin, self._column)
         self._every = self._inside = np.ones(len(table.numbers), bool)
-        self.removed, self._site_used = 0, ""
+        self.removed = 0
         """The rows of which the filter is false."""
+        self._site_used = ""
         if selection.where and (not keeps_all or self._has(selection.where)):
             truths = self._evaluator.truths(selection.where, self._every & (not keeps_all))
             self._inside, self.removed = truths == 1, int((truths == 0).sum())
@@ -132,7 +133,12 @@ class Frame:
     @cached_property
     def _training(self) -> tuple[ColumnTable, Selection]:
         """The table with the job's features chosen, and the selection to read it under."""
-        formula = self._formula
+        formula, name = self._formula, self._selection.weights
+        if formula and name and (column := self._raw.header.by_name(name)) is not None:
+            weights = self._raw.stored(column, self._selection.na).cells().as_numbers()
+            weightless = self._rows & (weights == 0)
+            self._rows = self._inside = self._rows & ~weightless  # or they could name a reference
+            self.removed += int(weightless.sum())
         table, plain = self._derived(formula.outcome if formula else None, True)
         if not formula:
             return table, plain

@@ -112,7 +112,7 @@ def _runs(matrix: Matrix) -> list[slice]:
     """Runs of columns small enough that temporaries of their size cost little memory."""
     columns = matrix.shape[1]
     width = max(1, _CHUNK_ENTRIES * columns // max(matrix.size, 1))
-    return [slice(first, first + width) for first in range(0, columns, width)]
+    return [slice(first, first + width) for first in range(0, columns or 1, width)]
 
 
 def _with_data(matrix: Matrix, data: Vector) -> Matrix:
