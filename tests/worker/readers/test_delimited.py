@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rsnag_common.errors import InputError
-from rsnag_worker.readers import FileFormat, delimited, read_table
+from rsnag_worker.readers import FileFormat, builder, read_table, records
 
 HEADER = "size,city,mass,kind\n"
 BODY = "1.5,Zürich,3750,a\n-2,Oslo,12,b\n0.25,Oslo,1200,a\n"
@@ -159,7 +159,8 @@ def test_what_pandas_writes_is_read_back(pool, write, rows, delimiter, decimal, 
     quoting = data.draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
     text = frame.to_csv(sep=delimiter, decimal=decimal, index=index, quoting=quoting)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_BATCH_CELLS", data.draw(st.sampled_from([1, 9, 999])))
+        patch.setattr(records, "_BATCH_CHARACTERS", data.draw(st.sampled_from([1, 99, 9999])))
+        patch.setattr(builder, "_FEW_CELLS", data.draw(st.sampled_from([0, 9999])))
         got = pool(write(text), parts=data.draw(st.integers(1, 3)), loss="squared")
     expected = pd.concat([frame.u, pd.get_dummies(frame.town), frame.v], axis=1)
     np.testing.assert_array_equal(got.X, expected.to_numpy(float))
@@ -184,15 +185,19 @@ def test_single_quotes_hold_delimiters_but_apostrophes_do_not(pool, write):
 
 
 def test_a_part_converts_only_its_own_rows(write, monkeypatch):
+    converted, add = [], builder.TableBuilder._add_rows
+    monkeypatch.setattr(
+        builder.TableBuilder, "_add_rows", lambda *a: converted.append(len(a[1])) or add(*a)
+    )
     split, reader = [], csv.reader
     monkeypatch.setattr(csv, "reader", lambda *a, **k: split.append(1) or reader(*a, **k))
     path = write("a,b,y\n" + '1.5,2,"yes"\n' * 40_000)
-    assert len(read_table(path, part=(3, 8)).numbers) == 5000
-    assert 5000 <= len(split) < 20_000
+    assert len(read_table(path, part=(3, 8)).numbers) == sum(converted) == 5000
+    assert len(split) < 2000  # those that show the dialect
 
 
 def test_a_word_that_first_occurs_in_a_later_batch(pool, write, monkeypatch):
-    monkeypatch.setattr(delimited, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(records, "_BATCH_CHARACTERS", 1)
     got = pool(write("a,b,y\n1,,0\n2,NA,1\n3,u,0\n4,true,1\n"), missing="mean")
     assert got.X.tolist() == [[1, 0, 0], [2, 0, 0], [3, 0, 1], [4, 1, 0]]
 

@@ -85,7 +85,7 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
     column = column.cast(kind)
     blank = np.full(len(column), UNKNOWN, np.int32)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_null(kind):
-        numbers = _floats(column)
+        numbers = as_floats(column)
         if labels:
             return numbers, _labelled(numbers, labels)
         return numbers, Text(blank, kind=ColumnType.CATEGORY) if is_category else None
@@ -97,7 +97,7 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
     except pyarrow.ArrowInvalid:  # bytes that are not text
         return np.full(len(column), np.nan), Text(blank, fault=_OTHER.format(kind))
     encoded = column.combine_chunks().dictionary_encode()
-    rows = np.nan_to_num(_floats(encoded.indices), nan=-1).astype(np.int32)
+    rows = np.nan_to_num(as_floats(encoded.indices), nan=-1).astype(np.int32)
     values = [str(value) for value in encoded.dictionary.to_pylist()]
     if is_time:
         times = tuple(_NEEDLESS_TIME.sub("", value) for value in values)
@@ -138,7 +138,7 @@ def _is_respelled(text: str, value: float) -> bool:
     return not math.isfinite(value) or plain(text) != text
 
 
-def _floats(column: Any) -> Floats:
+def as_floats(column: Any) -> Floats:
     """A column's numbers from its buffers, since to_numpy() imports pandas wherever it can."""
     array = column.cast(pyarrow.float64(), safe=False)
     array = array.combine_chunks() if isinstance(array, pyarrow.ChunkedArray) else array

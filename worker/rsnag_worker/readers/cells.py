@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -106,9 +108,9 @@ class Cells:
         found = dict(zip(map(normal_number, numbers.tolist()), counts.tolist(), strict=True))
         if self.codes is not None:
             counts = np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
-            for word, count in sorted(zip(self.words, counts.tolist(), strict=True)):
-                if count:
-                    found[word] = found.get(word, 0) + count
+            for word, rows in sorted(zip(self.words, counts.tolist(), strict=True)):
+                if rows:
+                    found[word] = found.get(word, 0) + rows
         return found
 
     def spellings(self) -> list[str]:
@@ -144,8 +146,8 @@ class Vocabulary:
         self, decimal: str = ".", keep: Callable[[str, float], bool] | None = None
     ) -> None:
         self._decimal, self._keep = decimal, keep
-        self._words: dict[str, int] = {}
-        self._spellings: dict[str, int] = {}
+        self._words = defaultdict[str, int](count().__next__)
+        self._spellings = defaultdict[str, int](count().__next__)
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -158,15 +160,21 @@ class Vocabulary:
     def parse(self, texts: Sequence[str]) -> tuple[Floats, Integers]:
         """The numbers and codes of a batch. Each distinct text is parsed once."""
         slots = {text: slot for slot, text in enumerate(dict.fromkeys(texts))}
-        numbers = np.full(len(slots), np.nan)
-        codes = np.full(len(slots), UNKNOWN, np.int32)
-        for slot, text in enumerate(slots):
-            value = parse_cell(text, self._decimal)
-            if isinstance(value, str):
-                codes[slot] = self._words.setdefault(value, len(self._words))
-                continue
-            numbers[slot] = value
-            if self._keep and self._keep(text := text.strip(), value):
-                codes[slot] = -2 - self._spellings.setdefault(text, len(self._spellings))
+        numbers, codes = self.parse_distinct(list(slots), np.zeros(len(slots), bool))
         rows = np.fromiter(map(slots.__getitem__, texts), np.intp, len(texts))
         return numbers[rows], codes[rows]
+
+    def parse_distinct(self, texts: list[str], is_word: Mask) -> tuple[Floats, Integers]:
+        """The marked texts are known to be words as they stand. Both arguments are used up."""
+        numbers = np.full(len(texts), np.nan)
+        codes = np.full(len(texts), UNKNOWN, np.int32)
+        for slot in np.flatnonzero(~is_word).tolist():
+            value = parse_cell(text := texts[slot].strip(), self._decimal)
+            if isinstance(value, str):
+                texts[slot], is_word[slot] = value, True
+                continue
+            numbers[slot] = value
+            if self._keep and self._keep(text, value):
+                codes[slot] = -2 - self._spellings[text]
+        codes[is_word] = list(map(self._words.__getitem__, compress(texts, is_word.tolist())))
+        return numbers, codes

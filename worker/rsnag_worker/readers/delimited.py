@@ -1,29 +1,28 @@
-"""CSV, TSV and their kin. The standard library splits the records, and keeps their line numbers."""
+"""CSV, TSV and their kin.
+
+PyArrow splits the batches of lines that are regular. The standard library splits the others, and
+any that PyArrow refuses, and so it alone finds faults and gives their lines.
+"""
 
 import csv
 import io
-import re
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import islice
 from typing import IO
-
-import numpy as np
 
 from rsnag_common.schema.faults import Fault, refuse
 from rsnag_common.schema.normalise import normal_number
 from rsnag_common.text import counted
-from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Vocabulary, parse_cell
+from rsnag_worker.readers.builder import TableBuilder
+from rsnag_worker.readers.cells import Integers, parse_cell
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
-from rsnag_worker.readers.dialect import Dialect, detect_decimal, detect_dialect
-from rsnag_worker.readers.records import Record, Unsplit
-from rsnag_worker.readers.stored import Text, could_be_a_code
-from rsnag_worker.readers.table import Origin, Part, block
+from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
+from rsnag_worker.readers.records import Batch, Dialect, Record, Unsplit
+from rsnag_worker.readers.table import Part, block
 
-_BATCH_CELLS = 50_000
-_LEADING_ZERO = re.compile(r" 0\d")
 _HEADER_AGAIN = (
     "the header stands here again, as it does where exports were joined. Remove the line, or "
     "pass each export as a file of its own"
@@ -38,30 +37,28 @@ def recognise(file: DataFile) -> bool:
 def read(file: DataFile, part: Part | None) -> ColumnTable:
     """A part splits only its own rows. Its ragged ones are reported with all other faults."""
     dialect = detect_dialect(file)
-    builder = _ColumnBuilder(len(dialect.names), detect_decimal(file, dialect))
-    data = dialect.data(file)
-    if part not in (None, (0, 1)):
-        wanted = block(file.name, sum(1 for _ in dialect.data(file)), part)
-        data = islice(data, wanted.start, wanted.stop)
+    builder = TableBuilder(dialect.names, detect_decimal(file, dialect))
     faults: dict[str, Fault] = {}
-    even = _even(file, dialect, data, faults)
-    while batch := list(islice(even, _BATCH_CELLS // len(dialect.names) + 1)):
-        builder.add(batch)
-    table = builder.table(file.name, dialect.names, part)
+    for batch, held in _batches(file, dialect, part):
+        if not builder.add_regular(batch, held, dialect.delimiter):
+            unsplit = islice(batch.records, held.start, held.stop)
+            builder.add(list(_even(file, dialect, unsplit, faults)))
+    table = builder.table(file.name, "line", part)
     if part is None or len(table.numbers) == 0:
         refuse(faults.values())
     return replace(table, faults=tuple(faults.values()))
 
 
 def count(file: DataFile) -> int:
-    return sum(1 for _ in detect_dialect(file).data(file))
+    return sum(len(batch.lines) for batch in detect_dialect(file).batches(file))
 
 
 def rows(file: DataFile) -> Rows:
     """Shards get UTF-8 and decimal points: one alone may not show what the whole file used."""
     dialect = detect_dialect(file)
     decimal = detect_decimal(file, dialect)
-    data = [cells for _, cells in _even(file, dialect, dialect.data(file), {})]
+    unsplit = (record for batch in dialect.batches(file) for record in batch.records)
+    data = [cells for _, cells in _even(file, dialect, unsplit, {})]
     delimiter = "\t" if dialect.delimiter == "\t" else ","
 
     def write(chosen: Integers, out: IO[bytes]) -> None:
@@ -73,6 +70,17 @@ def rows(file: DataFile) -> Rows:
         text.detach()
 
     return len(data), write
+
+
+def _batches(file: DataFile, dialect: Dialect, part: Part | None) -> Iterator[tuple[Batch, slice]]:
+    """The batches that hold the part's rows, and where in each these are."""
+    wanted = range(sys.maxsize) if part in (None, (0, 1)) else block(file.name, count(file), part)
+    start = 0
+    for batch in dialect.batches(file):
+        if wanted.start < start + len(batch.lines):
+            yield batch, slice(max(wanted.start - start, 0), wanted.stop - start)
+        if (start := start + len(batch.lines)) >= wanted.stop:
+            return
 
 
 def _plain(cell: str, decimal: str) -> str:
@@ -103,80 +111,3 @@ def _even(
             continue
         fault = faults.get(rule) or Fault(rule, "", f"{file.name}, line {line}", detail)
         faults[rule] = replace(fault, rows=fault.rows + 1)
-
-
-class _ColumnBuilder:
-    """Converts batches of records, all their plain numbers at once and the rest by column."""
-
-    def __init__(self, width: int, decimal: str) -> None:
-        self._width, self._decimal = width, decimal
-        self._numbers, self._lines = bytearray(), bytearray()
-        self._text: dict[int, tuple[Vocabulary, bytearray]] = {}
-        self._slow: set[int] = set()
-        self._rows = 0
-
-    def add(self, batch: list[Record]) -> None:
-        """Columns that were plain numbers in the last batch are tried together."""
-        lines, data = zip(*batch, strict=True)
-        numbers = np.empty((len(data), self._width))
-        slow, self._slow = self._slow, set()
-        plain = np.delete(np.arange(self._width), list(slow))
-        values = None
-        if len(plain) > 1:
-            picked = map(itemgetter(*plain.tolist()), data) if slow else data
-            values = self._floats(list(chain.from_iterable(picked)))
-        if values is None:
-            slow.update(plain.tolist())
-        else:
-            numbers[:, plain] = values.reshape(len(data), -1)
-        for column in slow:
-            numbers[:, column] = self._column(column, [cells[column] for cells in data])
-        numbers[np.isnan(numbers)] = np.nan  # one bit pattern, for the fingerprint
-        self._numbers += numbers.tobytes()
-        self._lines += np.array(lines, np.int64).tobytes()
-        self._rows += len(data)
-
-    def table(self, name: str, names: tuple[str, ...], part: Part | None) -> ColumnTable:
-        return ColumnTable(
-            Origin(name, "line", np.frombuffer(self._lines, np.int64), part),
-            names,
-            np.frombuffer(self._numbers).reshape(self._rows, self._width),
-            {
-                column: Text(
-                    np.frombuffer(self._padded(codes), np.int32), held.words, held.spellings
-                )
-                for column, (held, codes) in sorted(self._text.items())
-            },
-        )
-
-    def _column(self, column: int, cells: list[str]) -> Floats:
-        if (numbers := self._floats(cells)) is not None:
-            return numbers
-        self._slow.add(column)
-        vocabulary, earlier = self._text.get(column) or (
-            Vocabulary(self._decimal, could_be_a_code),
-            bytearray(),
-        )
-        numbers, codes = vocabulary.parse(cells)
-        if (codes != UNKNOWN).any():
-            self._padded(earlier).extend(codes.tobytes())
-            self._text[column] = vocabulary, earlier
-        return numbers
-
-    def _padded(self, codes: bytearray) -> bytearray:
-        """A column's codes, brought up to the rows so far."""
-        codes.extend(np.full(self._rows - len(codes) // 4, UNKNOWN, np.int32).tobytes())
-        return codes
-
-    def _floats(self, cells: Sequence[str]) -> Floats | None:
-        """The cells' values if all are plain numbers or blank: a short cut for a Vocabulary."""
-        joined = " " + " ".join(cells)
-        if any(sign in joined for sign in ("_nN" if self._decimal == "." else "_nN.")):
-            return None
-        if self._decimal == "," or not all(cells):
-            cells = [cell.replace(self._decimal, ".") or "nan" for cell in cells]
-        try:
-            numbers = np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return None
-        return None if _LEADING_ZERO.search(joined) or (abs(numbers) >= 2**53).any() else numbers

@@ -7,55 +7,33 @@ open is an error that names the option which settles it.
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, suppress
-from dataclasses import dataclass
+from contextlib import suppress
+from itertools import takewhile
 
 from rsnag_common.errors import InputError
 from rsnag_common.text import quote
 from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
-from rsnag_worker.readers.errors import file_error, no_rows_error
+from rsnag_worker.readers.errors import file_error
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
-from rsnag_worker.readers.records import Unsplit, lines, records
+from rsnag_worker.readers.records import Dialect, checked, records
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8
 _CELLS_TO_JUDGE = 20_000
 _SINGLE_QUOTED = re.compile(r"(?<![^,;\t| \n])'([^'\\\n]|\\.)*'(?![^,;\t| \n])")
+_QUOTED_COMMA = re.compile(rb'"(?<![^,\n]")[^"A-Za-z]*,')
 _EITHER_MARK = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """`names` are all empty without a header. The data starts on `first_line`."""
-
-    delimiter: str
-    names: tuple[str, ...]
-    first_line: int
-    quote: str
-
-    def data(self, file: DataFile) -> Iterator[Unsplit]:
-        with closing(lines(file)) as text:
-            for record in records(file.name, text, self.delimiter, self.quote):
-                if record[0] >= self.first_line:
-                    yield record
 
 
 def detect_dialect(file: DataFile) -> Dialect:
     text = _sample(file)
     quote = "'" if _has_single_quotes(text) else '"'
     delimiter = file.options.delimiter or _delimiter(text, quote)
-    with closing(lines(file)) as everything:
-        sample = []
-        for line, split in records(file.name, everything, delimiter, quote):
-            if line > len(text):
-                break
-            sample.append((line, split()))
-    if not sample:
-        raise no_rows_error(file.name)
+    with file.text() as stream:
+        found = records(file.name, checked(file, stream), delimiter, quote)
+        sample = [(line, split()) for line, split in takewhile(lambda r: r[0] <= len(text), found)]
     names, rows = split_header(file, sample)
-    if not rows:
-        raise no_rows_error(file.name)
     return Dialect(delimiter, names, rows[0][0], quote)
 
 
@@ -66,12 +44,11 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
     votes: Counter[str] = Counter()
     doubt = None
     seen = 0
-    for line, split in dialect.data(file):
-        seen += len(cells := split())
-        joined = "".join(cells)
-        is_last = seen >= _CELLS_TO_JUDGE and not votes[","] and "," not in joined
-        for column, cell in enumerate(cells if "." in joined or "," in joined else ()):
-            if votes["."] and is_last:
+    for line, cells, has_commas in _rows_to_judge(file, dialect):
+        seen += len(cells)
+        is_last = not has_commas or (seen >= _CELLS_TO_JUDGE and "," not in "".join(cells))
+        for column, cell in enumerate(cells):
+            if is_last and votes["."] and not votes[","]:
                 return "."
             if either := _EITHER_MARK.fullmatch(cell.strip()):
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
@@ -89,11 +66,23 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
+def _rows_to_judge(file: DataFile, dialect: Dialect) -> Iterator[tuple[int, list[str], bool]]:
+    """Each with whether a number in its batch may hold a comma. Whole numbers are passed over."""
+    for batch in dialect.batches(file):
+        text = batch.regular
+        if dialect.delimiter == ",":
+            has_commas = not text or (b'"' in text and _QUOTED_COMMA.search(text) is not None)
+        else:
+            has_commas = not text or b"," in text
+        if has_commas or b"." in text:
+            yield from ((line, split(), has_commas) for line, split in batch.records)
+
+
 def _sample(file: DataFile) -> list[str]:
     sample: list[str] = []
     filled = size = 0
-    with closing(lines(file)) as text:
-        for line in text:
+    with file.text() as stream:
+        for line in checked(file, stream):
             sample.append(line)
             filled, size = filled + bool(line.strip(_DELIMITERS + " \n")), size + len(line)
             if filled >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and filled >= _LEAST_LINES):

@@ -9,7 +9,7 @@ from rsnag_common.schema.normalise import fold
 from rsnag_common.text import listing
 from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
-from rsnag_worker.readers.errors import file_error
+from rsnag_worker.readers.errors import file_error, no_rows_error
 from rsnag_worker.readers.records import Record
 
 _MOST_TO_COMPARE = 200
@@ -17,6 +17,8 @@ _MOST_TO_COMPARE = 200
 
 def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...], list[Record]]:
     """The column names, all empty if there is no header, and the sample's rows of data."""
+    if not sample:
+        raise no_rows_error(file.name)
     usual = usual_width(cells for _, cells in sample)
     width = max(extent(cells) for _, cells in sample if len(cells) == usual)
     start = next((i for i, (_, cells) in enumerate(sample) if not _is_title(cells, width)), 0)
@@ -30,6 +32,8 @@ def split_header(file: DataFile, sample: list[Record]) -> tuple[tuple[str, ...],
         names[0] = names[0].removeprefix("# ")  # numpy.savetxt writes its header as a comment
         below = [cells for _, cells in rows[index + 1 :] if len(cells) >= len(names)]
         if file.options.header or _is_header(f"{file.name}, line {line}", names, below):
+            if index + 1 == len(rows):
+                raise no_rows_error(file.name)
             return tuple(names), rows[index + 1 :]
     return ("",) * width, rows
 
