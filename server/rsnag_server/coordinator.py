@@ -5,18 +5,14 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-import numpy as np
-
-from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
-from rsnag_common.errors import ProtocolError, RunError
+from rsnag_common.errors import RunError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import Fallback, StepResult
 from rsnag_common.problem.task import Site, Task
-from rsnag_server import meter
+from rsnag_server import one_round
 from rsnag_server.launch import launch
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
@@ -135,53 +131,24 @@ class Coordinator:
     def _play(self) -> tuple[StepResult, float | None]:
         half, position = self.state.half, self.state.position
         want_loss = half.needs_loss or position.rounds >= position.next_loss
-
-        def read(site: int, answer: m.Answer) -> tuple[Any, float] | None:
-            if answer.overflow:
-                return None
-            if want_loss and (answer.loss is None or not math.isfinite(answer.loss)):
-                raise ProtocolError("a missing or non-finite loss")
-            if not all(map(math.isfinite, answer.payload.numbers)):
-                raise ProtocolError("a message with non-finite values")
-            return half.decode(site, answer.payload), answer.loss or 0.0
-
         seed = rng.next_seed(position.seed)
-        answers = self._commit(seed, want_loss, False, read)
+        answers = one_round.play(self._cluster, half, seed, want_loss)
         position.seed = seed
         position.rounds += 1
         position.seconds = time.monotonic() - self._origin
-        self._overflowed = None in answers
-        if self._overflowed:
+        self._overflowed = answers is None
+        if answers is None:
             return half.overflow(), None
-        decoded, losses = zip(*answers, strict=True)
-        loss = self._pooled_loss(losses) if want_loss else None
-        return half.update(decoded, loss), loss
-
-    def _commit(
-        self, seed: int, want_loss: bool, closing: bool, read: Callable[[int, m.Answer], Any] | None
-    ) -> list[Any]:
-        """Send the instructions and, once every site has answered, follow them here too."""
-        half = self.state.half
-        requests: list[m.Round] = []
-        for instruction in half.instructions(seed):
-            same = requests and requests[-1].instruction is instruction
-            requests.append(
-                requests[-1] if same else m.Round(seed, instruction, want_loss, closing)
-            )
-        answers = self._cluster.exchange(
-            meter.ROUNDS, requests, m.Answer, read, loss_is_monitoring=not half.needs_loss
-        )
-        self._cluster.journal.record(self._cluster.frames)
-        half.advance(seed)
-        return answers
+        loss = self._with_penalty(answers.loss) if want_loss else None
+        return half.update(answers.decoded, loss), loss
 
     def _require_a_loss(self) -> None:
         if not self.state.history:
             raise RunError("The objective is not finite at the first iterate. Check its data.")
 
-    def _pooled_loss(self, losses: tuple[float, ...]) -> float:
+    def _with_penalty(self, loss: float) -> float:
         half = self.state.half
-        loss = float(np.dot(half.shares, losses)) + half.problem.penalty.value(half.x)
+        loss += half.problem.penalty.value(half.x)
         if loss < -_ABSURD_LOSS:
             raise RunError(
                 f"The run diverged: the loss fell to {loss:.3g}, so the objective seems to have "
@@ -260,7 +227,7 @@ class Coordinator:
         self._hold()
         self.closed = True
         self.state.half.finalise()
-        self._commit(self.state.position.seed, False, True, None)
+        one_round.close(self._cluster, self.state.half, self.state.position.seed)
 
     def _end(self, finding: Finding) -> Ending:
         seen = finding.seen

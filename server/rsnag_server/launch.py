@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 from rsnag_common import messages as m
 from rsnag_common import rng
@@ -9,13 +10,13 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError, RunError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import CoordinatorHalf, WorkerHalf
-from rsnag_common.problem.task import Problem, Task
-from rsnag_proto import wire
+from rsnag_common.problem.task import Problem, Task, sites_seen
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
+from rsnag_server.setup import constants
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.setup.warm_start import warm_start
 from rsnag_server.state import Position, RunState
@@ -68,11 +69,8 @@ def retarget(cluster: Cluster, state: RunState, problem: Problem) -> RunState:
         task = replace(task, start=half.x)
         worker_inits, half = launch(cluster, setup, task)
     else:
-        cluster.post(SETUP, m.Retarget(problem, parts))
         half.retarget(problem)
-        cluster.journal.record(cluster.frames)
-        starts = (m.Start(task, half.coordinator_init(site)) for site in range(len(setup.sites)))
-        cluster.journal.start = [wire.encode_down(cluster.number, start) for start in starts]
+        cluster.retarget(m.Retarget(problem, parts), _starts(setup, task, half))
     position = Position(state.position.seed, reason=state.position.reason)
     return RunState(setup, task, worker_inits, half, position, half.x.copy())
 
@@ -81,13 +79,12 @@ def launch(
     cluster: Cluster, setup: ProblemSetup, task: Task
 ) -> tuple[list[m.WorkerInit], CoordinatorHalf]:
     """Build the task's half here, and the other at every site."""
-    worker_inits = [m.WorkerInit(()) for _ in setup.sites]
-    if METHODS[task.plan.method].worker.worker_init is not WorkerHalf.worker_init:
-        prepare = m.Prepare(Task(task.problem, task.plan))
-        worker_inits = cluster.exchange(SETUP, prepare, m.WorkerInit)
+    worker_inits = _prepare(cluster, setup, Task(task.problem, task.plan))
     try:
         half = make_half(setup, task, worker_inits)
     except ProtocolError:
+        if task.problem.is_masked:
+            raise
         for seat, init in zip(cluster.roster.seats, worker_inits, strict=True):
             try:
                 make_half(replace(setup, sites=(setup.sites[seat.index],)), task, [init])
@@ -97,12 +94,28 @@ def launch(
     start = None
     if cluster.roster.revision >= releases.COMPRESSED_START:
         task, start = replace(task, start=None), task.start
-    starts = [m.Start(task, half.coordinator_init(site), start) for site in range(len(setup.sites))]
-    cluster.post(SETUP, starts)
-    cluster.journal.begin(cluster.frames, half.site_state, [cluster.frames])
+    cluster.start(_starts(setup, task, half, start), half)
     return worker_inits, half
 
 
 def make_half(setup: ProblemSetup, task: Task, worker_inits: list[m.WorkerInit]) -> CoordinatorHalf:
     parts = [init.parts for init in worker_inits]
-    return METHODS[task.plan.method].coordinator(task, setup.sites, parts)
+    return METHODS[task.plan.method].coordinator(task, sites_seen(task.problem, setup.sites), parts)
+
+
+def _prepare(cluster: Cluster, setup: ProblemSetup, task: Task) -> list[m.WorkerInit]:
+    method = METHODS[task.plan.method]
+    if task.problem.is_masked:
+        diagonal = partial(constants.rough_diagonal, cluster, task.problem)
+        return [m.WorkerInit(method.coordinator.pooled_init(task, diagonal))]
+    if method.worker.worker_init is WorkerHalf.worker_init:
+        return [m.WorkerInit(()) for _ in setup.sites]
+    return cluster.exchange(SETUP, m.Prepare(task), m.WorkerInit)
+
+
+def _starts(
+    setup: ProblemSetup, task: Task, half: CoordinatorHalf, start: Vector | None = None
+) -> list[m.Start]:
+    sites = [half.site_of(seat) for seat in range(len(setup.sites))]
+    starts = {site: m.Start(task, half.coordinator_init(site), start) for site in set(sites)}
+    return [starts[site] for site in sites]

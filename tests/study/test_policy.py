@@ -237,7 +237,7 @@ def test_the_log_of_disclosures_is_what_was_sent(tmp_path):
         named = {*record["columns"], *record["classes"], *record["categories"].get("ward", ())}
         words = (*VISIBLE, "ill", "well", "east", "main", "west")
         assert named == {word for word in words if word.encode() in sites[0].sent}
-        for kind in ("mean and variance", "column sums", "factors of the Hessian"):
+        for kind in ("mean and variance", "each column's sum", "its Hessian"):
             assert (kind in " ".join(record["statistics"])) == bool(number)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,12 @@ from typing import Any
 from rsnag_common import messages as m
 from rsnag_common.errors import InputError, printable
 from rsnag_common.methods import METHODS
+from rsnag_common.replies import REPLIES
+from rsnag_common.replies.curvature import LOSS
+from rsnag_common.replies.description import IDENTITY
+from rsnag_common.replies.statement import KEPT, Disclosure, Summands
 
 log = logging.getLogger("rsnag")
-
-_KINDS: dict[type, str] = {
-    m.Description: "counts of rows and columns",
-    m.Totals: "total weight, mean square row norm and mean target",
-    m.ColumnSums: "column sums and counts of empty cells",
-    m.Curvature: "bounds on the curvature, and the count of nonzeros",
-    m.Product: "each feature's curvature, or products with the second-moment matrix",
-    m.AuditResult: "loss, accuracy or squared error, and a sketch of the gradient",
-    m.Factorisation: "a triangular factor of the Hessian",
-    m.Diagonal: "the gradient and each feature's curvature",
-    m.ProbeResult: "the largest change that a step makes to a row",
-}
 
 
 class DisclosureLog:
@@ -37,7 +30,8 @@ class DisclosureLog:
         self._parties = {"site": site, "coordinator": coordinator}
         self._asked: dict[str, Any] = {}
         self._record: dict[str, Any] | None = None
-        self._rounds_carry = ""
+        self._is_masked = False
+        self._rounds_carry: tuple[Disclosure, ...] = ()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._path.touch()
@@ -52,25 +46,26 @@ class DisclosureLog:
     def is_open(self) -> bool:
         return self._record is not None
 
-    def begin(self, job: str) -> None:
+    def begin(self, job: str, is_masked: bool = False) -> None:
         """A coordinator has admitted this site, and describes its job in JSON."""
         self.end("cut off")
+        self._is_masked = is_masked
         try:
             told = json.loads(job)
             self._asked = {"asked_by": told["asked_by"], "options": told["options"]}
         except (ValueError, TypeError, KeyError):
             self._asked = {"asked_by": None, "options": None}
 
-    def note(self, request: m.Down, reply: m.Up) -> None:
+    def note(self, request: m.Down, reply: m.Up | Summands) -> None:
         """Call it before the reply is sent. Raises InputError if it cannot be recorded."""
         record = self._opened()
         if isinstance(request, m.Start):
-            self._rounds_carry = METHODS[request.task.plan.method].sends
-        if isinstance(reply, m.Answer) and self._rounds_carry in record["statistics"]:
+            self._rounds_carry = LOSS, *METHODS[request.task.plan.method].sends
+        sent = [each.what for each in self._disclosures(request, reply)]
+        if isinstance(request, m.Round) and set(sent) <= set(record["statistics"]):
             return
         before = json.dumps(record)
-        kinds = [self._rounds_carry] if isinstance(reply, m.Answer) else _kinds(request, reply)
-        record["statistics"] = list(dict.fromkeys([*record["statistics"], *kinds]))
+        record["statistics"] = list(dict.fromkeys([*record["statistics"], *sent]))
         if isinstance(reply, m.Description) and (info := reply.info):
             named = [column.name for column in info.columns if column.name]
             record["columns"] = [*named, *filter(None, (info.label, info.weights, info.exposure))]
@@ -103,6 +98,15 @@ class DisclosureLog:
         except OSError as error:
             log.warning("Cannot write %s: %s. Make room on that disk.", self._path, error.strerror)
 
+    def _disclosures(self, request: m.Down, reply: m.Up | Summands) -> Iterable[Disclosure]:
+        if isinstance(reply, m.Answer | Summands):
+            return self._rounds_carry
+        if isinstance(reply, m.WorkerInit) and isinstance(request, m.Prepare):
+            pairs = zip(METHODS[request.task.plan.method].prepares, reply.parts, strict=False)
+            return [disclosure for disclosure, part in pairs if part != m.Payload()]
+        found = REPLIES[type(reply)].disclosures(reply)
+        return [each for each, how in found if not (self._is_masked and how == KEPT)]
+
     def _opened(self) -> dict[str, Any]:
         if self._record is None:
             self._record = {
@@ -111,7 +115,8 @@ class DisclosureLog:
                 **self._parties,
                 **self._asked,
                 "outcome": "cut off",
-                "statistics": ["the site's name, and a hash of its data"],
+                "statistics": [IDENTITY.what],
+                "masked": self._is_masked,
                 "columns": [],
                 "categories": {},
                 "classes": [],
@@ -126,28 +131,6 @@ class DisclosureLog:
             stream.flush()
             os.fsync(stream.fileno())
         self._open_path.unlink(missing_ok=True)
-
-
-def _kinds(request: m.Down, reply: m.Up) -> list[str]:
-    kinds = {_KINDS.get(type(reply), ""): True}
-    match reply:
-        case m.Description(info=info) if info is not None:
-            kinds[_KINDS[m.ColumnSums]] = bool(info.sums)
-            kinds["counts of a text column's cells, and hashes of its values"] = bool(info.tallies)
-        case m.Description():
-            kinds["the objective's first iterate"] = reply.start is not None
-        case m.Totals():
-            kinds["which classes a fold's training rows lack"] = bool(reply.absent_classes)
-            kinds["each feature's mean and variance"] = reply.means is not None
-            kinds["means and variances of the features far from zero"] = reply.far is not None
-        case m.WorkerInit(parts) if isinstance(request, m.Prepare):
-            kinds["which features it holds"] = any(part.values for part in parts[:1])
-            kinds["each feature's curvature"] = len(parts) > 1
-        case m.Evaluation():
-            kinds["the mean and variance of their labels"] = bool(reply.target_variance)
-            kinds["mean loss and score of the rows scored"] = bool(reply.rows)
-            kinds["binned scores of each class, and their AUC"] = bool(reply.bins)
-    return [kind for kind, is_sent in kinds.items() if kind and is_sent]
 
 
 def _now() -> str:

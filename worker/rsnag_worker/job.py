@@ -14,6 +14,8 @@ from rsnag_common.problem import audit
 from rsnag_common.problem.oracle import LinearOracle, Oracle
 from rsnag_common.problem.second_order import SecondOrder
 from rsnag_common.problem.task import Task
+from rsnag_common.replies import REPLIES
+from rsnag_common.replies.statement import Summands
 from rsnag_worker.setup import Setup
 
 
@@ -25,8 +27,10 @@ class SiteJob:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        self.share = 1.0
+        """Of all sites' rows, by weight. It is known only under masks, where sites weigh."""
 
-    def serve(self, request: m.Down) -> m.Up:
+    def serve(self, request: m.Down) -> m.Up | Summands:
         match request:
             case m.Round():
                 return self._play(request)
@@ -40,7 +44,11 @@ class SiteJob:
                 for name in ("_half", "_oracle"):  # free the last fold's copy first
                     vars(self).pop(name, None)
                 return self.setup.hold_out(request)
+            case m.Recentre():
+                return self.setup.recentre(request)
             case m.Define():
+                if request.total_weight:
+                    self.share = self.setup.weight / request.total_weight
                 self._oracle, curvature = self.setup.define(request)
                 return curvature
             case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
@@ -62,17 +70,33 @@ class SiteJob:
                 return self._audit(request)
             case m.Factorise() | m.Diagonalise() | m.Probe():
                 return self._second_order(request)
+            case m.Question():
+                return request.answer(self._oracle, self._fresh_point())
             case m.Evaluate("fold") if isinstance(oracle := self._oracle, LinearOracle):
                 return self.setup.score_fold(oracle.margins(self._fresh_point()))
             case m.Evaluate(rows, model) if model is not None:
                 return self.setup.score_model(model, rows == "test") if rows else m.Evaluation()
         raise ProtocolError(f"an unexpected {type(request).__name__}")
 
-    def _play(self, request: m.Round) -> m.Answer:
+    def summands(self, request: m.Down, reply: m.Up | Summands) -> Summands:
+        """The reply as it goes under masks."""
+        if isinstance(reply, Summands):
+            return reply
+        statement = REPLIES[type(reply)]
+        if isinstance(reply, m.Answer) or not statement.is_summed:
+            raise ProtocolError(f"a request to mask a {type(reply).__name__}")
+        return statement.summands(request, reply, self.share)
+
+    def _play(self, request: m.Round) -> m.Answer | Summands:
         half = self._half
         half.advance(request.instruction)
         if request.closing:
             return m.Answer(m.Payload())
+        if half.problem.is_masked:
+            vectors = [*half.summands(request.seed)]
+            if request.want_loss:
+                vectors.append(np.array([half.loss()]))
+            return Summands(None, [self.share * vector for vector in vectors])
         try:
             payload = half.answer(request.seed)
         except Overflow:

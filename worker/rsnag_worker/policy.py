@@ -1,5 +1,6 @@
 """A site's own rules about what may leave it. They stop accidents, not a hostile coordinator."""
 
+import base64
 import logging
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from rsnag_common import rng
 from rsnag_common.errors import InputError
+from rsnag_common.limits import MIN_MASKED_SITES
+from rsnag_common.messages import Peer
 from rsnag_common.schema.columns import Selection, ShardInfo
 from rsnag_common.schema.tally import SLOTS, Tally
 from rsnag_common.text import counted, listing, quote
@@ -19,6 +22,8 @@ JOB, TRAINING, HELD_OUT = "the job", "a fold's training set", "a held-out fold"
 KEPT, REMOVED = "the part that --where keeps", "the part that --where removes"
 
 _COUNTS = ("min_rows", "min_category_rows", "max_categories")
+_SWITCHES = ("derived", "secure_aggregation")
+_RULES = (*_COUNTS, *_SWITCHES, "columns", "peers")
 _MORE_FOLDS = "use more folds or --cv sites"
 _WITHOUT = "go on without this site"
 _FOR_ROWS = {
@@ -50,6 +55,10 @@ class Policy:
     """The only columns that a job can see."""
     derived: bool = True
     """Whether a job may filter rows, derive columns and cross them."""
+    secure_aggregation: bool = False
+    """Whether every job must be masked."""
+    peers: Mapping[str, bytes] | None = None
+    """The public keys of exactly the sites that it masks with, by name. It may be among them."""
     is_enforced: bool = True
     """If not, a breach is only a warning."""
     _warned: set[str] = field(default_factory=set, compare=False, repr=False)
@@ -65,15 +74,17 @@ class Policy:
                 f"--policy {path} is not TOML in UTF-8: {error}. Write lines such as min_rows = 10."
             ) from None
         for name, value in rules.items():
-            if name not in (*_COUNTS, "derived", "columns"):
+            if name not in _RULES:
                 raise InputError(
-                    f"{path}: there is no rule {quote(name)}. The rules are {', '.join(_COUNTS)}, "
-                    "derived and columns, each on a line of its own, under no heading."
+                    f"{path}: there is no rule {quote(name)}. The rules are {', '.join(_RULES)}, "
+                    "each on a line of its own, under no heading."
                 )
             if name in _COUNTS and not (type(value) is int and value >= 0):
                 raise InputError(f"{path}: {name} must be a whole number, not {value!r}.")
-        if not isinstance(rules.get("derived", True), bool):
-            raise InputError(f"{path}: derived must be true or false, not {rules['derived']!r}.")
+            if name in _SWITCHES and not isinstance(value, bool):
+                raise InputError(f"{path}: {name} must be true or false, not {value!r}.")
+        if "peers" in rules:
+            rules["peers"] = _peers(path, rules["peers"])
         if (columns := rules.get("columns")) is not None:
             is_list = isinstance(columns, list) and columns
             if not (is_list and all(isinstance(name, str) for name in columns)):
@@ -118,6 +129,26 @@ class Policy:
             if 0 < count < self.min_category_rows:
                 rule = f"column {quote(column)} has fewer filled cells{self._than(rows)}"
                 yield Breach(rule, f"it has {count}", "leave the column out with --drop")
+
+    def unmasked(self) -> Iterator[Breach]:
+        """Of a job without masks."""
+        if self.secure_aggregation:
+            rule = "the job is not masked, and secure_aggregation = true"
+            yield Breach(rule, "", "pass --secure-aggregation, from rsnag 0.3 or later")
+
+    def strangers(self, sites: Iterable[Peer], own: bytes) -> Iterator[Breach]:
+        """Given every site of a masked job, and this one's public key."""
+        if self.peers is None:
+            return
+        offered = {site.identity: site.name for site in sites if site.identity != own}
+        for key, name in offered.items():
+            if key not in self.peers.values():
+                rule = f"the key offered for {quote(name)} is not among its peers"
+                cure = "have that site run with the --key that this one was told of"
+                yield Breach(rule, f"it is {base64.b64encode(key).decode()}", cure)
+        for name, key in self.peers.items():
+            if key != own and key not in offered and name not in offered.values():
+                yield Breach(f"its peer {quote(name)} is not in the job", "", "include every peer")
 
     def apply(self, breaches: Iterable[Breach]) -> None:
         """Refuse the request, or warn of it."""
@@ -166,6 +197,26 @@ class Policy:
     def _than(self, rows: str) -> str:
         where = "" if rows == JOB else f" in {rows}"
         return f"{where} than min_category_rows = {self.min_category_rows}"
+
+
+def _peers(path: Path, listed: object) -> dict[str, bytes]:
+    how = 'Write peers = { north = "KEY", ... }, with what `rsnag work --key FILE --preview` prints'
+    if not isinstance(listed, dict):
+        raise InputError(f"{path}: peers must be a table of names and public keys. {how}.")
+    keys = {}
+    for name, text in listed.items():
+        try:
+            keys[name] = base64.b64decode(str(text).strip(), validate=True)
+        except ValueError:
+            keys[name] = b""
+        if len(keys[name]) != 32:
+            raise InputError(f"{path}: the peer {quote(name)} has no public key. {how} there.")
+    if len(set(keys.values())) < max(len(keys), MIN_MASKED_SITES - 1):
+        raise InputError(
+            f"{path}: peers must list at least {MIN_MASKED_SITES - 1} other sites, each with a key "
+            "of its own."
+        )
+    return keys
 
 
 def _without_hashes(tally: Tally) -> Tally:

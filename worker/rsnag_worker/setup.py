@@ -51,6 +51,14 @@ class Setup(ABC):
         raise ProtocolError(_NO_TABLE)
 
     @abstractmethod
+    def recentre(self, request: m.Recentre) -> m.Totals: ...
+
+    @property
+    @abstractmethod
+    def weight(self) -> float:
+        """Of the rows that `define` is about to build on."""
+
+    @abstractmethod
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]: ...
 
     def score_fold(self, margins: Vector) -> m.Evaluation:
@@ -98,6 +106,7 @@ class TableSetup(Setup):
         if policy is not NO_POLICY:
             policy.apply(policy.breaches(view.census(selection), JOB, selection))
         info = view.describe(selection)
+        self._described_rows = info.rows
         if policy is not NO_POLICY:
             policy.apply(policy.thin_sums(filled_cells(info)))
         info = policy.cleared(info)
@@ -124,6 +133,11 @@ class TableSetup(Setup):
         return self._rows.totals(request.want_moments)
 
     def impute(self, request: m.Impute) -> m.ColumnSums:
+        if (schema := request.schema) is not None:
+            unfilled = replace(schema, means=(math.nan,) * len(schema.means))
+            rows = EncodedRows.of(self._view.encode(one_hot(unfilled), self._selection), schema)
+            counted = self._described_rows > 0  # a site with no rows encodes a stand-in
+            return rows.sums(np.full(len(rows.targets), counted))
         self._check_folds(request.fold)
         return self._whole.sums(~self._whole.in_fold(request.fold))
 
@@ -134,6 +148,16 @@ class TableSetup(Setup):
         self._held_out = self._whole.weights - self._rows.weights
         totals = self._rows.totals(request.want_moments)
         return replace(totals, absent_classes=self._rows.absent_classes())
+
+    def recentre(self, request: m.Recentre) -> m.Totals:
+        totals = self._rows.totals(want_moments=True)
+        if request.centre is None or totals.means is None:
+            return totals
+        return replace(totals, means=totals.means - request.centre)
+
+    @property
+    def weight(self) -> float:
+        return float(self._rows.weights.sum())
 
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         self._target_shift = request.target_shift
@@ -253,6 +277,14 @@ class ObjectiveSetup(Setup):
             rows=int(self._rows or 1),
             start=self._oracle.checked(start(), "a start") if start else None,
         )
+
+    def recentre(self, request: m.Recentre) -> m.Totals:
+        return m.Totals(self.weight, 0.0, 1.0, 1, 0.0)
+
+    @property
+    def weight(self) -> float:
+        weight = getattr(self._objective, "total_weight", None)
+        return float((self._rows or 1) if weight is None else weight)
 
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         start = np.zeros(self._oracle.dimension) if request.start is None else request.start

@@ -5,17 +5,24 @@ import secrets
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.errors import InputError, ProtocolError, RsnagError
+from rsnag_common.replies.statement import Summands
 from rsnag_proto import wire
 from rsnag_worker.disclosures import DisclosureLog
 from rsnag_worker.job import SiteJob
 from rsnag_worker.policy import NO_POLICY, Policy
 from rsnag_worker.sources import Source
+
+if TYPE_CHECKING:  # only a masked job pays for importing cryptography
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+    from rsnag_worker.masking.site_masks import SiteMasks
 
 log = logging.getLogger("rsnag")
 
@@ -30,6 +37,8 @@ class SiteSettings:
     """Is handed each finished model."""
     has_changed: Callable[[], bool] | None = None
     """Only for a site that serves job after job: whether its source is due to be opened again."""
+    identity: "X25519PrivateKey | None" = None
+    """The site's lasting key, if its peers are to know it by one."""
 
 
 class Worker:
@@ -45,7 +54,8 @@ class Worker:
         self._source = source
         self._settings = settings or SiteSettings()
         self._instance = secrets.randbits(64)
-        self._last_request = self._last_reply = b""
+        self._last_request = b""
+        self._last_reply: m.Up | Summands = m.Done()
         self._logged = 0, 0
         self._reset()
 
@@ -75,6 +85,7 @@ class Worker:
             keeps_models=settings.keep is not None,
             last_checksum=zlib.crc32(self._last_request) if self._epoch else 0,
             has_test=self._job.setup.test is not None,
+            key_epoch=0 if self._masks is None else self._masks.key_epoch,
         )
         return self._counted(wire.encode_up(0, hello))
 
@@ -96,19 +107,42 @@ class Worker:
             if number < self._last_number:
                 log.warning("Ignored a stale request (number %d) from the coordinator.", number)
                 return None
-            if number > self._last_number:  # else the reply was lost, and goes again
-                self._record(request, self._obey(frame, number, request))
-            return self._counted(self._last_reply)
+            return self._counted(wire.encode_up(number, self._reply(frame, number, request)))
         except Exception as error:
             return self._fail(error)
         finally:
             self._log_bytes()
+
+    def _reply(self, frame: bytes, number: int, request: m.Down) -> m.Up:
+        asked = request if isinstance(request, m.SumRequest) else None
+        if asked is not None:
+            frame, request = asked.request, wire.decode_down(asked.request)[1]
+        if self._masks is None:
+            self._settings.policy.apply(self._settings.policy.unmasked())
+        if number > self._last_number:  # else the reply was lost, or is wanted on other scales
+            self._obey(frame, number, request)
+        elif self._masks is not None and frame != self._last_request:
+            raise ProtocolError("two different requests under one number")
+        reply = self._as_it_leaves(number, request, asked)
+        self._record(request, self._last_reply)
+        return reply
+
+    def _as_it_leaves(self, number: int, request: m.Down, asked: m.SumRequest | None) -> m.Up:
+        reply, masks = self._last_reply, self._masks
+        if masks is None:
+            if asked is not None or isinstance(reply, Summands):
+                raise ProtocolError("a request for a masked sum, in a job without masks")
+            return reply
+        if asked is None:
+            return masks.in_the_clear(reply)
+        return masks.masked(number, request, asked, self._job.summands(request, reply))
 
     def _reset(self) -> None:
         """Begin afresh, from the source as it is now."""
         self._epoch = self._last_number = 0
         self._built_by: tuple[bytes, ...] = ()
         self._before_folds = 0
+        self._masks: SiteMasks | None = None
         self.failure = None
         vars(self).pop("_job", None)  # free the old copy first
         try:
@@ -125,13 +159,24 @@ class Worker:
                 self.stop = request
             case m.Admit():
                 self._start_over(request)
+            case m.Rekey(epoch) if self._masks is not None:
+                keys = self._masks.rekey(epoch)
+                self._record(request, keys)
+                return self._counted(wire.encode_up(0, keys))
+            case m.Peers() if self._masks is not None:
+                self._masks.agree(request)
+            case m.Rekey() | m.Peers() if self.failure is not None:
+                pass  # it has already said why it cannot take part
             case _:
                 raise ProtocolError(f"a {type(request).__name__} with no number")
         return None
 
     def _start_over(self, admit: m.Admit) -> None:
         if self._settings.log is not None and admit.epoch != self._epoch:
-            self._settings.log.begin(admit.job)
+            self._settings.log.begin(admit.job, admit.is_masked)
+        self._masks = None
+        if not admit.is_masked:
+            self._settings.policy.apply(self._settings.policy.unmasked())
         if admit.replay[: len(self._built_by)] != self._built_by:
             self._reopen()
         self._epoch = self._last_number = 0
@@ -143,6 +188,10 @@ class Worker:
         if admit.snapshot is not None:
             self._job.serve(admit.snapshot)
         self._epoch = admit.epoch
+        if admit.is_masked:
+            from rsnag_worker.masking.site_masks import SiteMasks
+
+            self._masks = SiteMasks(self._settings.identity, self._settings.policy, admit.epoch)
 
     def _reopen(self) -> None:
         """Set-up uses up the table, so another set-up has to open it again."""
@@ -154,22 +203,22 @@ class Worker:
             text = "the data changed during the run. Put the original back, or start the job again."
             raise InputError(text, redacted=text)
 
-    def _obey(self, frame: bytes, number: int, request: m.Down) -> m.Up:
+    def _obey(self, frame: bytes, number: int, request: m.Down) -> m.Up | Summands:
         if isinstance(request, m.Evaluate) and request.model is not None:
             reply = self._take_model(request, request.model)
         else:
             reply = self._job.serve(request)
         if isinstance(request, m.HoldOut):
             self._built_by = self._built_by[: self._before_folds]
-        if isinstance(request, m.Describe | m.Encode | m.HoldOut | m.Define):
+        if isinstance(request, m.SetUp):
             self._built_by += (frame,)
         if isinstance(request, m.Encode):
             self._before_folds = len(self._built_by)
         self._last_request = frame
-        self._last_number, self._last_reply = number, wire.encode_up(number, reply)
+        self._last_number, self._last_reply = number, reply
         return reply
 
-    def _take_model(self, request: m.Evaluate, model: m.FittedModel) -> m.Up:
+    def _take_model(self, request: m.Evaluate, model: m.FittedModel) -> m.Up | Summands:
         if request.keep and self._settings.keep is not None:
             self._settings.keep(model)
         try:
@@ -213,7 +262,7 @@ class Worker:
         text = str(error) if file_name in str(error) else f"{self.name}: {error}"
         return m.Failure(text, isinstance(error, InputError))
 
-    def _record(self, request: m.Down, reply: m.Up) -> None:
+    def _record(self, request: m.Down, reply: m.Up | Summands) -> None:
         if self._settings.log is not None:
             self._settings.log.note(request, reply)
 

@@ -229,7 +229,7 @@ def _factors(size: int) -> NDArray[np.int64]:
 
 
 def _modulo_prime(levels: Levels) -> Levels:
-    return levels - levels // PRIME * PRIME  # NumPy's % is several times slower
+    return np.asarray(levels - levels // PRIME * PRIME)  # NumPy's % is several times slower
 
 
 def _storage(bits: int) -> int:

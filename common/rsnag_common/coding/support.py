@@ -1,6 +1,7 @@
 """What a site tells of its features before the first round: which it holds, and their curvature.
 
-Neither end then sends a site's other features, and both can scale coordinates alike.
+Neither end then sends a site's other features, and both can scale coordinates alike. Under masks
+the same is known only of all sites together, and the coordinator tells them.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ _EXPONENTS = range(-700, 1000)
 
 
 def of_site(oracle: Oracle) -> Mask:
-    """The coordinates that travel to and from this site."""
+    """The coordinates that this site declares."""
     held = oracle.held()
     return held if 1 - held.mean() >= _WORTH_DECLARING else np.ones_like(held)
 
@@ -53,6 +54,28 @@ def worker_init(oracle: Oracle, problem: Problem, with_diagonal: bool) -> tuple[
         return (pack(held, problem),)
     assert isinstance(oracle, LinearOracle)
     return pack(held, problem), pack_diagonal(oracle.diagonal(), held, problem)
+
+
+def pooled_init(diagonal: Vector | None, problem: Problem) -> tuple[Payload, ...]:
+    """Under masks, the `worker_init` of the one site that stands for all."""
+    if diagonal is None:
+        return (Payload(),)
+    held = diagonal > 0
+    return pack(held, problem), pack_diagonal(diagonal, held, problem)
+
+
+def told(held: Mask, problem: Problem) -> tuple[Payload, ...]:
+    """The start of a `coordinator_init`, for `travelling` to read."""
+    return (pack(held, problem),) if problem.is_masked else ()
+
+
+def travelling(
+    oracle: Oracle, problem: Problem, coordinator_init: tuple[Payload, ...]
+) -> tuple[Mask, tuple[Payload, ...]]:
+    """The coordinates that travel to and from this site, and the rest of `coordinator_init`."""
+    if not problem.is_masked:
+        return of_site(oracle), coordinator_init
+    return unpack(coordinator_init[0], problem), coordinator_init[1:]
 
 
 def read_held(worker_inits: Sequence[Sequence[Payload]], problem: Problem) -> list[Mask]:

@@ -9,6 +9,11 @@ A round runs in this order:
    iterate, and `update`s its next instructions from the answers.
 
 So a round that fails half way leaves no trace, and the coordinator can always rebuild a site.
+
+Under masks the coordinator's half is built for one site, which stands for them all. A worker's half
+then gives its plain `summands` in place of an answer, the coordinator's says what `precisions` they
+need, and `from_totals` stands in for `decode`. The rounding happens outside the method, and keeps
+nothing at the site, so every site's state is the same.
 """
 
 import math
@@ -20,12 +25,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import weighted_sum as weighted_sum
+from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import computing
 from rsnag_common.problem.audit import Audited
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import PooledModel
 from rsnag_common.problem.task import Plan, Problem, Setting, Site, Task
+from rsnag_common.replies.curvature import GRADIENTS
+from rsnag_common.replies.statement import Disclosure
 
 Parts = tuple[Payload, ...]
 
@@ -73,6 +82,15 @@ class CoordinatorHalf(ABC):
     def x(self) -> Vector:
         """The iterate at which the sites stand, and whose loss they report."""
 
+    def site_of(self, seat: int) -> int:
+        """Which of this half's sites stands for the worker at this place in the roster."""
+        return 0 if self.problem.is_masked else seat
+
+    @staticmethod
+    def pooled_init(task: Task, diagonal: Callable[[], Vector]) -> Parts:
+        """Under masks, the one site's `worker_init`. `diagonal` asks for the pooled diag 𝕃."""
+        return ()
+
     def coordinator_init(self, site: int) -> Parts:
         """What that site's half is built with."""
         return ()
@@ -84,6 +102,14 @@ class CoordinatorHalf(ABC):
     @abstractmethod
     def decode(self, site: int, answer: Payload) -> Any:
         """Decode an answer, or raise ProtocolError."""
+
+    def precisions(self) -> Sequence[Precision]:
+        """One for each of the `summands` that the last instructions ask for."""
+        raise NotImplementedError
+
+    def from_totals(self, totals: Sequence[Total]) -> Any:
+        """What `decode` would give for the sites' weighted mean. It changes no state."""
+        return totals[0].values
 
     @abstractmethod
     def advance(self, seed: int) -> None: ...
@@ -164,6 +190,10 @@ class WorkerHalf(ABC):
     @abstractmethod
     def answer(self, seed: int) -> Payload:
         """Raises `floats.Overflow`, with its state still in step, if the answer is not finite."""
+
+    def summands(self, seed: int) -> Sequence[Vector]:
+        """The answer unrounded, as vectors whose weighted means over the sites make sense."""
+        raise NotImplementedError
 
     def retarget(self, problem: Problem, parts: Parts) -> None:
         """Go on from the same state under another strength of the penalty."""
@@ -246,8 +276,14 @@ class Method:
     """Whether it keeps `CoordinatorHalf.gap_bound`."""
     runs_its_budget: bool = False
     """Whether it ends at `StepResult.is_spent`, with no claim about the optimum."""
-    sends: str = "loss and gradients, whole or in part"
-    """What its rounds take from a site, for the site's log."""
+    sends: tuple[Disclosure, ...] = (GRADIENTS,)
+    """What its rounds take from a site, besides the loss."""
+    prepares: tuple[Disclosure, ...] = ()
+    """The same for each part of its `worker_init`."""
+
+    @property
+    def takes_masks(self) -> bool:
+        return self.worker.summands is not WorkerHalf.summands
 
     @property
     def setting_names(self) -> list[str]:
@@ -259,11 +295,3 @@ class Method:
 
 def first_iterate(task: Task) -> Vector:
     return np.zeros(task.problem.dimension) if task.start is None else task.start.copy()
-
-
-def weighted_sum(shares: Sequence[float], vectors: Sequence[Vector]) -> Vector:
-    """Σ share·vector, added in the sites' fixed order so that a run repeats bit for bit."""
-    total = shares[0] * vectors[0]
-    for index in range(1, len(shares)):
-        total += shares[index] * vectors[index]
-    return total

@@ -10,7 +10,7 @@ a quantised run that loses its way goes on with wider values.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector, from_state, to_state
 from rsnag_common.coding import differences, support
+from rsnag_common.coding.precision import Precision, Relative, like_floats
 from rsnag_common.errors import InputError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import computing, conditioning
@@ -35,6 +36,7 @@ from rsnag_common.methods.base import (
 )
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_common.replies.curvature import CURVATURES, HELD
 
 _VARIANT = 1
 """It scales outlying features of wide data, which variant 0 did not. Workers run both alike."""
@@ -50,6 +52,8 @@ _MAX_IDLE = 150
 """Rounds that may pass with no gain in the loss or the gradient. It is above any _PATIENCE."""
 _ROUND_OFF = 1e-13
 _WIDER = {4: 8, 8: 32}
+_SUM_ERRORS = {4: 0.07, 8: 0.005}
+"""Under masks, of the pooled gradient: about what these widths leave in a difference."""
 _LOST_AFTER = {4: 3, 8: 6}
 """Rejections in a row that are blamed on rounding, and not on a bold step."""
 _PATIENCE = {4: 30, 8: 80}
@@ -118,10 +122,17 @@ class LbfgsCoordinator(CoordinatorHalf):
     def x(self) -> Vector:
         return self._x
 
+    @staticmethod
+    def pooled_init(task: Task, diagonal: Callable[[], Vector]) -> Parts:
+        may_scale = conditioning.may_scale(task.problem)
+        return support.pooled_init(diagonal() if may_scale else None, task.problem)
+
     def coordinator_init(self, site: int) -> Parts:
+        held = self._held[site]
+        told = support.told(held, self.problem)
         if self._diagonal is None:
-            return ()
-        return (support.pack_diagonal(self._diagonal, self._held[site], self.problem),)
+            return told
+        return *told, support.pack_diagonal(self._diagonal, held, self.problem)
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         search = self._search
@@ -138,12 +149,20 @@ class LbfgsCoordinator(CoordinatorHalf):
         last = self._site_gradients[site, self._held[site]] * (not self._search.restart)
         return differences.unpack_change(answer, last, self._search.bits)
 
+    def precisions(self) -> Sequence[Precision]:
+        """At the optimum, the sites' gradients sum to minus the penalty's."""
+        bits, held, x = self._search.bits, self._held[0], self._next_x()
+        guess = -(self.problem.penalty.gradient(x) / self._scales)[held]
+        if bits not in _SUM_ERRORS:
+            return [like_floats("gradient", bits, len(guess), guess)]
+        rotate = bool(self.problem.mu)  # with no penalty, nothing would clear a flat coordinate
+        return [Relative("gradient", _SUM_ERRORS[bits], len(guess), guess, rotate, slack=2.5)]
+
     def advance(self, seed: int) -> None:
+        self._x = self._next_x()
         if self._wanted.any():
             self._moved = self._move.values
-            self._x = self._x + self._moved / self._scales
         else:
-            self._x = self._x - self._search.retreat * self._moved / self._scales
             self._moved = (1 - self._search.retreat) * self._moved
         self._wanted, self._search.retreat, self._search.restart = (
             np.zeros_like(self._x),
@@ -197,6 +216,8 @@ class LbfgsCoordinator(CoordinatorHalf):
 
     def site_state(self, site: int) -> State:
         held, sent = self._held[site], self._site_gradients[site].copy()
+        if self.problem.is_masked:  # no differences are sent, so a site remembers none
+            sent[:] = 0.0
         return {"x": self._x * held, "moved": self._moved * held, "gradient": sent}
 
     def state(self) -> State:
@@ -217,6 +238,12 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._site_gradients = state["site_gradients"].copy()
         self._steps, self._changes = state["steps"], state["changes"]
         self._search = from_state("search", _LbfgsSearch, state)
+
+    def _next_x(self) -> Vector:
+        """Where the last instructions lead."""
+        if self._wanted.any():
+            return self._x + self._move.values / self._scales
+        return self._x - self._search.retreat * self._moved / self._scales
 
     def _accept(self, gradient: Vector, loss: float) -> None:
         from scipy.optimize import LbfgsInvHessProduct
@@ -266,7 +293,8 @@ class LbfgsWorker(WorkerHalf):
 
     def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
         super().__init__(task, oracle, coordinator_init)
-        self._held = held = support.of_site(oracle)
+        held, coordinator_init = support.travelling(oracle, task.problem, coordinator_init)
+        self._held = held
         diagonal = (
             support.unpack_diagonal(coordinator_init[0], held, task.problem)
             if coordinator_init
@@ -299,11 +327,12 @@ class LbfgsWorker(WorkerHalf):
             self._moved = (1 - move.numbers[0]) * self._moved
 
     def answer(self, seed: int) -> Payload:
-        held, gradient = self._held, self.oracle.gradient(self._point) / self._scales
-        payload, self._sent[held] = differences.pack_change(
-            gradient[held], self._sent[held], self._bits
-        )
+        held, (gradient,) = self._held, self.summands(seed)
+        payload, self._sent[held] = differences.pack_change(gradient, self._sent[held], self._bits)
         return payload
+
+    def summands(self, seed: int) -> Sequence[Vector]:
+        return [(self.oracle.gradient(self._point) / self._scales)[self._held]]
 
     def state(self) -> State:
         x = self._point[: self.problem.dimension]
@@ -370,4 +399,5 @@ LBFGS = Method(
     _round_seconds,
     is_literal=False,
     can_crawl=True,
+    prepares=(HELD, CURVATURES),
 )

@@ -13,6 +13,7 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector, from_state, to_state
 from rsnag_common.coding import floats
+from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_NEWTON_PARAMETERS
 from rsnag_common.losses import LOSSES
@@ -29,9 +30,11 @@ from rsnag_common.methods.base import (
     WorkerHalf,
     first_iterate,
 )
+from rsnag_common.problem import whitening
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel, SecondOrder
 from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_common.replies.curvature import GRADIENTS, HESSIAN
 
 AFFORDABLE_OPERATIONS = 2e11
 """Of one factorisation, some ten seconds, that a run may spend unasked."""
@@ -40,6 +43,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_REJECTIONS = 40
 _MAX_IDLE = 3
 _MAX_CREEP = 100
+_MOST_PASSES = 3
 _ROUND_OFF = 1e-14
 _CLOSE = 1e-3
 """Below this decrement, relative to the loss, a last step is taken on trust."""
@@ -66,6 +70,8 @@ class _NewtonSearch:
     milestone: float = math.inf
     """The last decrement that was half of the milestone before it."""
     since_milestone: int = 0
+    passes: int = 0
+    """Of whitening at this point."""
 
 
 class NewtonCoordinator(CoordinatorHalf):
@@ -76,6 +82,8 @@ class NewtonCoordinator(CoordinatorHalf):
         self._x = self._accepted = first_iterate(task)
         self._step = np.zeros_like(self._x)
         self._search = _NewtonSearch()
+        self._basis = np.zeros(0)
+        """Under masks, what the sites whiten their Hessians with, once that has been needed."""
 
     @property
     def x(self) -> Vector:
@@ -84,10 +92,20 @@ class NewtonCoordinator(CoordinatorHalf):
     def instructions(self, seed: int) -> Sequence[Instruction]:
         payload = floats.pack(self._trial, 64) if (self._trial != self._x).any() else Payload()
         command = NewtonCommand.LOSS if self._search.rejections else NewtonCommand.FACTOR
+        if command == NewtonCommand.FACTOR:
+            payload.numbers = tuple(self._basis.tolist())
         return [Instruction(payload, command)] * len(self.shares)
 
     def decode(self, site: int, answer: Payload) -> Factor | None:
         return None if self._search.rejections else Factor.unpack(answer, self.problem.dimension)
+
+    def precisions(self) -> Sequence[Precision]:
+        if self._search.rejections:
+            return []
+        return whitening.precisions(_basis(self._basis), self.problem.dimension)
+
+    def from_totals(self, totals: Sequence[Total]) -> Factor | None:
+        return whitening.factor_of(totals, _basis(self._basis)) if totals else None
 
     def advance(self, seed: int) -> None:
         self._x = self._trial
@@ -103,6 +121,13 @@ class NewtonCoordinator(CoordinatorHalf):
             search.loss, search.length, search.rejections = loss, 0.0, 0
             search.idle = -1 if gained else search.idle
             return StepResult()
+        basis = whitening.better_basis(answers, self.problem.penalty.curvatures(self._x))
+        if basis is not None and search.passes < _MOST_PASSES:  # ask again at the same point
+            self._basis, search.loss, search.length = basis, loss, 0.0
+            search.passes += 1
+            search.idle = -1 if gained else search.idle
+            return StepResult()
+        search.passes = 0
         everything = np.arange(self.problem.dimension)
         model = PooledModel(answers, self.shares, self.problem.penalty, self._x, everything)
         if not np.isfinite(self._x + model.step).all():
@@ -117,7 +142,7 @@ class NewtonCoordinator(CoordinatorHalf):
         if model.decrement < search.milestone / 2:
             search.milestone, search.since_milestone = model.decrement, 0
         stalled = search.idle >= _MAX_IDLE or search.since_milestone > _MAX_CREEP
-        return StepResult(stalled=stalled, model=model)
+        return StepResult(stalled=stalled, model=model if basis is None else None)
 
     def overflow(self) -> StepResult:
         return self._shorten(0.0)
@@ -139,11 +164,12 @@ class NewtonCoordinator(CoordinatorHalf):
 
     def state(self) -> State:
         points = {"x": self._x, "accepted": self._accepted, "step": self._step}
-        return points | to_state("search", self._search)
+        return points | {"basis": self._basis} | to_state("search", self._search)
 
     def restore(self, state: State) -> None:
         self._x, self._accepted, self._step = state["x"], state["accepted"], state["step"]
         self._search = from_state("search", _NewtonSearch, state)
+        self._basis = state.get("basis", np.zeros(0))
 
     @property
     def _trial(self) -> Vector:
@@ -168,23 +194,36 @@ class NewtonWorker(WorkerHalf):
 
     def advance(self, instruction: Instruction) -> None:
         self._command = NewtonCommand(instruction.command)
+        self._basis = _basis(np.array(instruction.payload.numbers))
         if instruction.payload.count:
             self.restore({"x": floats.unpack(instruction.payload, self.problem.dimension, 64)})
 
     def answer(self, seed: int) -> Payload:
         if self._command == NewtonCommand.LOSS:
             return Payload()
+        return self._factor().pack()
+
+    def summands(self, seed: int) -> Sequence[Vector]:
+        if self._command == NewtonCommand.LOSS:
+            return []
+        return whitening.summands(self._factor(), self._basis, 1.0)
+
+    def _factor(self) -> Factor:
         assert isinstance(self.oracle, SecondOrder)
         factor = self.oracle.factor(self._point, np.arange(self.problem.dimension))
         if factor is None:
             raise InputError("--method newton needs whole gradients of this objective.")
-        return factor.pack()
+        return factor
 
     def state(self) -> State:
         return {"x": self._point[: self.problem.dimension]}
 
     def restore(self, state: State) -> None:
         self._point: Vector = self.oracle.lift(state["x"])
+
+
+def _basis(values: Vector) -> Vector | None:
+    return values if len(values) else None
 
 
 def limit(problem: Problem) -> int:
@@ -260,5 +299,5 @@ NEWTON = Method(
     revision=1,
     is_literal=False,
     is_second_order=True,
-    sends="loss, gradients and triangular factors of the Hessian",
+    sends=(GRADIENTS, HESSIAN),
 )

@@ -40,7 +40,7 @@ class SummedFactor(Factor):
     def basis(self) -> Vector:
         """The coordinates for the next sum: a triangle, row by row."""
         shifts = np.diag(np.where(self._norms > 0, _SHIFT * self._norms, 1.0))
-        upper = np.linalg.qr(np.vstack([self.rows[:, :-1], shifts]), mode="r")
+        upper = np.asarray(np.linalg.qr(np.vstack([self.rows[:, :-1], shifts]), mode="r"))
         return np.asarray(upper[np.triu_indices(len(upper))])
 
     @property

@@ -12,10 +12,10 @@ from rsnag_common.problem import whitening
 from rsnag_common.problem.second_order import NO_HARM, TRUSTED_CHANGE, Factor
 from rsnag_common.replies.statement import (
     Disclosure,
+    FieldRule,
     Largest,
     Mean,
     Own,
-    Rule,
     Statement,
     Sum,
     Summands,
@@ -51,7 +51,7 @@ class _CurvatureStatement(Statement):
         """In the order of the released sums, so that a seed still gives the same model."""
         table = [np.array([each.norm, each.trace, each.max_diagonal, each.mu]) for each in replies]
         norm, trace, largest, mu = weighted_sum(shares, table).tolist()
-        counts = super().pool(replies, shares)
+        counts: m.Curvature = super().pool(replies, shares)
         return replace(counts, norm=norm, trace=trace, max_diagonal=largest, mu=mu)
 
 
@@ -64,7 +64,7 @@ class _FactorisationStatement(Statement):
         return factors if len(factors) == len(replies) else None
 
     def summands(self, request: m.Factorise, reply: m.Factorisation, share: float) -> Summands:
-        factor = reply.factor and Factor.unpack(reply.factor)
+        factor = None if reply.factor is None else Factor.unpack(reply.factor)
         return Summands(self.visible(reply), whitening.summands(factor, request.basis, share))
 
     def precisions(self, request: m.Factorise) -> Sequence[Precision]:
@@ -85,7 +85,7 @@ CURVATURE = _CurvatureStatement(
     },
 )
 PRODUCT = Statement(m.Product, {"vector": Mean(_PRODUCTS)})
-WORKER_INIT = Statement(m.WorkerInit, {"parts": Rule(None)})
+WORKER_INIT = Statement(m.WorkerInit, {"parts": FieldRule(None)})
 """The method says what its parts disclose, and so it does for those of an `Answer`."""
 ANSWER = Statement(m.Answer, {"payload": Sum(None), "loss": Mean(LOSS), "overflow": Sum(None)})
 AUDIT_RESULT = Statement(

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rsnag_common import messages as m
-from rsnag_common.replies.statement import Disclosure, Own, Rule, Statement
+from rsnag_common.replies.statement import Disclosure, FieldRule, Own, Statement
 
 ROWS = Disclosure("how many rows it has, and how many of them a job uses or leaves out")
 MESSAGE = Disclosure(
@@ -16,7 +16,7 @@ EMPTY_CELLS = Disclosure(
 )
 WEIGHT = Disclosure("the total weight of its rows")
 
-_IDENTITY = Disclosure(
+IDENTITY = Disclosure(
     "its name, its address, whether it has --out and --test, and a hash of its data, which can "
     "confirm a guess of that data"
 )
@@ -36,13 +36,17 @@ _TALLIES = Disclosure(
     ("a column of text",),
 )
 _INDICES = Disclosure("which of the file's indices are in use", ("a very wide sparse file",))
+_FILTERED = Disclosure(
+    "how many rows the job's filter leaves out, and which words that it names do not occur",
+    ("--formula", "--where"),
+)
 _START = Disclosure("its objective's starting values", ("--objective",))
 
 HELLO = Statement(
     m.Hello,
     {
-        **dict.fromkeys(("name", "fingerprint", "keeps_log", "keeps_models"), Own(_IDENTITY)),
-        "has_test": Own(_IDENTITY),
+        **dict.fromkeys(("name", "fingerprint", "keeps_log", "keeps_models"), Own(IDENTITY)),
+        "has_test": Own(IDENTITY),
         **dict.fromkeys(("version", "revision", "instance", "probe"), Own(None)),
         **dict.fromkeys(("epoch", "key_epoch", "last_number", "last_checksum"), Own(None)),
     },
@@ -65,7 +69,7 @@ class _DescriptionStatement(Statement):
         return replace(reply, info=info, weight=None)
 
 
-def _of_info(rule: Rule, *names: str) -> dict[str, Rule]:
+def _of_info(rule: FieldRule, *names: str) -> dict[str, FieldRule]:
     return {f"info.{name}": rule for name in names}
 
 
@@ -75,15 +79,17 @@ DESCRIPTION = _DescriptionStatement(
         **_of_info(Own(ROWS), "rows", "dropped_rows"),
         **_of_info(Own(_NAMES), "width", "lowest_index", "columns", "label", "weights", "exposure"),
         **_of_info(Own(_NAMES), "ignored", "absent", "padded", "serial"),
+        **_of_info(Own(_NAMES), "hides_columns", "new_columns"),
+        **_of_info(Own(_FILTERED), "derivation"),
         **_of_info(Own(_CLASSES), "labels"),
         **_of_info(Own(_TALLIES), "tallies"),
         **_of_info(Own(_INDICES), "index_steps"),
         **_of_info(Own(EMPTY_CELLS), "gaps", "empty"),
         **_of_info(Own(MESSAGE), "faults"),
-        **_of_info(Rule(SUMS, is_sent=any), "sums"),
+        **_of_info(FieldRule(SUMS, is_sent=any), "sums"),
         "rows": Own(ROWS),
         "dimension": Own(None),
         "start": Own(_START),
-        "weight": Rule(WEIGHT),
+        "weight": FieldRule(WEIGHT),
     },
 )

@@ -9,7 +9,15 @@ from rsnag_common import messages as m
 from rsnag_common.coding.precision import Absolute, Digits, Precision, Total
 from rsnag_common.problem import histogram
 from rsnag_common.replies.description import MESSAGE, ROWS
-from rsnag_common.replies.statement import Disclosure, Mean, Own, Rule, Statement, Sum, Summands
+from rsnag_common.replies.statement import (
+    Disclosure,
+    FieldRule,
+    Mean,
+    Own,
+    Statement,
+    Sum,
+    Summands,
+)
 
 _SCORED = ("--cv", "--test", "--evaluate")
 _MEASURES = Disclosure(
@@ -81,7 +89,7 @@ EVALUATION = _EvaluationStatement(
         **dict.fromkeys(("weight", "loss", "score"), Mean(_MEASURES)),
         **dict.fromkeys(("target_mean", "target_variance"), Mean(_SPREAD)),
         **dict.fromkeys(("margin_mean", "margin_variance"), Mean(_SPREAD)),
-        "bins": Rule(_BINS),
+        "bins": FieldRule(_BINS),
         "histogram": Sum(_HISTOGRAM),
     },
 )

@@ -39,7 +39,7 @@ class Summands(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rule:
+class FieldRule:
     """As it stands: a field that does not add up, and so stays at the site under masks."""
 
     disclosure: Disclosure | None
@@ -54,14 +54,14 @@ class Rule:
         return values[0]
 
 
-class Own(Rule):
+class Own(FieldRule):
     """Each site's own, which the coordinator sees even under masks."""
 
     under_masks = SEEN
 
 
 @dataclass(frozen=True)
-class Sum(Rule):
+class Sum(FieldRule):
     """A float, a count or a vector that adds up. It is None if any site's is."""
 
     digits: int = 53
@@ -110,7 +110,7 @@ class Largest(Sum):
 class Statement:
     """A kind of reply whose fields combine one by one. Others override the methods."""
 
-    def __init__(self, kind: Any, rules: Mapping[str, Rule]) -> None:
+    def __init__(self, kind: Any, rules: Mapping[str, FieldRule]) -> None:
         """Every field of the dataclass has a rule. `a.b` is the field b of the field a."""
         self.kind = kind
         self.rules = rules

@@ -71,7 +71,7 @@ class Checkpointer:
             cluster.number = self._origin["number"]
         if (saved := self.saved) is not None:
             cluster.journal.setup = saved.setup
-            cluster.journal.begin(saved.start, saved.state.half.site_state, saved.rounds)
+            cluster.journal.begin(saved.start, saved.state.half, saved.rounds)
         if self._store is not None:
             cluster.replies = self._store.replies
             if cluster.replies.is_replaying:

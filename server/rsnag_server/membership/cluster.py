@@ -15,9 +15,14 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
-from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.coding.precision import Precision, Total
+from rsnag_common.errors import InputError, ProtocolError, RunError
+from rsnag_common.methods.base import CoordinatorHalf
+from rsnag_common.replies import REPLIES
 from rsnag_proto import wire
 from rsnag_server.checkpoints.replies import Exchange, ReplyLog
+from rsnag_server.masking.masks import Masks
+from rsnag_server.masking.summation import Summation
 from rsnag_server.membership.connections import Membership, WorkerLost
 from rsnag_server.membership.journal import Journal
 from rsnag_server.membership.roster import Roster, Seat
@@ -29,17 +34,23 @@ log = logging.getLogger("rsnag")
 Reply = TypeVar("Reply")
 
 _POLL_SECONDS = 0.1
-_QUESTIONS = (
-    *(m.Audit, m.Multiply, m.Prepare, m.Impute),
-    *(m.Factorise, m.Diagonalise, m.Probe, m.Evaluate),
-)
-"""The requests that leave a worker as it was."""
+Check = Callable[[Any], object]
+"""Raises ProtocolError for a reply that cannot be right."""
+
+
+class Replies(NamedTuple):
+    pooled: Any
+    """As the statement of this kind of reply combines them."""
+    each: list[Any]
+    """By site. Under masks they hold only what the statement leaves visible."""
 
 
 class _Request(NamedTuple):
+    message: m.Down
     frame: bytes
     scalars: int
-    changes: bool
+    outer: bytes
+    """What is sent: the frame, or a SumRequest around it."""
 
 
 class _Posted(NamedTuple):
@@ -55,8 +66,14 @@ class Interrupted(Exception):
 
 class Cluster:
     def __init__(
-        self, transport: Transport, roster: Roster, timing: Timing, stop: threading.Event
+        self,
+        transport: Transport,
+        roster: Roster,
+        timing: Timing,
+        stop: threading.Event,
+        is_masked: bool = False,
     ) -> None:
+        self.masks = Masks(roster, self._tell_about_keys) if is_masked else None
         self.roster = roster
         self.members = Membership(transport, roster, timing.worker_timeout, self._bring_up_to_date)
         self.journal = Journal()
@@ -78,6 +95,8 @@ class Cluster:
         self._posted: dict[Seat, _Posted] = {}
         self._owed: set[Seat] = set()
         self._unsent: set[Seat] = set()
+        self._held_back: set[Seat] = set()
+        """The seats whose request waits for the keys."""
         self._phase = SETUP
         self._noted = 0
         self._gathering_since: float | None = None
@@ -87,7 +106,7 @@ class Cluster:
     @property
     def settled_number(self) -> int:
         """The number to resume after. An open request that changes the sites is asked again."""
-        return self.number - bool(self._owed and any(r.changes for r in self._asked.values()))
+        return self.number - any(isinstance(r.message, m.Change) for r in self._asked.values())
 
     def assemble(self) -> None:
         """Wait until every seat is taken. A resumed run need not: its first request waits."""
@@ -110,6 +129,56 @@ class Cluster:
             if event is not None and event.kind is not EventKind.MESSAGE:
                 self._take(event)
 
+    def ask(
+        self,
+        phase: str,
+        requests: m.Down | Sequence[m.Down],
+        kind: type,
+        shares: Sequence[float] = (),
+        check: Check | None = None,
+    ) -> Replies:
+        """Send a request to all, and pool the replies, under masks if the job uses them.
+
+        `check` is given each site's reply, or under masks the pooled one.
+        """
+        statement = REPLIES[kind]
+        if self.masks is None:
+
+            def read(site: int, reply: Any) -> Any:
+                if check is not None:
+                    check(reply)
+                return reply
+
+            each = self.exchange(phase, requests, kind, read)
+            return Replies(statement.pool(each, shares), each)
+        request = requests[0] if isinstance(requests, Sequence) else requests
+        totals, each = self.add_up(phase, requests, kind, statement.precisions(request))
+        pooled = statement.from_totals(request, totals, each)
+        if check is not None and isinstance(pooled, kind):
+            try:
+                check(pooled)
+            except ProtocolError as error:
+                raise RunError(f"The sites' sum is {error}. Rescale the data.") from None
+        return Replies(pooled, each)
+
+    def add_up(
+        self,
+        phase: str,
+        requests: m.Down | Sequence[m.Down],
+        kind: type,
+        precisions: Sequence[Precision],
+    ) -> tuple[list[Total], list[Any]]:
+        """Under masks: the sum of each vector of the reply, and each site's visible fields."""
+        assert self.masks is not None
+        self._open(phase, requests)
+        summation = self.masks.begin(kind, precisions)
+        while (totals := summation.totals) is None:
+            self._enclose(summation)
+            summation.take(self._collect(m.Masked, summation.check))
+        self._commit()
+        self.masks.end()
+        return totals, summation.visible
+
     def exchange(
         self,
         phase: str,
@@ -118,45 +187,50 @@ class Cluster:
         read: Callable[[int, Reply], Any] | None = None,
         loss_is_monitoring: bool = False,
     ) -> list[Any]:
-        """Send one request to all, or one (or None) to each; return the replies in sites' order.
+        """For a caller that needs each site's reply: send one request to all, or one (or None) to
+        each. Under masks, sites refuse it if the reply has anything that they would mask.
 
         `read(site, reply)` may decode each reply, or refuse it by raising ProtocolError.
         """
         self._open(phase, requests)
-        return self._complete(kind, read, loss_is_monitoring)
+        replies = self._collect(kind, read, loss_is_monitoring)
+        self._commit()
+        return replies
 
-    def post(self, phase: str, requests: m.Down | Sequence[m.Down]) -> None:
+    def start(self, starts: Sequence[m.Start], half: CoordinatorHalf) -> None:
+        """Have every site build its half of the method that this is the coordinator's half of."""
+        self._post(SETUP, starts)
+        self.journal.begin(self.frames, half, [self.frames])
+
+    def retarget(self, request: m.Retarget, starts: Sequence[m.Start]) -> None:
+        """Change the penalty. `starts` would build the sites' halves afterwards."""
+        self._post(SETUP, request)
+        self.journal.start = [wire.encode_down(self.number, start) for start in starts]
+
+    def _post(self, phase: str, requests: m.Down | Sequence[m.Down]) -> None:
         """Save a round trip on a request whose reply is only `Done`: commit it without waiting.
 
-        The caller must journal it before the next exchange, in which any failure will show.
+        Any failure will show in the next exchange.
         """
         self._open(phase, requests)
         posted = {s: _Posted(self.number, each, s.changed_at) for s, each in self._asked.items()}
-        if not self._is_live or self.roster.vacant():  # it is in the log, or there is a wait anyway
-            self._complete(m.Done)
+        if not (self._is_live and self._has_keys) or self.roster.vacant():
+            self._collect(m.Done)  # it is in the log, or there is a wait anyway
         else:
             done = wire.encode_up(self.number, m.Done())
             if self.replies is not None:
-                self.replies.append(Exchange(_digest(self.frames), b"", [done] * len(posted)))
+                self.replies.append(Exchange(self._digest(), b"", [done] * len(posted)))
             for seat in posted:
                 self._send(seat)
                 record_reply(seat.account, phase, m.Done(), len(done), False)
             self._owed.clear()
-            self._commit()
+        self._commit()
         self._posted = posted
 
-    def set_up(
-        self,
-        requests: m.Down | Sequence[m.Down],
-        kind: type[Reply],
-        read: Callable[[int, Reply], Any] | None = None,
-    ) -> list[Any]:
-        """An exchange that changes the workers, and so must be repeated for a replacement."""
-        replies = self.exchange(SETUP, requests, kind, read)
-        self.journal.setup.append(self.frames)
-        return replies
+    def set_up(self, requests: Any, kind: type, read: Any = None) -> list[Any]:
+        return self.exchange(SETUP, requests, kind, read)
 
-    def _complete(
+    def _collect(
         self,
         kind: type[Reply],
         read: Callable[[int, Reply], Any] | None = None,
@@ -176,7 +250,7 @@ class Cluster:
             seat.answered, seat.failures = self.number, 0
             owed.remove(seat)
 
-        digest = b"" if self.replies is None else _digest(self.frames)
+        digest = b"" if self.replies is None else self._digest()
         if not self._is_live and self.replies and (logged := self.replies.take(digest)):
             self._read_back(logged, accept)
         else:
@@ -184,12 +258,18 @@ class Cluster:
             self.has_progressed = True
             if self.replies is not None:
                 self.replies.append(Exchange(digest, self._note(), replies))
-        self._commit()
         return results
 
     def _commit(self) -> None:
+        """Every site has obeyed the open request, so a replacement must too."""
         for seat, request in self._asked.items():
-            seat.changed_at = self.number if request.changes else seat.changed_at
+            if isinstance(request.message, m.Change):
+                seat.changed_at = self.number
+        message = next((request.message for request in self._asked.values()), None)
+        if isinstance(message, m.SetUp):
+            self.journal.setup.append(self.frames)
+        elif isinstance(message, m.Round | m.Retarget):
+            self.journal.record(self.frames)
         self._asked.clear()
         self._posted = {}
 
@@ -200,17 +280,28 @@ class Cluster:
         seats, previous = self.roster.seats, None
         self.number += 1
         self._phase = phase
+        self._asked.clear()
         each: Any = requests if isinstance(requests, list | tuple) else [requests] * len(seats)
         for seat, message in zip(seats, each, strict=True):
             if message is None:
                 continue
             if message is not previous:
                 previous, frame = message, wire.encode_down(self.number, message)
-                request = _Request(
-                    frame, wire.scalars(message), not isinstance(message, _QUESTIONS)
-                )
+                request = _Request(message, frame, wire.scalars(message), frame)
             self._asked[seat] = request
         self.frames = [request.frame for request in self._asked.values()]
+        self._owed.update(self._asked)
+        self._unsent.update(self._asked)
+        if isinstance(previous, m.HoldOut):
+            self.journal.rewind()
+
+    def _enclose(self, summation: Summation) -> None:
+        """Put the open request to the sites as the summation's next attempt."""
+        outers = {
+            frame: wire.encode_down(self.number, summation.request(frame))
+            for frame in set(self.frames)
+        }
+        self._asked = {s: r._replace(outer=outers[r.frame]) for s, r in self._asked.items()}
         self._owed.update(self._asked)
         self._unsent.update(self._asked)
 
@@ -218,6 +309,7 @@ class Cluster:
         self._go_live()
         for seat in self._asked:
             self._send(seat)
+        self._agree_on_keys()
         while self._owed:
             event = self._transport.receive(_POLL_SECONDS)
             if event is None or (arrival := self._take(event)) is None:
@@ -229,20 +321,48 @@ class Cluster:
                 self.members.expel(arrival[0], error, len(event.data))
 
     def _send(self, seat: Seat) -> None:
-        if seat.connection is not None:
+        if not self._has_keys:
+            self._held_back.add(seat)
+        elif seat.connection is not None:
             phase = self._phase if seat in self._unsent else RECOVERY
             self._unsent.discard(seat)
             self._transmit(seat, phase, self._asked[seat])
 
     def _transmit(self, seat: Seat, phase: str, request: _Request) -> None:
         assert seat.connection is not None
-        seat.account[phase].down(request.scalars, len(request.frame))
-        self._transport.send(seat.connection, request.frame)
+        seat.account[phase].down(request.scalars, len(request.outer))
+        self._transport.send(seat.connection, request.outer)
+
+    @property
+    def _has_keys(self) -> bool:
+        """Nothing is asked of a site before it has seen, and accepted, whom it masks with."""
+        return self.masks is None or self.masks.keys.is_agreed
+
+    def _tell_about_keys(self, seat: Seat, message: m.Down) -> None:
+        self.members.tell(seat, RECOVERY if self.recoveries else SETUP, message)
+
+    def _agree_on_keys(self) -> None:
+        """Once there are new keys, what came under the old ones is of no use."""
+        if self.masks is None or not self.masks.keys.agree():
+            return
+        due, self._held_back = self._held_back & self._owed, set()
+        if self._owed and self.masks.summation is not None:
+            due = set(self._asked)
+            self._owed |= due
+        for seat in self.roster.seats:
+            if seat in due:
+                self._send(seat)
+
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256()
+        for frame in dict.fromkeys(request.outer for request in self._asked.values()):
+            digest.update(frame)
+        return digest.digest()[:8]
 
     def _read_back(self, logged: Exchange, accept: Callable[[Seat, m.Up, bytes], None]) -> None:
         """An exchange from before a restart, metered as it was then."""
         for seat, request in self._asked.items():
-            seat.account[self._phase].down(request.scalars, len(request.frame))
+            seat.account[self._phase].down(request.scalars, len(request.outer))
             accept(seat, wire.decode_up(data := logged.replies[seat.index])[1], data)
         self._unsent.clear()
         if logged.note:
@@ -285,8 +405,17 @@ class Cluster:
     def _take_message(self, seat: Seat, data: bytes) -> tuple[Seat, m.Up] | None:
         try:
             number, message = wire.decode_up(data)
+            if self.masks is not None and isinstance(message, m.Keys):
+                self.masks.keys.take(seat, message)
         except (ProtocolError, InputError) as error:
             self.members.expel(seat, error, len(data))
+            return None
+        if isinstance(message, m.Keys):
+            seat.account[RECOVERY if self.recoveries else SETUP].up(0, len(data))
+            self._agree_on_keys()
+            return None
+        if self.masks is not None and self.masks.is_outdated(message):
+            seat.account[RECOVERY].up(wire.scalars(message), len(data))
             return None
         if number == self.number and seat in self._owed and not isinstance(message, m.Failure):
             return seat, message
@@ -305,6 +434,8 @@ class Cluster:
     def _bring_up_to_date(self, seat: Seat, hello: m.Hello, phase: str) -> None:
         if self._is_over:
             return
+        self.recoveries += self.roster.closed
+        kept_keys = hello.key_epoch
         posted = self._posted.get(seat) if hello.epoch == self.epoch else None
         if posted and posted.follows <= hello.last_number < posted.number:
             self._transmit(seat, RECOVERY, posted.request)
@@ -312,10 +443,12 @@ class Cluster:
             if seat in self._asked:  # the journal ends before the open request
                 self._owed.add(seat)
             admit = self.journal.catch_up(seat.index, self.epoch)
-            self.members.tell(seat, phase, replace(admit, job=self.job * hello.keeps_log))
+            job, kept_keys = self.job if hello.keeps_log else "", 0
+            self.members.tell(seat, phase, replace(admit, job=job, is_masked=bool(self.masks)))
+        if self.masks is not None:
+            self.masks.keys.welcome(seat, kept_keys)
         if seat in self._owed:
             self._send(seat)
-        self.recoveries += self.roster.closed
 
     def _is_in_step(self, seat: Seat, hello: m.Hello) -> bool:
         """Whether it has obeyed all that changed it, and nothing that this run would not ask."""
@@ -340,13 +473,6 @@ class Cluster:
                 "or allow longer with --join-timeout."
             )
         self.members.check_absences()
-
-
-def _digest(frames: Sequence[bytes]) -> bytes:
-    digest = hashlib.sha256()
-    for frame in dict.fromkeys(frames):
-        digest.update(frame)
-    return digest.digest()[:8]
 
 
 def sized(vector: Vector | None, length: int) -> Vector:

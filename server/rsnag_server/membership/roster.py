@@ -14,7 +14,7 @@ from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, REVISION, Hello
 from rsnag_server.meter import Account, new_account, save_account
 
-_SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at", "exclusions")
+_SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at", "exclusions", "pins_peers")
 
 
 @dataclass(eq=False)
@@ -32,6 +32,8 @@ class Seat:
     has_test: bool = False
     exclusions: dict[str, int] = field(default_factory=dict)
     """What became of its rows at set-up."""
+    pins_peers: bool = False
+    """Whether its policy lists the only keys that it masks with."""
     certificate: str = ""
     own_name: str = ""
     """The name that process gave, which two sites may share."""

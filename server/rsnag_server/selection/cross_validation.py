@@ -19,11 +19,9 @@ from rsnag_common.notices import Notice
 from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema import layout
 from rsnag_common.text import listing
-from rsnag_proto import wire
 from rsnag_server import launch
 from rsnag_server.coordinator import Ending
-from rsnag_server.membership.cluster import Cluster, sized
-from rsnag_server.meter import SETUP
+from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
 from rsnag_server.selection import evaluation
@@ -181,10 +179,6 @@ class CrossValidation:
         elif is_fold:
             seed = self._options.solver.seed
             folds = [m.Fold(search.folds, search.stage, rng.word(seed, 2 + site)) for site in sites]
-        journal = cluster.journal
-        journal.end_method()
-        while not isinstance(wire.decode_down(journal.setup[-1][0])[1], m.Encode):
-            journal.setup.pop()
         means = self._means(folds) if schema.means and is_fold else None
         requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
         try:
@@ -196,13 +190,7 @@ class CrossValidation:
 
     def _means(self, folds: list[m.Fold]) -> Vector:
         count = len(layout.numeric(self._search.tables.schema)[0])
-
-        def read(site: int, reply: m.ColumnSums) -> Vector:
-            return np.array([sized(reply.sums, count), sized(reply.counts, count)])
-
-        requests = [m.Impute(fold) for fold in folds]
-        sums, counts = np.sum(self._cluster.exchange(SETUP, requests, m.ColumnSums, read), axis=0)
-        return np.asarray(sums / np.maximum(counts, 1))
+        return scaling.column_means(self._cluster, [m.Impute(fold) for fold in folds], count)
 
     def _take(self, state: RunState, ending: Ending) -> None:
         """Note what a fit along the way has shown."""

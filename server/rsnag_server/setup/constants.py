@@ -7,14 +7,17 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
+from rsnag_common.coding.precision import Absolute, Digits, Precision
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_PARAMETERS
-from rsnag_common.methods.base import weighted_sum
 from rsnag_common.problem.lanczos import operator_norm
 from rsnag_common.problem.task import Problem, Site
 from rsnag_server.membership.cluster import Cluster, sized
 from rsnag_server.meter import SETUP
 from rsnag_server.options import ModelOptions
+
+_WIDEST_RANGE = 2.0**20
+"""Of curvatures above the penalty's, for which one common step is cheaper than digits."""
 
 
 def shape(
@@ -50,14 +53,17 @@ def bound(
     cluster: Cluster, define: m.Define, problem: Problem, rows: list[int], shares: list[float]
 ) -> tuple[Problem, tuple[Site, ...]]:
     """Add the means of the sites' constants: the trace exactly, and the others from above."""
-    found: list[m.Curvature] = cluster.set_up(define, m.Curvature)
-    table = np.array([[c.norm, c.trace, c.max_diagonal, c.mu] for c in found])
-    for seat, constants in zip(cluster.roster.seats, table, strict=True):
-        if not np.all((constants >= 0) & (constants < 1e150)):
+    pooled, each = cluster.ask(SETUP, define, m.Curvature, shares)
+    named = zip((seat.name for seat in cluster.roster.seats), each, strict=True)
+    for name, found in [*named, ("Some site", pooled)]:
+        if not all(0 <= c < 1e150 for c in (found.norm, found.trace, found.max_diagonal, found.mu)):
             raise InputError(
-                f"{seat.name} holds values too large to compute with. Rescale its features."
+                f"{name} holds values too large to compute with. Rescale its features."
             )
-    norm, trace, largest, mu = weighted_sum(shares, list(table)).tolist()
+    if problem.is_masked:  # for the planner, as if the sites were alike
+        held = min(pooled.held, problem.dimension)
+        each = [replace(pooled, held=held, nonzeros=round(w * pooled.nonzeros)) for w in shares]
+    norm, trace, largest, mu = pooled.norm, pooled.trace, pooled.max_diagonal, pooled.mu
     floor = 0.0 if norm + problem.smoothness else 1.0  # f is constant, and any positive L will do
     problem = replace(
         problem,
@@ -66,7 +72,7 @@ def bound(
         trace=problem.trace + trace + floor,
         max_diagonal=problem.max_diagonal + largest + floor,
     )
-    sites = zip(rows, shares, found, cluster.roster.seats, strict=True)
+    sites = zip(rows, shares, each, cluster.roster.seats, strict=True)
     return problem, tuple(Site(n, w, c.held, c.nonzeros, seat.revision) for n, w, c, seat in sites)
 
 
@@ -75,14 +81,24 @@ def exact(cluster: Cluster, problem: Problem, sites: Sequence[Site]) -> Problem:
     shares = [site.share for site in sites]
 
     def pooled(vector: Vector | None) -> Vector:
-        def read(site: int, product: m.Product) -> Vector:
-            return sized(product.vector, problem.dimension)
+        def check(product: m.Product) -> None:
+            sized(product.vector, problem.dimension)
 
-        products = cluster.exchange(SETUP, m.Multiply(vector), m.Product, read)
+        product: m.Product = cluster.ask(SETUP, m.Multiply(vector), m.Product, shares, check).pooled
         factor = np.ones(problem.dimension) if vector is None else vector
-        return weighted_sum(shares, products) + problem.penalty.bound(factor)
+        return product.vector + problem.penalty.bound(factor)
 
     norm = operator_norm(pooled, problem.dimension, tolerance=1e-8)
     if not norm:
         return problem
     return replace(problem, smoothness=norm, max_diagonal=float(pooled(None).max()))
+
+
+def rough_diagonal(cluster: Cluster, problem: Problem) -> Vector:
+    """Under masks: diag 𝕃 without the penalty, to within about a factor of two once the penalty is
+    added. It is zero just where every site's is."""
+    precision: Precision = Digits("diagonal", 2, is_short=False)
+    if problem.max_diagonal < _WIDEST_RANGE * (floor := problem.penalty.curvature):
+        precision = Absolute("diagonal", floor, reach=problem.max_diagonal, rounds_up=True)
+    (total,), _ = cluster.add_up(SETUP, m.Multiply(), m.Product, [precision])
+    return sized(total.values, problem.dimension)

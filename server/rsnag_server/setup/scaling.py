@@ -9,8 +9,9 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses.base import Loss
-from rsnag_common.messages import Define, Encode, HoldOut, Totals
+from rsnag_common.messages import ColumnSums, Define, Encode, HoldOut, Impute, Totals
 from rsnag_server.membership.cluster import Cluster, sized
+from rsnag_server.meter import SETUP
 
 
 class NoWeight(InputError):
@@ -97,6 +98,17 @@ def gather_totals(
     if not any(total.weight for total in totals):
         raise NoWeight("Every row has a weight of zero. Give some rows a positive weight.")
     return totals
+
+
+def column_means(cluster: Cluster, requests: Sequence[Impute], columns: int) -> Vector:
+    """Of each of this many columns of numbers, over the cells that are not empty."""
+
+    def check(reply: ColumnSums) -> None:
+        for vector in (reply.sums, reply.counts):
+            sized(vector, columns)
+
+    pooled: ColumnSums = cluster.ask(SETUP, requests, ColumnSums, check=check).pooled
+    return np.asarray(pooled.sums / np.maximum(pooled.counts, 1))
 
 
 def pooled_units(

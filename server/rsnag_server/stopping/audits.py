@@ -7,8 +7,7 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common import rng
-from rsnag_common.arrays import Vector
-from rsnag_common.methods.base import CoordinatorHalf, weighted_sum
+from rsnag_common.methods.base import CoordinatorHalf
 from rsnag_common.problem import audit
 from rsnag_server.membership import replicas
 from rsnag_server.membership.cluster import Cluster, sized
@@ -34,33 +33,27 @@ def inspect(
     """Evaluate the iterate afresh, after repairing any replica that has drifted."""
     problem, seed = half.problem, rng.word(seed, 0xA0D17 << 32)
 
-    def read(site: int, result: m.AuditResult) -> m.AuditResult:
+    def check(result: m.AuditResult) -> None:
         sized(np.array([result.loss, result.score or 0.0]), 2)
         if want_gradient:
             sized(result.gradient, audit.summary_size(problem.dimension, problem.intercepts))
         if want_gradient and problem.intercepts:
             sized(result.intercept_curvature, problem.intercepts)
-        return result
 
-    def pooled(vectors: list[Vector | None]) -> Vector:
-        return weighted_sum(half.shares, [v for v in vectors if v is not None])
-
-    found = replicas.audit(cluster, half, m.Audit(seed, want_gradient), read)
-    loss = float(np.dot(half.shares, [f.loss for f in found])) + problem.penalty.value(half.x)
-    scores = [f.score for f in found if f.score is not None]
-    score = float(np.dot(half.shares, scores)) if len(scores) == len(found) else None
-    if not want_gradient:
+    found = replicas.audit(cluster, half, m.Audit(seed, want_gradient), check)
+    loss, score = found.loss + problem.penalty.value(half.x), found.score
+    if found.gradient is None or not want_gradient:
         return Inspection(loss, score)
-    summary = pooled([f.gradient for f in found])
-    summary += audit.summarise(problem.penalty.gradient(half.x), problem.intercepts, seed)
+    pull = audit.summarise(problem.penalty.gradient(half.x), problem.intercepts, seed)
+    summary = found.gradient + pull
     if not problem.mu:
         return Inspection(loss, score, float(summary @ summary))
     weights, intercept = np.split(summary, [len(summary) - problem.intercepts])
     norm, gap = math.sqrt(SKETCH_MARGIN * weights @ weights), 0.0
-    if problem.intercepts:
+    if problem.intercepts and found.intercept_curvature is not None:
         # f is not μ-strongly convex in the intercept b, but min over b of f is. Moving b to its
         # optimum gains about g_b²/2h_b, and adds about g_b times a row to the other gradient.
-        curvatures = np.maximum(pooled([f.intercept_curvature for f in found]), 1e-300)
+        curvatures = np.maximum(found.intercept_curvature, 1e-300)
         gap = float((intercept**2 / curvatures).sum())
         norm += units.row_norm / units.intercept_height * float(np.linalg.norm(intercept))
     return Inspection(loss, score, float(summary @ summary), gap + norm * norm / (2 * problem.mu))

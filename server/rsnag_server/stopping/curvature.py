@@ -6,17 +6,25 @@ whole model only for the few coordinates that a diagonal would misjudge.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.methods import newton
-from rsnag_common.methods.base import CoordinatorHalf, weighted_sum
-from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel
+from rsnag_common.methods.base import CoordinatorHalf
+from rsnag_common.problem import whitening
+from rsnag_common.problem.second_order import (
+    MAX_DIFFERENCED,
+    NO_HARM,
+    TRUSTED_CHANGE,
+    Factor,
+    PooledModel,
+)
 from rsnag_server.membership import releases
-from rsnag_server.membership.cluster import Cluster, sized
+from rsnag_server.membership.cluster import Check, Cluster, sized
 from rsnag_server.meter import MONITORING
 from rsnag_server.setup.phases import ProblemSetup
 
@@ -26,9 +34,8 @@ _WHOLE_OPERATIONS = newton.AFFORDABLE_OPERATIONS
 _BLOCK = 200
 _HEAVY = 1e6
 """A coordinate with this many times the penalty's curvature is as good as unpenalised."""
-_TRUSTED_CHANGE = 0.5
-"""If no row's curvature changes by more along the Newton step, the decrement bounds the gap."""
-_NO_HARM = 1e-3
+_MOST_PASSES = 4
+"""Of whitening under masks. Two resolve all that a factor can hold."""
 
 
 @dataclass(frozen=True)
@@ -67,18 +74,14 @@ class CurvatureCheck:
         if not self._problem.is_linear:
             return Gap(model.decrement)
 
-        def read(site: int, probe: m.ProbeResult) -> Vector:
-            return np.nan_to_num([probe.curvature_change, probe.harm], nan=1e300)
-
         request = m.Probe(self._listed(coordinates), model.step)
-        change, harm = np.max(
-            self._cluster.exchange(MONITORING, request, m.ProbeResult, read), axis=0
-        )
-        if change <= _TRUSTED_CHANGE:
+        probe = self._ask(request, m.ProbeResult)
+        if probe.curvature_change <= TRUSTED_CHANGE:
             return Gap(model.decrement, explained=model.explained(self._half.x[coordinates]))
         step = np.zeros(self._problem.dimension)
         step[coordinates] = model.step
-        return Gap(model.decrement, is_receding=True, escape=step if harm <= _NO_HARM else None)
+        escape = step if probe.harm <= NO_HARM else None
+        return Gap(model.decrement, is_receding=True, escape=escape)
 
     def by_block(self, block: Indices, other_norm: float, other_trace: float) -> Gap | None:
         """Newton's step in the block, and μ for the others, whose gradient that step would move."""
@@ -113,23 +116,24 @@ class CurvatureCheck:
         return None if (model := self.model(block)) is None else self.by_model(model, block)
 
     def model(self, coordinates: Indices) -> PooledModel | None:
-        def read(site: int, reply: m.Factorisation) -> Factor | None:
-            return None if reply.factor is None else Factor.unpack(reply.factor, len(coordinates))
+        def check(reply: m.Factorisation) -> object:
+            return reply.factor and Factor.unpack(reply.factor, len(coordinates))
 
-        request, half = m.Factorise(self._listed(coordinates)), self._half
-        factors = self._cluster.exchange(MONITORING, request, m.Factorisation, read)
-        if any(factor is None for factor in factors):
-            return None
-        return PooledModel(factors, half.shares, self._problem.penalty, half.x, coordinates)
+        half, penalty = self._half, self._problem.penalty
+        request = m.Factorise(self._listed(coordinates))
+        for _ in range(_MOST_PASSES):
+            if (factors := self._ask(request, m.Factorisation, check)) is None:
+                return None
+            basis = whitening.better_basis(factors, penalty.curvatures(half.x)[coordinates])
+            if basis is None:
+                return PooledModel(factors, half.shares, penalty, half.x, coordinates)
+            request = replace(request, basis=basis)
+        return None
 
     def effects(self, step: Vector) -> Vector:
         """By how much each feature's part of a step moves a typical row."""
-
-        def read(site: int, product: m.Product) -> Vector:
-            return sized(product.vector, len(step))
-
-        diagonals = self._cluster.exchange(MONITORING, m.Multiply(), m.Product, read)
-        table = step * np.sqrt(weighted_sum(self._half.shares, diagonals))
+        diagonal = self._ask(m.Multiply(), m.Product, lambda each: sized(each.vector, len(step)))
+        table = step * np.sqrt(diagonal.vector)
         table = table[: len(step) - self._problem.intercepts].reshape(-1, self._problem.outputs)
         return np.asarray(np.ptp(table, axis=1) if table.shape[1] > 1 else np.abs(table[:, 0]))
 
@@ -144,19 +148,18 @@ class CurvatureCheck:
 
     def _diagonal(self) -> Vector | None:
         """Three rows: the loss's gradient, its curvatures, and the gradient's magnitudes."""
-        problem = self._problem
 
-        def read(site: int, reply: m.Diagonal) -> Vector | None:
+        def rows(reply: m.Diagonal) -> Vector | None:
             if reply.gradient is None:
                 return None
             magnitudes = reply.gradient * 0 if reply.magnitudes is None else reply.magnitudes
             parts = (reply.gradient, reply.curvatures, magnitudes)
-            return np.array([sized(part, problem.dimension) for part in parts])
+            return np.array([sized(part, self._problem.dimension) for part in parts])
 
-        replies = self._cluster.exchange(MONITORING, m.Diagonalise(), m.Diagonal, read)
-        if any(reply is None for reply in replies):
-            return None
-        return weighted_sum(self._half.shares, replies)
+        return rows(self._ask(m.Diagonalise(), m.Diagonal, rows))
+
+    def _ask(self, request: m.Down, kind: type, check: Check | None = None) -> Any:
+        return self._cluster.ask(MONITORING, request, kind, self._half.shares, check).pooled
 
     def _by_diagonal(self) -> Gap | None:
         problem, half = self._problem, self._half

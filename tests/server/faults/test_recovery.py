@@ -107,7 +107,7 @@ def test_a_malformed_worker_init_is_named(monkeypatch):
     def spoilt(self, frame, number, request):
         obey(self, frame, number, request)
         if self.name == "site 2" and isinstance(request, m.Prepare):
-            self._last_reply = wire.encode_up(number, m.WorkerInit((m.Payload(b"rubbish"),)))
+            self._last_reply = m.WorkerInit((m.Payload(b"rubbish"),))
 
     monkeypatch.setattr(Worker, "_obey", spoilt)
     with pytest.raises(rsnag.RunError, match="site 2 sent"):

@@ -14,6 +14,7 @@ from rsnag_common.methods.adaptive.coordinator import AdaptiveCoordinator
 from rsnag_common.methods.adaptive.forecast import forecast, offers, round_seconds
 from rsnag_common.methods.adaptive.worker import AdaptiveWorker
 from rsnag_common.methods.base import Method
+from rsnag_common.replies.curvature import CURVATURES, HELD
 
 ADAPTIVE = Method(
     AdaptiveCoordinator,
@@ -24,4 +25,5 @@ ADAPTIVE = Method(
     successor=lbfgs.taking_over,
     needs_linear_model=True,
     is_literal=False,
+    prepares=(HELD, CURVATURES),
 )

@@ -1,6 +1,6 @@
 """The coordinator's half of the adaptive method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector, from_state, to_state
-from rsnag_common.coding import differences, floats, support
+from rsnag_common.coding import differences, floats, quantiser, support
+from rsnag_common.coding.precision import Digits, Precision, Relative, Total, like_floats
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import conditioning, lbfgs
 from rsnag_common.methods.adaptive import subspace
@@ -39,6 +40,9 @@ curvature with the intercept's gradient."""
 
 _NOTHING = np.zeros(0)
 _LEAST_CURVATURE = 1e-12
+_SUM_ERROR = 0.29
+"""Under masks, as a share of the plan's step: what rounding once to that step would leave."""
+_SLACK = 1.4
 
 
 class _Part(NamedTuple):
@@ -76,11 +80,15 @@ class AdaptiveCoordinator(CoordinatorHalf):
         """It changes in place with the next step."""
         return self._replica.x
 
+    @staticmethod
+    def pooled_init(task: Task, diagonal: Callable[[], Vector]) -> Parts:
+        return support.pooled_init(diagonal(), task.problem)
+
     def coordinator_init(self, site: int) -> Parts:
         sampler = self._replica.sampler
         diagonal = np.repeat(sampler.diagonal, self.problem.outputs)
         packed = support.pack_diagonal(diagonal, self._held[site], self.problem)
-        return packed, sampler.pacing.pack()
+        return *support.told(self._held[site], self.problem), packed, sampler.pacing.pack()
 
     def instructions(self, seed: int) -> Sequence[Instruction]:
         numbers, replica = tuple(self._numbers.tolist()), self._replica
@@ -104,6 +112,24 @@ class AdaptiveCoordinator(CoordinatorHalf):
         arrived = differences.unpack_change(answer, last, self.plan.bits)
         arrived *= scales
         return arrived, differences.numbers(answer, 1 + self.problem.intercepts)
+
+    def precisions(self) -> Sequence[Precision]:
+        """At the optimum, the sites' gradients sum to minus the penalty's."""
+        if self._command == AdaptiveCommand.AIM:
+            return subspace.PRECISIONS
+        x = self._replica.x_after(self._command, self._numbers)
+        guess = -self.problem.penalty.gradient_at(x, self._block.places) / self._scales
+        extras = Digits("curvature and intercept", 30)
+        if self.plan.bits not in quantiser.STEPS:
+            return [like_floats("block", self.plan.bits, len(guess), guess), extras]
+        error = _SUM_ERROR * (self.plan.step or quantiser.STEPS[self.plan.bits])
+        return [Relative("block", error, len(guess), guess, rotate=True, slack=_SLACK), extras]
+
+    def from_totals(self, totals: Sequence[Total]) -> Decoded:
+        first, second = (total.values for total in totals)
+        if self._command == AdaptiveCommand.AIM:
+            return first, subspace.symmetric(second, len(first))
+        return first * self._scales, second
 
     def advance(self, seed: int) -> None:
         replica, numbers = self._replica, self._numbers
@@ -165,12 +191,13 @@ class AdaptiveCoordinator(CoordinatorHalf):
 
     def site_state(self, site: int) -> State:
         state = self._replica.state(lambda rows: np.where(self._held[site], rows, 0.0))
-        return state | {"sent": self._sent[site].copy()}
+        return state if self.problem.is_masked else state | {"sent": self._sent[site].copy()}
 
     def audited_site_state(self, site: int) -> Audited:
         held = self._held[site]
         sparse = partial(Sparse, kept=np.flatnonzero(held), dimension=len(held))
-        return self._replica.state(sparse) | {"sent": sparse(self._sent[site][None])}
+        state = self._replica.state(sparse)
+        return state if self.problem.is_masked else state | {"sent": sparse(self._sent[site][None])}
 
     def state(self) -> State:
         return self._replica.state(self._replica.spread) | {

@@ -110,6 +110,14 @@ class Replica:
         self._key = self._key or seed
         return self.block
 
+    def x_after(self, command: AdaptiveCommand, numbers: Vector) -> Vector:
+        """About where this command will lead."""
+        if command == AdaptiveCommand.STEP:
+            return np.asarray(self.x + numbers @ self.directions)
+        if command == AdaptiveCommand.RETREAT:
+            return np.asarray(self.x - numbers[0] * self.directions[_LAST_STEP])
+        return self.x
+
     def spread(self, kept: Vector) -> Vector:
         """A vector, or several (rows), with zeros for the coordinates that are not kept."""
         whole = np.zeros((*kept.shape[:-1], self._problem.dimension))

@@ -6,11 +6,27 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import differences, floats
+from rsnag_common.coding.precision import Digits
 from rsnag_common.coding.support import Mask
 from rsnag_common.messages import Payload
 
 _DAMPING = 1e-10
 """Added to a Hessian of unit diagonal, as directions may be all but parallel."""
+
+
+PRECISIONS = Digits("derivatives", 44), Digits("subspace Hessian", 40)
+"""Under masks, where the Hessian itself is summed. Its round-off stays well below the damping."""
+
+
+def summands(derivatives: Vector, hessian: Vector) -> tuple[Vector, Vector]:
+    return derivatives, hessian[_lower(len(derivatives))]
+
+
+def symmetric(lower: Vector, size: int) -> Vector:
+    """The Hessian whose `summands` these are."""
+    hessian = np.zeros((size, size))
+    hessian[_lower(size)] = hessian.T[_lower(size)] = lower
+    return hessian
 
 
 def pack_model(derivatives: Vector, hessian: Vector) -> Payload:

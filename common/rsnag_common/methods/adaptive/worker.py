@@ -1,5 +1,6 @@
 """A site's half of the adaptive method."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -23,13 +24,13 @@ class AdaptiveWorker(WorkerHalf):
     def __init__(self, task: Task, oracle: Oracle, coordinator_init: Parts) -> None:
         super().__init__(task, oracle, coordinator_init)
         problem = task.problem
-        self._held = held = support.of_site(oracle)
-        features = np.flatnonzero(held[:: problem.outputs])
-        diagonal = support.unpack_diagonal(coordinator_init[0], held, problem)
-        pacing = Pacing.unpack(coordinator_init[1:])
-        sampler = BlockSampler(problem, features, diagonal[features * problem.outputs], pacing)
+        sampled, (packed, *pace) = support.travelling(oracle, problem, coordinator_init)
+        self._held = sampled | oracle.held()  # under masks, some may lie in held-out rows alone
+        features = np.flatnonzero(self._held[:: problem.outputs])
+        diagonal = support.unpack_diagonal(packed, sampled, problem)[features * problem.outputs]
+        sampler = BlockSampler(problem, features, diagonal, Pacing.unpack(pace))
         self._shard = BlockProducts(self.oracle, problem)
-        self._replica = Replica(problem, sampler, first_iterate(task), self._shard)
+        self._replica = Replica(problem, sampler, first_iterate(task) * sampled, self._shard)
         self._sent = np.zeros(self._replica.width)
         self._evaluation: Expansion | None = None
         self._aimed = False
@@ -62,24 +63,31 @@ class AdaptiveWorker(WorkerHalf):
             replica.follow_path()
 
     def answer(self, seed: int) -> Payload:
-        replica, evaluation = self._replica, self._evaluate()
+        replica = self._replica
         if self._aimed:
-            return subspace.pack_model(*evaluation.expansion(replica.images))
-        block = replica.draw(seed)
-        gradient = self._shard.block_gradient(block, evaluation.residuals)
-        intercept = self._shard.intercept_gradient(evaluation.residuals)
-        extras = np.append(evaluation.mean_curvature, intercept)
+            return subspace.pack_model(*self._evaluate().expansion(replica.images))
+        gradient, extras = self.summands(seed)
         if not np.isfinite(extras).all():
             raise floats.Overflow
-        scales = replica.scales(block, replica.curvature)
+        block, scales = replica.block, self._scales
         last = of_features(self._sent, block.positions, self.problem.outputs)
-        gradient /= scales
         last /= scales
         payload, arrived = differences.pack_change(gradient, last, self.plan.bits, self.plan.step)
         arrived *= scales
         self._sent[block.places] = arrived
         payload.numbers = tuple(extras.tolist())
         return payload
+
+    def summands(self, seed: int) -> Sequence[Vector]:
+        replica, evaluation = self._replica, self._evaluate()
+        if self._aimed:
+            return subspace.summands(*evaluation.expansion(replica.images))
+        block = replica.draw(seed)
+        self._scales = replica.scales(block, replica.curvature)
+        gradient = self._shard.block_gradient(block, evaluation.residuals)
+        gradient /= self._scales
+        intercept = self._shard.intercept_gradient(evaluation.residuals)
+        return gradient, np.append(evaluation.mean_curvature, intercept)
 
     def retarget(self, problem: Problem, parts: Parts) -> None:
         super().retarget(problem, parts)
@@ -88,15 +96,19 @@ class AdaptiveWorker(WorkerHalf):
 
     def state(self) -> State:
         spread = self._replica.spread
-        return self._replica.state(spread) | {"sent": spread(self._sent)}
+        state = self._replica.state(spread)
+        return state if self.problem.is_masked else state | {"sent": spread(self._sent)}
 
     def audited_state(self) -> Audited:
         sparse = partial(Sparse, kept=np.flatnonzero(self._held), dimension=len(self._held))
-        return self._replica.state(sparse) | {"sent": sparse(self._sent[None])}
+        state = self._replica.state(sparse)
+        return state if self.problem.is_masked else state | {"sent": sparse(self._sent[None])}
 
     def restore(self, state: State) -> None:
         self._replica.restore(state)
-        self._sent, self._evaluation = state["sent"][self._held], None
+        self._evaluation = None
+        if not self.problem.is_masked:
+            self._sent = state["sent"][self._held]
 
     def _evaluate(self) -> Expansion:
         """Both rounds of a step are at the same x."""

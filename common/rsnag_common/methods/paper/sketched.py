@@ -9,6 +9,7 @@ import numpy as np
 
 from rsnag_common.arrays import State, Vector, from_state, to_state
 from rsnag_common.coding import floats
+from rsnag_common.coding.precision import Precision, like_floats
 from rsnag_common.errors import RunError
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods.base import (
@@ -79,6 +80,9 @@ class SketchedCoordinator(CoordinatorHalf):
 
     def decode(self, site: int, answer: Payload) -> Vector:
         return floats.unpack(answer, self.plan.rank, self.plan.bits)
+
+    def precisions(self) -> Sequence[Precision]:
+        return [like_floats("sketch", self.plan.bits, self.plan.rank)]
 
     def advance(self, seed: int) -> None:
         if self._pending.count:
@@ -197,9 +201,12 @@ class SketchedWorker(WorkerHalf):
             self.restore(self.state())
 
     def answer(self, seed: int) -> Payload:
+        return floats.pack(self.summands(seed)[0], self.plan.bits)
+
+    def summands(self, seed: int) -> Sequence[Vector]:
         self._seed = seed
         self._view = self.oracle.view(self._kind, self.plan.rank, seed)
-        return floats.pack(self._view.project(self._rule.y), self.plan.bits)
+        return (self._view.project(self._rule.y),)
 
     def state(self) -> State:
         return _replica(self._rule, self.problem, self._seed)

@@ -15,7 +15,12 @@ from rsnag_common.methods.working_set.coordinator import WorkingSetCoordinator
 from rsnag_common.methods.working_set.worker import WorkingSetWorker
 from rsnag_common.penalties.elastic_net import ElasticNetPenalty
 from rsnag_common.problem.task import Plan, Problem, Site
+from rsnag_common.replies.curvature import CURVATURES, GRADIENTS, HELD
+from rsnag_common.replies.statement import Disclosure
 
+_BALANCE = Disclosure(
+    "the Hessian of the unpenalised coordinates, and two sums for the duality gap", ("working-set",)
+)
 _BITS = 4
 """About what a value of the working set costs. Each round chooses its own steps of rounding."""
 
@@ -65,6 +70,5 @@ WORKING_SET = Method(
     takes_l1=True,
     is_literal=False,
     proves_its_gap=True,
-    sends="loss, rounded gradients, the presence and curvature of features in the working set, "
-    "and the Hessian of the unpenalised ones",
+    sends=(GRADIENTS, HELD, CURVATURES, _BALANCE),
 )
