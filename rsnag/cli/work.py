@@ -35,7 +35,7 @@ def work(
     ] = False,
     out: Annotated[Path | None, flag("Keep each model here, and disclosures.jsonl.", "DIR")] = None,
     policy: Annotated[
-        Path | None, flag("TOML: min_rows, min_category_rows, max_categories, columns.", "FILE")
+        Path | None, flag("A TOML file of rules, such as min_rows and columns.", "FILE")
     ] = None,
     preview: Annotated[
         bool, flag("Print what would leave this site, and connect to nothing.", None, "--preview")

@@ -5,7 +5,7 @@ import io
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,12 @@ from rsnag.results.fitted import as_model
 from rsnag.results.lock import locked
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, Resumable, RunError
+from rsnag_common.notices import in_report, report_entries
 from rsnag_common.schema.columns import Selection
+from rsnag_common.schema.normalise import name_key
 from rsnag_server.checkpoints.atomic import replacing
 from rsnag_server.checkpoints.files import Store
+from rsnag_server.formulas.checks import joined
 from rsnag_server.run import Outcome
 from rsnag_server.state import Progress
 
@@ -61,13 +64,16 @@ def write_evaluation(folder: Path, report: dict[str, Any]) -> None:
 
 
 def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
+    model = model_of(outcome, selection)
+    if new := _new_columns(folder, model):
+        notice = joined(new, f"since the model that was in {folder}")
+        outcome.report.update(report_entries([*in_report(outcome.report), notice]))
     history = io.StringIO()
     csv.writer(history, lineterminator="\n").writerows([Progress._fields, *outcome.history])
     texts = {
         "history.csv": history.getvalue(),
         "report.json": _json(outcome.report),
     }
-    model = model_of(outcome, selection)
     if model.schema is not None:
         texts["coefficients.csv"] = coefficients.as_csv(model, outcome.report)
     try:
@@ -83,6 +89,16 @@ def write(folder: Path, outcome: Outcome, selection: Selection) -> None:
             f"Cannot write the results to {folder}: {error.strerror or error}. Make room there, "
             "then repeat the command with --resume."
         ) from None
+
+
+def _new_columns(folder: Path, model: Model) -> list[str]:
+    """Those that the same choices of columns did not take in when the folder was last written."""
+    with suppress(InputError):
+        earlier = Model.load(folder)
+        if earlier.schema and model.schema and earlier.selection == model.selection:
+            known = {name_key(column.name) for column in earlier.schema.columns}
+            return [c.name for c in model.schema.columns if known and name_key(c.name) not in known]
+    return []
 
 
 def _json(report: dict[str, Any]) -> str:

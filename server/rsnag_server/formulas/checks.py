@@ -12,7 +12,8 @@ from rsnag_common.text import listing, quote
 def with_rows(shards: Mapping[str, ShardInfo]) -> dict[str, ShardInfo]:
     """The sites that have a say in the schema. The others take part, and weigh nothing."""
     found = {site: info for site, info in shards.items() if info.rows or not info.derivation}
-    _check_site_names({site: o.derivation.site for site, o in shards.items() if o.derivation})
+    named = ((site, info.derivation, info.rows) for site, info in shards.items())
+    _check_site_names({site: d.site for site, d, rows in named if d and (rows or d.site)})
     if not found:
         filtered = sum(info.derivation.filtered_rows for info in shards.values() if info.derivation)
         dropped = sum(info.dropped_rows for info in shards.values())
@@ -30,10 +31,18 @@ def warnings(
     if empty := [site for site, info in shards.items() if not info.rows]:
         text = f"No row is left at {listing(empty)}, after --where and the rule for empty cells."
         yield Notice("site_without_rows", text, sites=empty)
+    if new := [name for info in shards.values() for name in info.new_columns]:
+        yield joined(list(dict.fromkeys(new)), "since a site started")
     for column in schema.columns if selection.formula else ():
         if len(column.categories) == 1:
             text = f"In the rows used, {quote(column.name)} is always {quote(column.categories[0])}"
             yield Notice("one_level", f"{text}, so its effect cannot be estimated.")
+
+
+def joined(columns: list[str], since: str) -> Notice:
+    text = f"The model takes in {listing(columns, most=12)}, which the data has gained {since}."
+    cure = "Name the model's columns with --formula, or leave these out with --drop."
+    return Notice("new_columns", f"{text} {cure}", columns=columns)
 
 
 def exclusions(info: ShardInfo) -> dict[str, int]:

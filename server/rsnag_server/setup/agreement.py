@@ -101,10 +101,11 @@ def _check_selection(shards: Mapping[str, ShardInfo]) -> None:
         site, info = next(iter(shards.items()))
         names = listing((column.name for column in info.columns), most=12)
         held = f"has {names}" if are_named(info.columns) else "has no named columns"
+        held += ", and its policy keeps any others hidden" * info.hides_columns
         raise InputError(
             f"no site has the column {listing(sorted(unknown))} that an option such as "
-            f"--label or --drop names. {site} {held}. Correct the option, and give it once for "
-            "each column"
+            f"--label, --drop or --formula names. {site} {held}. Correct the option, and give "
+            "it once for each column"
         )
 
 

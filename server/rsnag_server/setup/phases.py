@@ -15,7 +15,8 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.methods import newton
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
-from rsnag_common.schema.columns import Schema, Selection, ShardInfo
+from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
+from rsnag_common.text import listing
 from rsnag_server.formulas import checks
 from rsnag_server.formulas.coding import with_terms
 from rsnag_server.membership import releases
@@ -134,13 +135,16 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
             f"The label {schema.label!r} holds fractions or many different numbers, so it was not "
             "taken for classes. Use a regressor, or spell the classes as words."
         )
-    for warning in schema_warnings(held, schema, selection):
+    for warning in schema_warnings(shards, schema, selection):
         log.warning("%s", warning)
     cluster.roster.warnings += checks.warnings(shards, schema, selection)
+    formula = None if selection.formula is None else Formula(selection.formula)
+    if are_named(schema.columns) and (formula is None or formula.has_rest):
+        log.info("Columns: %s.", listing((column.name for column in schema.columns), most=30))
     for seat in seats:
         seat.exclusions = checks.exclusions(shards[seat.name])
-    if selection.formula is not None:
-        schema = with_terms(schema, Formula(selection.formula), held, options.model.intercept)
+    if formula is not None:
+        schema = with_terms(schema, formula, held, options.model.intercept)
     elif options.model.standard_errors:
         schema = with_empty_levels(schema, held)
         for seat in seats:

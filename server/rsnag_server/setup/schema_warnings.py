@@ -19,10 +19,12 @@ def schema_warnings(
     shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
 ) -> list[str]:
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
-    shards = dict(sorted(shards.items()))
-    checks = (_left_out, _by_position, _mixed_bases, _mixed_codings, _disjoint, _merged)
+    left_out = _left_out(shards)
+    shards = {site: info for site, info in sorted(shards.items()) if info.rows}
+    checks = (_by_position, _mixed_bases, _mixed_codings, _disjoint, _merged)
     found = (warning for check in checks for warning in check(shards, schema))
-    return [*_guessed_classes(schema, selection), *found, *_kinds(shards, schema, selection)]
+    guessed = _guessed_classes(schema, selection)
+    return [*guessed, *left_out, *found, *_kinds(shards, schema, selection)]
 
 
 def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
@@ -31,7 +33,7 @@ def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
         yield f"The labels were taken as {count} classes. If they are amounts, pass --loss squared."
 
 
-def _left_out(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
+def _left_out(shards: Mapping[str, ShardInfo]) -> Iterator[str]:
     if dropped := sum(info.dropped_rows for info in shards.values()):
         yield f"Left out {counted(dropped, 'row')} with empty cells."
     if filled := sum(sum(info.gaps) for info in shards.values()):

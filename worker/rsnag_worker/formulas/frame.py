@@ -73,10 +73,13 @@ class Frame:
         return self._kept(self._raw)
 
     def describe(self, selection: Selection) -> ShardInfo:
-        table, plain = self._training
-        if self._evaluator.faults or (table.faults and not self.used.any()):
-            return ShardInfo(len(self._every), faults=(*table.faults, *self._evaluator.faults))
-        info = table.describe(plain) if self.used.any() else ShardInfo(0)
+        has_rows, unread = self.used.any(), self._raw.faults
+        if self._evaluator.faults or (unread and not has_rows):
+            return ShardInfo(len(self._every), faults=(*unread, *self._evaluator.faults))
+        info = ShardInfo(0)
+        if has_rows:
+            table, plain = self._training
+            info = table.describe(plain)
         unmatched = (text for text, rows in self._evaluator.matches.items() if rows < self._least)
         return replace(
             info,
@@ -85,9 +88,9 @@ class Frame:
         )
 
     def census(self, selection: Selection) -> Census:
-        table, plain = self._training
-        if self._evaluator.faults or not self.used.any():
+        if not self.used.any() or self._evaluator.faults:
             return Census(int(self._inside.sum()), {}, {}, ())
+        table, plain = self._training
         return replace(table.census(plain), cells=self.cells(self.used[self.used]))
 
     def cells(self, among: Mask) -> dict[str, int]:
@@ -102,23 +105,25 @@ class Frame:
     @cached_property
     def used(self) -> Mask:
         """Which of the filter's rows are left once those with empty cells go."""
+        if not self._rows.any():  # then the site need not even have the formula's columns
+            return np.zeros(0, bool)
         table, plain = self._training
-        return table.usable(plain) if self._rows.any() else np.zeros(0, bool)
+        return table.usable(plain)
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         """Under `layout.one_hot(schema)`, so that cells can be filled in before terms cross."""
-        table, plain = self._training
         if self.used.any():
+            table, plain = self._training
             return table.encode(schema, plain)
         # One row of no weight, so that a site with no rows can answer as any other does.
         return Shard(np.zeros((1, schema.features)), np.zeros(1), np.zeros(1))
 
     def query(self, schema: Schema, selection: Selection) -> Query:
+        if not (self._rows.any() or self._evaluator.faults):
+            return Query(np.zeros((0, schema.features)), np.zeros(0, bool), None)
         outcome = self._formula and self._formula.outcome
         table, plain = self._derived(outcome if outcome and self._has(outcome) else None, False)
         refuse(self._evaluator.faults)
-        if not self._rows.any():
-            return Query(np.zeros((0, schema.features)), np.zeros(0, bool), None)
         found = table.query(layout.one_hot(schema), plain)
         warnings = list(found.warnings if schema.columns else ())
         if outside := int((self._rows & ~self._inside).sum()):
