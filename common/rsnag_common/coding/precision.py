@@ -50,7 +50,15 @@ class Absolute:
     """For values that are not negative: a sum is then zero only where every site's value is."""
 
 
-Precision = Digits | Relative | Absolute
+@dataclass(frozen=True)
+class Coarse:
+    """A first look at a vector of unknown size: this many bits of a bound on its largest entry."""
+
+    name: str
+    bits: int
+
+
+Precision = Digits | Relative | Absolute | Coarse
 
 
 class Total(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import fixed_point
 from rsnag_common.coding.fixed_point import LEAST_EXPONENT, WHOLE_RANGE, Rounding
-from rsnag_common.coding.precision import Absolute, Digits, Precision, Relative
+from rsnag_common.coding.precision import Absolute, Coarse, Digits, Precision, Relative
 from rsnag_common.messages import Scale
 
 Sizes = dict[str, tuple[float, float]]
@@ -210,9 +210,25 @@ class AbsoluteGauge(Gauge):
         self._set(self._exponent, math.ceil(levels) + 1)
 
 
+class CoarseGauge(Gauge):
+    """The sites' bounds always come first."""
+
+    def __init__(self, wanted: Coarse, sizes: Sizes, sites: int) -> None:
+        super().__init__(wanted.name, Scale(Rounding.NEAREST), sizes, sites)
+        self._bits = wanted.bits + (sites - 1).bit_length()
+
+    def accept(self, miss: Vector, is_exact: bool) -> bool:
+        return True
+
+    def _fit(self, low: int, high: int) -> None:
+        self._set(4 * (high + 1 - self._bits) + 1, self._bits)
+
+
 def gauge_for(wanted: Precision, sizes: Sizes, sites: int) -> Gauge:
     if isinstance(wanted, Digits):
         return DigitsGauge(wanted, sizes, sites)
     if isinstance(wanted, Relative):
         return RelativeGauge(wanted, sizes, sites)
+    if isinstance(wanted, Coarse):
+        return CoarseGauge(wanted, sizes, sites)
     return AbsoluteGauge(wanted, sizes, sites)

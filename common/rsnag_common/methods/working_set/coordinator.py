@@ -13,10 +13,11 @@ import numpy as np
 
 from rsnag_common.arrays import Indices, State, Vector, from_state, to_state
 from rsnag_common.coding import differences
+from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import base
 from rsnag_common.methods.base import Parts, StepResult
-from rsnag_common.methods.working_set import certificate, memory, screening, steps
+from rsnag_common.methods.working_set import certificate, memory, screening, steps, sums
 from rsnag_common.methods.working_set.bits import Reader
 from rsnag_common.methods.working_set.descent import AcceptedPoint, ProximalDescent
 from rsnag_common.methods.working_set.memory import Memory, Report
@@ -114,6 +115,16 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         report.numbers = differences.numbers(answer, count)
         return report
 
+    def precisions(self) -> Sequence[Precision]:
+        asked = sums.groups(self._request, self._iterate, self._next)
+        return list(sums.precisions(self._request.command, asked, self._memories[0]))
+
+    def from_totals(self, totals: Sequence[Total]) -> Report:
+        report = self._memories[0].blank_report(self._next.working)
+        asked = sums.groups(self._request, self._iterate, self._next)
+        sums.fill(report, self._request.command, asked, totals)
+        return report
+
     def advance(self, seed: int) -> None:
         command = self._request.command
         if Command.FORGET in command:
@@ -184,7 +195,7 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
             self._order(_OPENING)
 
     def site_state(self, site: int) -> State:
-        known = self._memories[site]
+        known = Memory(self.problem.dimension) if self.problem.is_masked else self._memories[site]
         return self._iterate.seen_by(known.held(self._iterate.working)).state() | known.state()
 
     def state(self) -> State:

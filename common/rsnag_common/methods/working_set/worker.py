@@ -1,5 +1,6 @@
 """A site's half: it follows the moves, and reports what the request asks for."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from rsnag_common.coding import differences
 from rsnag_common.coding.floats import Overflow
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import base
-from rsnag_common.methods.working_set import certificate, memory, screening
+from rsnag_common.methods.working_set import certificate, memory, screening, sums
 from rsnag_common.methods.working_set.bits import Integers, Writer
 from rsnag_common.methods.working_set.request import Command, Iterate, RoundRequest
 from rsnag_common.problem.oracle import LinearOracle, Oracle
@@ -49,10 +50,7 @@ class WorkingSetWorker(base.WorkerHalf):
     def answer(self, seed: int) -> Payload:
         request, command, working = self._request, self._request.command, self._iterate.working
         out, report, count = Writer(), self._memory.blank_report(working), 0
-        gradient, numbers = self._gradient()
-        if Command.BALANCE in command:
-            unpenalised = self.problem.penalty.unpenalised
-            numbers = certificate.balance_terms(self.oracle, self._point, unpenalised).tolist()
+        gradient, numbers = self._gradient_and_numbers()
         if Command.CURVATURES in command:
             memory.write_curvatures(out, report, self._kinds[working], self._curvatures())
             count += len(working)
@@ -64,6 +62,14 @@ class WorkingSetWorker(base.WorkerHalf):
             count += len(values)
         self._memory.keep(report, working)
         return Payload(out.finish(), count, tuple(numbers))
+
+    def summands(self, seed: int) -> Sequence[Vector]:
+        gradient, numbers = self._gradient_and_numbers()
+        vectors = [self._curvatures()] if Command.CURVATURES in self._request.command else []
+        for group in sums.groups(self._request, self._before, self._iterate):
+            values = sums.summand(gradient, group)
+            vectors.append(np.where(np.abs(values) < _LARGEST_GRADIENT, values, np.nan))
+        return [*vectors, np.array(numbers)]
 
     def state(self) -> State:
         held = self._memory.held(self._iterate.working)
@@ -77,6 +83,13 @@ class WorkingSetWorker(base.WorkerHalf):
         self._iterate = self._before = iterate
         self._columns = self.oracle.columns(iterate.working)
         self._point = self._columns.lift(iterate.x)
+
+    def _gradient_and_numbers(self) -> tuple[Vector, list[float]]:
+        gradient, numbers = self._gradient()
+        if Command.BALANCE in self._request.command:
+            unpenalised = self.problem.penalty.unpenalised
+            numbers = certificate.balance_terms(self.oracle, self._point, unpenalised).tolist()
+        return gradient, numbers
 
     def _gradient(self) -> tuple[Vector, list[float]]:
         """It is right wherever the request asks for it. With it come a dual point's loss gaps."""
