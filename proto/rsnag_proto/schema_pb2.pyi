@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Selection(_message.Message):
-    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up", "formula", "where")
+    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up", "formula", "where", "cluster")
     LOSS_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     DROP_FIELD_NUMBER: _ClassVar[int]
@@ -21,6 +21,7 @@ class Selection(_message.Message):
     FOLLOW_UP_FIELD_NUMBER: _ClassVar[int]
     FORMULA_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
+    CLUSTER_FIELD_NUMBER: _ClassVar[int]
     loss: str
     label: str
     drop: _containers.RepeatedScalarFieldContainer[str]
@@ -35,7 +36,8 @@ class Selection(_message.Message):
     follow_up: FollowUp
     formula: Expression
     where: Expression
-    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ..., formula: _Optional[_Union[Expression, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ...) -> None: ...
+    cluster: str
+    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ..., formula: _Optional[_Union[Expression, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., cluster: _Optional[str] = ...) -> None: ...
 
 class Expression(_message.Message):
     __slots__ = ("operator", "operands", "text", "number")

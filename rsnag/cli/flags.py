@@ -61,6 +61,10 @@ class ModelFlags:
     standard_errors: Annotated[
         bool, flag("No penalty, and p-values and 95% intervals.", None, "--standard-errors")
     ] = False
+    robust: Annotated[bool, flag("The same, with sandwich errors (HC0).", None, "--robust")] = False
+    cluster: Annotated[
+        str | None, flag("The same, for clusters of rows within sites.", "COLUMN")
+    ] = None
     event: Annotated[
         str | None, flag("The class whose odds are modelled. Default: the second.", "VALUE")
     ] = None

@@ -47,9 +47,12 @@ def local_sources(
     from rsnag import demo
     from rsnag.backends import local_files
 
+    if data and len(data) == 1 and workers is None and keywords.get("cluster") is not None:
+        workers = 1  # or a cluster's rows could be at two
     if data:
         return list(local_files.file_sources(data, workers, files.file_format()))
-    if keywords["C"] is None and keywords["l2"] is None and not keywords["standard_errors"]:
+    has_errors = any(keywords.get(name) for name in ("standard_errors", "robust", "cluster"))
+    if keywords["C"] is None and keywords["l2"] is None and not has_errors:
         keywords["C"] = demo.C
     if keywords["tol"] is None:
         keywords["tol"] = demo.TOLERANCE

@@ -93,9 +93,17 @@ class PoissonRegressor(CountRegressor, WithStandardErrors):
     _: KW_ONLY
     l1_ratio: float = 0.0
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        exposure: Any = None,
+        *,
+        cluster: Any = None,
+    ) -> Self:
         """As Ridge's, with the exposures that multiply the rows' expected counts."""
-        return self._fit(X, y, sample_weight=sample_weight, exposure=exposure)
+        return self._fit(X, y, sample_weight=sample_weight, exposure=exposure, cluster=cluster)
 
     def _penalty(self) -> dict[str, Any]:
         penalty = {

@@ -29,7 +29,7 @@ from rsnag_worker.sources import TableSource
 
 def needs_reading(estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> bool:
     """Whether there is more to X than the finite numbers that scikit-learn would take."""
-    if given(estimator, ReadingOptions):
+    if given(estimator, ReadingOptions) or per_row.get("cluster") is not None:
         return True
     parts = X if isinstance(X, list | tuple) else [X]
     parts = [part[0] if isinstance(part, list | tuple) and part else part for part in parts]
@@ -70,12 +70,12 @@ class RawFrames(Data):
             for site, (table, part) in enumerate(zip(tables, parts, strict=True)):
                 column = frames.as_column(part[name], len(table), name)
                 tables[site] = table.append_column(names[name], column)
-        if shards is None:
-            tables = cut(tables[0], estimator.workers)
         outcome = Formula(parse_formula(estimator.formula)).outcome if estimator.formula else None
         own = outcome.text if outcome and outcome.operator == "column" else None
         options = column_options(names.pop("y", own), names)
         raw = cls(tables, options, is_classifier(estimator), are_sites=shards is not None)
+        if shards is None:
+            raw = raw._cut(estimator.workers)
         if getattr(estimator, "class_weight", None) is None:
             return raw
         return raw._with_class_weights(estimator)
@@ -120,6 +120,16 @@ class RawFrames(Data):
         groups = self._values("groups").astype(str) if "groups" in self.options else None
         folds = fold_numbers(cv, labels, labels, groups, self.is_classifier)
         return replace(self._with("groups", folds), cv=int(folds.max()) + 1)
+
+    def _cut(self, workers: int | None) -> Self:
+        """The one table into runs of rows, or if it has clusters, into shards of whole ones."""
+        (table,) = self.tables
+        runs = cut(table, workers)
+        if "cluster" not in self.options:
+            return replace(self, tables=runs)
+        keys = [value_key(str(value)) for value in self._values("cluster").tolist()]
+        shards = np.unique(keys, return_inverse=True)[1] % len(runs)
+        return replace(self, tables=[table.filter(shards == k) for k in range(shards.max() + 1)])
 
     def _labels(self) -> dict[str, Any]:
         """A classifier's labels in scikit-learn's order and their own type, by their keys."""

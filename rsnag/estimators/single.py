@@ -11,6 +11,7 @@ import numpy as np
 from rsnag.estimators.base import LinearEstimator, LinearModel
 from rsnag.estimators.data import Data, Fit
 from rsnag.estimators.parameters import flag, parameters
+from rsnag.estimators.ray_data import is_in_ray
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError
 from rsnag_server.inference import WALD
@@ -56,6 +57,24 @@ class GivenPenalty(LinearEstimator):
 class WithStandardErrors(GivenPenalty):
     _: KW_ONLY
     standard_errors: bool = False
+    robust: bool = False
+    cluster: str | None = None
+
+    _is_clustered = False
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, cluster: Any = None) -> Self:
+        """Fit on a matrix, on lists with an entry a site, on (X, y) pairs, or on `Sites`.
+
+        With `Sites` or a DataFrame, the other arguments may be the names of columns.
+        """
+        return self._fit(X, y, sample_weight=sample_weight, cluster=cluster)
+
+    def _fit(self, X: Any, y: Any, **per_row: Any) -> Self:
+        cluster = self.cluster if per_row["cluster"] is None else per_row["cluster"]
+        if not (cluster is None or isinstance(cluster, str)) and is_in_ray(X):
+            raise InputError("With rows in Ray, cluster is the name of a column.")
+        self._is_clustered = cluster is not None
+        return super()._fit(X, y, **per_row | {"cluster": cluster})
 
     @property
     def coef_table_(self) -> Any:
@@ -69,7 +88,8 @@ class WithStandardErrors(GivenPenalty):
 
     def _unless_standard_errors(self, penalty: dict[str, Any], **none: float) -> dict[str, Any]:
         """`none` has the values of this estimator's parameters that mean no penalty."""
-        if not flag("standard_errors", self.standard_errors):
+        robust = flag("robust", self.robust) or self._is_clustered
+        if not (flag("standard_errors", self.standard_errors) or robust):
             return penalty
         for name, value in none.items():
             if getattr(self, name) not in (value, getattr(type(self), name)):
@@ -78,7 +98,8 @@ class WithStandardErrors(GivenPenalty):
                     "shrinks the estimates, so p-values and intervals around them would be wrong. "
                     f"Leave {name} out."
                 )
-        return {"C": math.inf, "standard_errors": True}
+        has_class_weights = getattr(self, "class_weight", None) is not None  # which are no repeats
+        return {"C": math.inf, "standard_errors": True, "robust": robust or has_class_weights}
 
 
 def _by_column(rows: list[dict[str, Any]]) -> dict[str, Any]:

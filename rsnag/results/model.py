@@ -95,7 +95,10 @@ class Model:
         schema, more_schema = _split(stored.schema, "schema")
         if self.schema is not None and self.schema.indices:
             more_schema["indices"] = self.schema.indices
-        selection, more_selection = _split(self.selection, "selection")
+        # To a prediction, a column of clusters is what one of groups is: no feature.
+        groups = self.selection.groups or self.selection.cluster
+        for_readers = replace(self.selection, groups=groups, cluster=None)
+        selection, more_selection = _split(for_readers, "selection")
         additions = {"where": more_selection.pop("where", None)}  # which version 2 passes over
         additions |= {"schema": more_schema, "selection": more_selection}
         with replacing(Path(path)) as stream:

@@ -11,9 +11,12 @@ from rsnag_common.errors import RunError
 from rsnag_common.losses import LOSSES
 from rsnag_common.notices import Notice
 from rsnag_common.problem.second_order import PooledModel
+from rsnag_common.replies.residuals import ResidualSums, SumResiduals
 from rsnag_common.text import listing
+from rsnag_server import residuals
 from rsnag_server.coordinator import Ending
 from rsnag_server.membership.cluster import Cluster
+from rsnag_server.options import ModelOptions
 from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.setup.terms import INTERCEPT, category_features, references, terms
 from rsnag_server.state import RunState
@@ -26,10 +29,10 @@ _INVOLVED = 1e-7
 """The least part that a column must have in a dependence among columns to count as in it."""
 
 
-def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, dict[str, Any]]:
+def infer(
+    cluster: Cluster, state: RunState, ending: Ending, options: ModelOptions
+) -> tuple[Ending, dict[str, Any]]:
     """The same model with no redundant column, and the report's entries about its coefficients."""
-    from scipy.linalg import solve_triangular
-
     setup, problem = state.setup, state.setup.problem
     assert setup.schema is not None
     model = CurvatureCheck(cluster, setup, state.half).model(np.arange(problem.dimension))
@@ -37,33 +40,36 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
         raise RunError("The curvature at the optimum is not finite. Rescale the data.")
     firsts = _first_levels(model, setup)
     redundant = _redundant(model, firsts, setup.features)
-    kept = np.setdiff1d(np.arange(problem.dimension), redundant)
-    basis, upper = np.linalg.qr(model.rows[:, kept])
-    x = ending.x.copy()
-    x[kept] += solve_triangular(upper, basis.T @ (model.rows[:, redundant] @ x[redundant]))
-    x[redundant] = 0.0
-    roots = np.zeros((len(kept), problem.dimension))
-    roots[:, kept] = solve_triangular(upper, np.eye(len(kept))).T
-    errors = np.linalg.norm(np.column_stack(setup.units.changes(roots)), axis=0)
-    errors /= math.sqrt(setup.weight)
+    x, whitening = _reduced(model, ending.x, redundant)
+    parameters = problem.dimension - len(redundant)
+
+    request = SumResiduals()
+    if options.robust and ending.status == "converged":
+        triangle = whitening[np.triu_indices(problem.dimension)] / setup.weight
+        request = SumResiduals(triangle, by_cluster=options.selection.cluster is not None)
+    sums, events = residuals.ask(cluster, setup, ending.loss, request)
+
     freedom = math.inf
-    if LOSSES[problem.loss].has_dispersion:
-        freedom = setup.weight - len(kept)
-        errors *= math.sqrt(2 * ending.loss * setup.weight / freedom) if freedom > 0 else math.nan
+    if LOSSES[problem.loss].has_dispersion and not options.robust:
+        freedom = setup.weight - parameters
+    if obstacle := _obstacle(ending, request, sums, freedom, parameters):
+        errors = np.full(setup.features + 1, math.nan)
+        warnings = [Notice("no_standard_errors", f"There are no standard errors{obstacle}.")]
+    else:
+        changes = np.column_stack(setup.units.changes(whitening.T))
+        if options.robust:
+            middle = residuals.sandwich(sums, problem.dimension, parameters, request.by_cluster)
+            errors = np.sqrt((changes * (middle @ changes)).sum(axis=0).clip(min=0))
+        else:
+            variance = 2 * ending.loss / freedom if freedom < math.inf else 1 / setup.weight
+            errors = np.linalg.norm(changes, axis=0) * math.sqrt(variance)
+        imputed = sum(seat.exclusions.get("imputed_cells", 0) for seat in cluster.roster.seats)
+        warnings = list(residuals.cautions(options, setup, sums, parameters, imputed))
 
     names = [*terms(setup.schema), INTERCEPT]
-    estimates = np.append(*setup.units.coefficients(x, 1))
     left_out = [feature for feature in firsts if feature in redundant]
     aliased = [feature for feature in redundant if feature not in firsts]
     errors[aliased] = math.nan
-    warnings = []
-    if ending.status != "converged":
-        errors[:] = math.nan
-        text = "There are no standard errors, since the run did not reach an optimum."
-        warnings.append(Notice("no_standard_errors", text))
-    elif freedom <= 0:
-        text = "There are no standard errors: the rows are no more than the coefficients."
-        warnings.append(Notice("no_standard_errors", text))
     if fixed := [names[j] for j in aliased]:
         text = (
             f"Aliased, and so fixed at 0: {listing(fixed, most=20)}. Each is constant, or a "
@@ -71,14 +77,44 @@ def infer(cluster: Cluster, state: RunState, ending: Ending) -> tuple[Ending, di
         )
         warnings.append(Notice("aliased", text, terms=fixed))
     order = [len(names) - 1] * problem.intercepts + [*range(setup.features)]
+    estimates = np.append(*setup.units.coefficients(x, 1))
     table = _statistics(estimates, errors, freedom, problem.loss in RATIOS)
     entries = {
         "coefficients": [{"term": names[j], **table[j]} for j in order if j not in left_out],
         "reference_levels": [*references(setup.schema), *(names[j] for j in left_out)],
         "aliased": fixed,
+        "standard_errors": None if obstacle else residuals.description(options, sums),
         "warnings": warnings,
     }
-    return replace(ending, x=x), entries
+    return replace(ending, x=x), entries | events
+
+
+def _reduced(model: PooledModel, x: Vector, redundant: list[int]) -> tuple[Vector, Vector]:
+    """The same margins with these coordinates at 0, and the inverse of the others' factor."""
+    from scipy.linalg import solve_triangular
+
+    kept = np.setdiff1d(np.arange(len(x)), redundant)
+    basis, upper = np.linalg.qr(model.rows[:, kept])
+    x = x.copy()
+    x[kept] += solve_triangular(upper, basis.T @ (model.rows[:, redundant] @ x[redundant]))
+    x[redundant] = 0.0
+    inverse = np.zeros((len(x), len(x)))
+    inverse[np.ix_(kept, kept)] = solve_triangular(upper, np.eye(len(kept)))
+    return x, inverse
+
+
+def _obstacle(
+    ending: Ending, request: SumResiduals, sums: ResidualSums, freedom: float, parameters: int
+) -> str:
+    """Why there can be no standard errors, as the end of a sentence. Empty if there can."""
+    if ending.status != "converged":
+        return ", since the run did not reach an optimum"
+    if freedom <= 0 or (request.whitening is not None and sums.rows <= parameters):
+        cure = ". If the weights are no repeats, pass --robust" * (sums.rows > parameters)
+        return f": the rows are no more than the coefficients{cure}"
+    if request.by_cluster and sums.clusters < 2:
+        return ": all rows are in one cluster"
+    return ""
 
 
 def _first_levels(model: PooledModel, setup: ProblemSetup) -> list[int]:

@@ -39,10 +39,15 @@ class ModelOptions:
     """Its name in PENALTIES, if it is not the L2 penalty."""
     event: str | None = None
     """The class whose odds a logistic model gives. By default it is the second in order."""
+    robust: bool = False
+    """Whether the standard errors are a sandwich's. Clusters imply it, and it implies them."""
 
     def __post_init__(self) -> None:
         if self.event is not None:
             object.__setattr__(self, "event", str(self.event))
+        if self.robust or self.selection.cluster is not None:
+            object.__setattr__(self, "robust", True)
+            object.__setattr__(self, "standard_errors", True)
         if self.C is not None and self.l2 is not None:
             raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")
         _check_number("l1-ratio", self.l1_ratio, at_least=0)
@@ -50,8 +55,9 @@ class ModelOptions:
             raise InputError(f"--l1-ratio must be from 0 to 1, not {self.l1_ratio}.")
         if self.standard_errors and (self.l2 or self.C not in (None, math.inf) or self.l1_ratio):
             raise InputError(
-                "--standard-errors cannot go with a penalty: it shrinks the estimates, so p-values "
-                "and intervals around them would be wrong. Leave out --C, --l2 and --l1-ratio."
+                f"{self.errors_flag} cannot go with a penalty: it shrinks the estimates, so "
+                "p-values and intervals around them would be wrong. Leave out --C, --l2 and "
+                "--l1-ratio."
             )
         if self.selection.formula is not None:
             formula = Formula(self.selection.formula)
@@ -70,6 +76,13 @@ class ModelOptions:
         if self.standard_errors:
             return 0.0
         return 1 / ((self.C or default_C) * weight) if self.l2 is None else self.l2
+
+    @property
+    def errors_flag(self) -> str:
+        """The flag that asked for standard errors."""
+        if self.selection.cluster is not None:
+            return "--cluster"
+        return "--robust" if self.robust else "--standard-errors"
 
     @property
     def is_unpenalised(self) -> bool:
@@ -178,8 +191,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.validation and self.model.standard_errors:
             raise InputError(
-                "--standard-errors means no penalty, so there is none for cross-validation to "
-                "choose. Leave out one or the other."
+                f"{self.model.errors_flag} means no penalty, so there is none for cross-validation "
+                "to choose. Leave out one or the other."
             )
         if self.solver.method != "auto":
             has_l1 = self.model.l1_ratio > 0 and not self.model.is_unpenalised

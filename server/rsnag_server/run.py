@@ -17,7 +17,8 @@ import numpy as np
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, Resumable, RsnagError
 from rsnag_common.messages import FittedModel, Stop
-from rsnag_server import inference, report
+from rsnag_common.replies.residuals import SumResiduals
+from rsnag_server import inference, report, residuals
 from rsnag_server.checkpoints.checkpointer import Checkpointer
 from rsnag_server.checkpoints.files import Store
 from rsnag_server.checkpoints.format import StoredResult
@@ -218,8 +219,10 @@ class Run:
         entries: dict[str, Any] = {}
         warnings: list[str] = []
         if options.model.standard_errors:
-            ending, entries = inference.infer(cluster, state, ending)
+            ending, entries = inference.infer(cluster, state, ending, options.model)
             warnings += entries["warnings"]
+        elif residuals.wants_events(options.model, state.setup):
+            entries = residuals.ask(cluster, state.setup, ending.loss, SumResiduals())[1]
         if self._search is not None:
             names = [seat.name for seat in self.roster.seats]
             entries["cross_validation"] = found = self._search.entry(options, names)

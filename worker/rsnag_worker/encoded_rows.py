@@ -15,7 +15,7 @@ from rsnag_common.schema.columns import Schema
 from rsnag_worker.formulas.products import expanded
 from rsnag_worker.objectives import design
 from rsnag_worker.objectives.centring import far_columns
-from rsnag_worker.objectives.linear_curvature import SecondOrderLinear
+from rsnag_worker.objectives.residuals import LinearWithResiduals
 from rsnag_worker.readers import Census, Shard
 
 _LEAST_ROWS_FOR_MEANS = 3
@@ -120,7 +120,7 @@ class EncodedRows:
             None if want_moments or np.count_nonzero(shares) < _LEAST_ROWS_FOR_MEANS else far,
         )
 
-    def objective(self, units: Define) -> SecondOrderLinear:
+    def objective(self, units: Define) -> LinearWithResiduals:
         """Uses up this object, so that no two copies of the matrix need be held."""
         loss, features = LOSSES[self.schema.loss], self.schema.features
         shift = units.whole_shift(features)
@@ -136,10 +136,11 @@ class EncodedRows:
         else:
             targets = targets - units.target_shift
         outputs, curvature = loss.outputs(len(self.schema.classes)), units.loss_curvature or 0.0
-        oracle = SecondOrderLinear(
+        oracle = LinearWithResiduals(
             self.matrix, targets, self._shares, loss, outputs, offsets, curvature
         )
         oracle.shifts = None if shift is None else np.append(shift / scale, 0.0)
+        oracle.row_weights, oracle.clusters = self.weights, self.groups
         return oracle
 
     @property

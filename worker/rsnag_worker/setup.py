@@ -13,6 +13,7 @@ from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.formulas.algebra import SITE
 from rsnag_common.losses import LOSSES
 from rsnag_common.problem import evaluation
 from rsnag_common.problem.oracle import Oracle
@@ -101,7 +102,7 @@ class TableSetup(Setup):
 
     def describe(self, request: m.Describe) -> m.Description:
         policy, asked = self.policy, request.selection
-        self._selection = selection = self._localise(asked)
+        self._selection = selection = _for_clusters(self._table, self._localise(asked))
         self._view = view = self.view(self._table, selection)
         if policy is not NO_POLICY:
             policy.apply(policy.breaches(view.census(selection), JOB, selection))
@@ -162,6 +163,7 @@ class TableSetup(Setup):
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         self._target_shift = request.target_shift
         oracle = self._rows.objective(request)
+        oracle.least_events = self.policy.least_bin
         del self._rows
         return oracle, oracle.curvature()
 
@@ -289,6 +291,18 @@ class ObjectiveSetup(Setup):
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         start = np.zeros(self._oracle.dimension) if request.start is None else request.start
         return self._oracle, self._oracle.curvature(start)
+
+
+def _for_clusters(table: Table, selection: Selection) -> Selection:
+    """`site` makes all these rows one cluster, unless the table has such a column."""
+    if selection.cluster is not None and table.origin.part not in (None, (0, 1)):
+        text = (
+            "--cluster needs each cluster at one worker, and these rows were cut into runs for "
+            "several. Pass --workers 1, or give each worker a file of whole clusters."
+        )
+        raise InputError(text, redacted=text)
+    is_whole_site = selection.cluster == SITE and not has_column(table, SITE)
+    return replace(selection, cluster=None) if is_whole_site else selection
 
 
 def has_column(table: Table, name: str) -> bool:

@@ -2,7 +2,7 @@
 it here; docs/extending.md has the recipe."""
 
 from rsnag_common import messages as m
-from rsnag_common.replies import curvature, description, scores, totals
+from rsnag_common.replies import curvature, description, residuals, scores, totals
 from rsnag_common.replies.statement import Statement
 
 REPLIES: dict[type, Statement] = {
@@ -22,6 +22,7 @@ REPLIES: dict[type, Statement] = {
         curvature.DIAGONAL,
         curvature.FACTORISATION,
         curvature.PROBE_RESULT,
+        residuals.RESIDUAL_SUMS,
         scores.EVALUATION,
         Statement(m.Done, {}),
         Statement(m.Pong, {}),

@@ -51,6 +51,7 @@ class Selection:
     """Set by a coordinator that can ask again. Without it, a site judges its own rows alone."""
     formula: Expression | None = None
     where: Expression | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         for option in ("drop", "categorical", "numeric", "na"):
@@ -83,6 +84,7 @@ class Selection:
     def row_columns(self) -> dict[str, str]:
         """The columns that say how a row counts, by the name of the option that gives each."""
         given = {"weights": self.weights, "exposure": self.exposure, "groups": self.groups}
+        given["cluster"] = self.cluster
         return {option: column for option, column in given.items() if column is not None}
 
 

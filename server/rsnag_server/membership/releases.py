@@ -12,6 +12,7 @@ from rsnag_common import messages as m
 from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS
 from rsnag_common.problem.task import Plan
+from rsnag_common.replies.residuals import SumResiduals
 from rsnag_common.schema.columns import EMPTY_LEVEL, Schema, Selection
 from rsnag_proto import wire
 from rsnag_server.options import Options
@@ -23,6 +24,7 @@ RELEASES = ("0.1", "0.2", "0.3")
 CENTRING = 1
 COMPRESSED_START = 1
 CURVATURE_CHECKS = 1
+RESIDUAL_SUMS = 2
 
 _FIRST_LOSSES = ("auto", "logistic", "squared", "softmax")
 _SELECTION = {
@@ -32,7 +34,7 @@ _SELECTION = {
     ),
 }
 """Any other field of `Selection` needs this release."""
-_REQUESTS: dict[type, int] = {m.Round: 0, m.Audit: 0}
+_REQUESTS: dict[type, int] = {m.Round: 0, m.Audit: 0, SumResiduals: RESIDUAL_SUMS}
 """What a worker needs to take over while this request is out. Any other needs 1."""
 
 
@@ -53,6 +55,7 @@ def of_options(options: Options) -> Iterator[Need]:
     yield Need("--l1-ratio", 1, model.l1_ratio)
     yield Need("--unpenalised", 1, model.unpenalised)
     yield Need("--standard-errors", 1, model.standard_errors)
+    yield Need("--robust", RESIDUAL_SUMS, model.errors_flag == "--robust")
     yield Need(f"the penalty {model.penalty}", 1, model.penalty)
     yield Need("cross-validation", 1, options.validation)
     for field in fields(Selection):

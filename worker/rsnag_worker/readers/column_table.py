@@ -102,7 +102,7 @@ class ColumnTable(Table):
             raise file_error(self.origin.name, f": its categories are not those {CHANGED}")
         assert reading.labels is not None
         targets = encode_labels(reading.labels.take(kept), self.origin.take(kept), schema)
-        groups = reading.row_cells.get("groups")
+        groups = reading.row_cells.get("groups") or reading.row_cells.get("cluster")
         return Shard(
             matrix,
             targets,

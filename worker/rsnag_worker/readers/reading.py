@@ -112,7 +112,8 @@ class Reading:
         """The columns of a type that cannot serve. Dates can be categories or groups."""
         roles = self.roles
         as_text = {roles.features[place] for place in self.special if place not in self.numeric}
-        allowed = {roles.row_columns.get("groups"), *(as_text if predicting else roles.categorical)}
+        allowed = set(map(roles.row_columns.get, ("groups", "cluster")))
+        allowed.update(as_text if predicting else roles.categorical)
         used = {*roles.features, *roles.row_columns.values(), None if predicting else roles.label}
         for column, text in self._columns.text.items():
             if text.fault and column in used and not (column in allowed and text.spellings):

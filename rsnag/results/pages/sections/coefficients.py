@@ -112,7 +112,7 @@ def _cautions(report: Report, schema: Schema) -> Iterator[str]:
         "Coefficients are in the data's own units, even after --standardize. Their sizes depend "
         "on those units, so a larger one need not matter more."
     )
-    is_robust = report.get("standard_errors", {}).get("kind") in ("robust", "clustered")
+    is_robust = (report.get("standard_errors") or {}).get("kind") in ("robust", "clustered")
     if "coefficients" not in report:
         if not report.get("formula") and any(column.categories for column in schema.columns):
             yield "No category is a reference level, so compare a column's with one another."
