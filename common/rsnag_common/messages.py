@@ -430,6 +430,48 @@ class Evaluation:
     margin_mean: float = 0.0
     margin_variance: float = 0.0
     histogram: Vector | None = None
+    unknown_weight: float | None = None
+
+
+# Describing
+
+
+@dataclass(frozen=True)
+class Survey:
+    selection: Selection
+    by: str = ""
+
+
+@dataclass(frozen=True)
+class ColumnKind:
+    name: str
+    kind: str
+    levels: tuple[str, ...] = ()
+    has_others: bool = False
+
+
+@dataclass(frozen=True)
+class Inventory:
+    columns: tuple[ColumnKind, ...] = ()
+    ignored: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Tabulate:
+    survey: Survey
+    columns: tuple[ColumnKind, ...]
+    groups: tuple[str, ...] = ()
+    centres: Vector | None = None
+    brackets: Compressed | None = None
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    counts: Compressed | None = None
+    sums: Vector | None = None
+    own: Vector | None = None
+    squares: Vector | None = None
+    below: Compressed | None = None
 
 
 # Fine-tuning
@@ -491,6 +533,8 @@ Down = (
     | Question
     | Propose
     | Finish
+    | Survey
+    | Tabulate
 )
 Up = (
     Answer
@@ -514,6 +558,8 @@ Up = (
     | Statistic
     | Proposal
     | FinalScores
+    | Inventory
+    | Tabulation
 )
 
 SetUp = Describe | Encode | HoldOut | Define

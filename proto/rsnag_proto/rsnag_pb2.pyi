@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish", "survey", "tabulate")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -35,6 +35,8 @@ class Down(_message.Message):
     QUESTION_FIELD_NUMBER: _ClassVar[int]
     PROPOSE_FIELD_NUMBER: _ClassVar[int]
     FINISH_FIELD_NUMBER: _ClassVar[int]
+    SURVEY_FIELD_NUMBER: _ClassVar[int]
+    TABULATE_FIELD_NUMBER: _ClassVar[int]
     number: int
     round: Round
     admit: Admit
@@ -62,10 +64,12 @@ class Down(_message.Message):
     question: Record
     propose: Propose
     finish: Finish
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ...) -> None: ...
+    survey: Survey
+    tabulate: Tabulate
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., tabulate: _Optional[_Union[Tabulate, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic", "proposal", "final_scores")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic", "proposal", "final_scores", "inventory", "tabulation")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -88,6 +92,8 @@ class Up(_message.Message):
     STATISTIC_FIELD_NUMBER: _ClassVar[int]
     PROPOSAL_FIELD_NUMBER: _ClassVar[int]
     FINAL_SCORES_FIELD_NUMBER: _ClassVar[int]
+    INVENTORY_FIELD_NUMBER: _ClassVar[int]
+    TABULATION_FIELD_NUMBER: _ClassVar[int]
     number: int
     answer: Answer
     hello: Hello
@@ -110,7 +116,9 @@ class Up(_message.Message):
     statistic: Record
     proposal: Proposal
     final_scores: FinalScores
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ..., proposal: _Optional[_Union[Proposal, _Mapping]] = ..., final_scores: _Optional[_Union[FinalScores, _Mapping]] = ...) -> None: ...
+    inventory: Inventory
+    tabulation: Tabulation
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ..., proposal: _Optional[_Union[Proposal, _Mapping]] = ..., final_scores: _Optional[_Union[FinalScores, _Mapping]] = ..., inventory: _Optional[_Union[Inventory, _Mapping]] = ..., tabulation: _Optional[_Union[Tabulation, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -705,7 +713,7 @@ class Evaluate(_message.Message):
     def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ..., binning: _Optional[_Union[Binning, _Mapping]] = ...) -> None: ...
 
 class Evaluation(_message.Message):
-    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram")
+    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram", "unknown_weight")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
@@ -717,6 +725,7 @@ class Evaluation(_message.Message):
     MARGIN_MEAN_FIELD_NUMBER: _ClassVar[int]
     MARGIN_VARIANCE_FIELD_NUMBER: _ClassVar[int]
     HISTOGRAM_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWN_WEIGHT_FIELD_NUMBER: _ClassVar[int]
     rows: int
     weight: float
     loss: float
@@ -728,7 +737,64 @@ class Evaluation(_message.Message):
     margin_mean: float
     margin_variance: float
     histogram: bytes
-    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ...) -> None: ...
+    unknown_weight: float
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ..., unknown_weight: _Optional[float] = ...) -> None: ...
+
+class Survey(_message.Message):
+    __slots__ = ("selection", "by")
+    SELECTION_FIELD_NUMBER: _ClassVar[int]
+    BY_FIELD_NUMBER: _ClassVar[int]
+    selection: _schema_pb2.Selection
+    by: str
+    def __init__(self, selection: _Optional[_Union[_schema_pb2.Selection, _Mapping]] = ..., by: _Optional[str] = ...) -> None: ...
+
+class ColumnKind(_message.Message):
+    __slots__ = ("name", "kind", "levels", "has_others")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    LEVELS_FIELD_NUMBER: _ClassVar[int]
+    HAS_OTHERS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    kind: str
+    levels: _containers.RepeatedScalarFieldContainer[str]
+    has_others: bool
+    def __init__(self, name: _Optional[str] = ..., kind: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., has_others: bool = ...) -> None: ...
+
+class Inventory(_message.Message):
+    __slots__ = ("columns", "ignored")
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    IGNORED_FIELD_NUMBER: _ClassVar[int]
+    columns: _containers.RepeatedCompositeFieldContainer[ColumnKind]
+    ignored: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, columns: _Optional[_Iterable[_Union[ColumnKind, _Mapping]]] = ..., ignored: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Tabulate(_message.Message):
+    __slots__ = ("survey", "columns", "groups", "centres", "brackets")
+    SURVEY_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    CENTRES_FIELD_NUMBER: _ClassVar[int]
+    BRACKETS_FIELD_NUMBER: _ClassVar[int]
+    survey: Survey
+    columns: _containers.RepeatedCompositeFieldContainer[ColumnKind]
+    groups: _containers.RepeatedScalarFieldContainer[str]
+    centres: bytes
+    brackets: bytes
+    def __init__(self, survey: _Optional[_Union[Survey, _Mapping]] = ..., columns: _Optional[_Iterable[_Union[ColumnKind, _Mapping]]] = ..., groups: _Optional[_Iterable[str]] = ..., centres: _Optional[bytes] = ..., brackets: _Optional[bytes] = ...) -> None: ...
+
+class Tabulation(_message.Message):
+    __slots__ = ("counts", "sums", "own", "squares", "below")
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    OWN_FIELD_NUMBER: _ClassVar[int]
+    SQUARES_FIELD_NUMBER: _ClassVar[int]
+    BELOW_FIELD_NUMBER: _ClassVar[int]
+    counts: bytes
+    sums: bytes
+    own: bytes
+    squares: bytes
+    below: bytes
+    def __init__(self, counts: _Optional[bytes] = ..., sums: _Optional[bytes] = ..., own: _Optional[bytes] = ..., squares: _Optional[bytes] = ..., below: _Optional[bytes] = ...) -> None: ...
 
 class Propose(_message.Message):
     __slots__ = ("rank", "learning_rate", "seed")

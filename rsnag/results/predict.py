@@ -9,21 +9,20 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from rsnag.results.model import Model
 from rsnag_common.errors import InputError, RunError
 from rsnag_common.formulas.algebra import Formula
 from rsnag_common.losses import LOSSES
 from rsnag_common.problem.evaluation import measures, summarise
 from rsnag_common.schema.columns import Schema, Selection
-from rsnag_common.schema.normalise import is_number, name_key, value_key
+from rsnag_common.schema.normalise import is_number, name_key
 from rsnag_common.text import counted, inert, quote
 from rsnag_server.setup.classes import event_of
 from rsnag_worker.formulas import frame
 from rsnag_worker.readers import DETECT, FileFormat, read_table
 from rsnag_worker.readers.cells import Floats
 from rsnag_worker.readers.table import Query
+from rsnag_worker.scoring import ScoredRows
 
 _BINS = 4096  # up to this many rows in a class, AUC is exact
 
@@ -145,23 +144,18 @@ def _measures(model: Model, schema: Schema, query: Query) -> tuple[dict[str, Any
     """The measures of `fit --evaluate`, and warnings about the rows that they leave out."""
     if query.labels is None or query.labels.is_empty.all():
         return {}, []
-    if len({value_key(name) for name in schema.classes}) < len(schema.classes):
-        return {}, ["No score: some classes differ only in spelling, which files do not keep."]
-    usable, targets = query.targets(schema)
-    weights = np.ones(len(usable)) if query.weights is None else query.weights
-    margins = model.decision_function(query.matrix)
-    if query.exposures is not None:
-        margins = margins + np.log(query.exposures)
+    try:
+        rows = ScoredRows.of(query, schema, model.coef, model.intercept)
+    except InputError as error:
+        return {}, [f"No score: {error}"]
     loss = LOSSES[schema.loss]
-    found = measures(loss, [summarise(loss, margins[usable], targets, weights[usable], bins=_BINS)])
-    labelled = ~query.labels.is_empty if schema.classes else usable
+    summary = summarise(loss, rows.margins, rows.targets, rows.weights, bins=_BINS)
+    found = measures(loss, [replace(summary, unknown_weight=rows.unknown_weight)])
     warnings = []
-    if unknown := int((labelled & ~usable).sum()):
-        warnings.append(f"Counted as wrong: {counted(unknown, 'row')} of a class the model lacks.")
-        if total := weights[labelled].sum():
-            found["accuracy"] = found.get("accuracy", 0.0) * float(weights[usable].sum() / total)
-    if rows := int((~labelled).sum()):
-        warnings.append(f"The score leaves out {counted(rows, 'row')} without a usable label.")
+    if count := rows.unknown_rows:
+        warnings.append(f"Counted as wrong: {counted(count, 'row')} of a class the model lacks.")
+    if count := rows.unlabelled_rows:
+        warnings.append(f"The score leaves out {counted(count, 'row')} without a usable label.")
     return {name: value for name, value in found.items() if value is not None}, warnings
 
 

@@ -59,7 +59,9 @@ def summarise(
 
 def check(summary: Evaluation) -> Evaluation:
     """A summary from a worker, once it has passed inspection."""
-    if not (summary.weight >= 0 and len(summary.bins) in (0, 2)) or np.isnan(summary.loss):
+    if not (
+        summary.weight >= 0 <= (summary.unknown_weight or 0) and len(summary.bins) in (0, 2)
+    ) or np.isnan(summary.loss):
         raise ProtocolError("an evaluation that is impossible")
     for payload in summary.bins:
         if (_unbinned(payload)[1:] < 0).any() or not np.isfinite(payload.numbers).all():
@@ -69,9 +71,10 @@ def check(summary: Evaluation) -> Evaluation:
 
 def measures(loss: Loss, summaries: Sequence[Evaluation]) -> dict[str, Any]:
     """Over all these summaries' rows: loss, accuracy, AUC, ROC and calibration, or RMSE and R²."""
+    unknown = sum(summary.unknown_weight or 0.0 for summary in summaries)
     summaries = [summary for summary in summaries if summary.weight]
     if not summaries:
-        return {"rows": 0}
+        return {"rows": 0, "accuracy": 0.0} if unknown else {"rows": 0}
     table = np.array([[s.loss, s.score, s.target_mean, s.target_variance] for s in summaries])
     shares = np.array([summary.weight for summary in summaries])
     shares /= shares.sum()
@@ -81,7 +84,7 @@ def measures(loss: Loss, summaries: Sequence[Evaluation]) -> dict[str, Any]:
         variance += float(shares @ (table[:, 2] - mean) ** 2)
         varies = variance > (_ROUND_OFF * mean) ** 2
         return found | {"rmse": score**0.5, "r2": 1 - score / variance if varies else None}
-    found["accuracy"] = score
+    found["accuracy"] = score / (1 + unknown / sum(summary.weight for summary in summaries))
     if loss.target is not Target.TWO_CLASSES:
         return found
     binned = [summary.bins for summary in summaries if summary.bins]

@@ -2,7 +2,7 @@
 it here; docs/extending.md has the recipe."""
 
 from rsnag_common import messages as m
-from rsnag_common.replies import curvature, description, residuals, scores, totals
+from rsnag_common.replies import curvature, description, residuals, scores, tabulation, totals
 from rsnag_common.replies.statement import Statement
 
 REPLIES: dict[type, Statement] = {
@@ -24,6 +24,8 @@ REPLIES: dict[type, Statement] = {
         curvature.PROBE_RESULT,
         residuals.RESIDUAL_SUMS,
         scores.EVALUATION,
+        tabulation.INVENTORY,
+        tabulation.TABULATION,
         Statement(m.Done, {}),
         Statement(m.Pong, {}),
     )

@@ -49,12 +49,13 @@ class _EvaluationStatement(Statement):
             means = [1.0, reply.loss, reply.score, target, reply.target_variance + target * target]
             means += [margin, reply.margin_variance + margin * margin]
             vectors = [np.array([reply.weight * mean]) for mean in means]
+            vectors.append(np.array([reply.unknown_weight or 0.0]))
         return Summands(self.visible(reply), vectors, is_empty=not reply.rows)
 
     def precisions(self, request: m.Evaluate) -> Sequence[Precision]:
         if request.binning is not None:
             return [Absolute("Evaluation.histogram", 1e-8, reach=1.0)]
-        return [Digits(f"Evaluation.{name}") for name in _MOMENTS]
+        return [Digits(f"Evaluation.{name}") for name in (*_MOMENTS, "unknown weight")]
 
     def from_totals(
         self, request: m.Evaluate, totals: Sequence[Total], visible: Sequence[m.Evaluation]
@@ -62,7 +63,7 @@ class _EvaluationStatement(Statement):
         pooled = m.Evaluation(sum(each.rows for each in visible))
         if request.binning is not None:
             return replace(pooled, histogram=totals[0].values)
-        weight, *sums = (float(total.values[0]) for total in totals)
+        weight, *sums, unknown_weight = (float(total.values[0]) for total in totals)
         loss, score, target, target2, margin, margin2 = (each / weight for each in sums)
         return replace(
             pooled,
@@ -73,6 +74,7 @@ class _EvaluationStatement(Statement):
             target_variance=_variance(target, target2),
             margin_mean=margin,
             margin_variance=_variance(margin, margin2),
+            unknown_weight=unknown_weight or None,
         )
 
 
@@ -89,6 +91,7 @@ EVALUATION = _EvaluationStatement(
         **dict.fromkeys(("weight", "loss", "score"), Mean(_MEASURES)),
         **dict.fromkeys(("target_mean", "target_variance"), Mean(_SPREAD)),
         **dict.fromkeys(("margin_mean", "margin_variance"), Mean(_SPREAD)),
+        "unknown_weight": Sum(_MEASURES),
         "bins": FieldRule(_BINS),
         "histogram": Sum(_HISTOGRAM),
     },

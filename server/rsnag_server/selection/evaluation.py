@@ -13,6 +13,8 @@ from rsnag_server.meter import MONITORING
 
 BySite = Mapping[str, Sequence[m.Evaluation]]
 
+_COUNTED_AS_WRONG = "rows of a class that the model lacks were counted as wrong"
+
 
 def ask(cluster: Cluster, requests: m.Evaluate | Sequence[m.Evaluate | None]) -> list[Any]:
     return cluster.exchange(
@@ -53,7 +55,9 @@ def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
 
 
 def warnings(by_site: BySite) -> list[Notice]:
-    notes = ((name, note) for name, some in by_site.items() for each in some for note in each.notes)
+    scored = [(name, each) for name, some in by_site.items() for each in some]
+    notes = [(name, note) for name, each in scored for note in each.notes]
+    notes += [(name, _COUNTED_AS_WRONG) for name, each in scored if each.unknown_weight]
     return [
         Notice("scoring", f"Scoring at {name}: {printable(note, 2000).rstrip('.')}.", site=name)
         for name, note in dict.fromkeys(notes)

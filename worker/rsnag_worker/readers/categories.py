@@ -34,7 +34,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MOST_TYPOS, _DIGITS_IN_A_TYPO = 3, 2
-_SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)\.?$|id$")
+SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)\.?$|id$")
 
 
 def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
@@ -80,7 +80,7 @@ def look_like_ids(numbers: Floats, kept: Mask, names: list[str]) -> list[int]:
         for column, low, high in zip(whole[rare].tolist(), *ordered[[0, -1]][:, rare], strict=True)
         if high <= low + 8 * len(ordered)
         or _are_drawn(low, high)
-        or _SERIAL_NAME.search(names[column])
+        or SERIAL_NAME.search(names[column])
     ]
 
 
