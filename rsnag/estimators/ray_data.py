@@ -12,6 +12,7 @@ from rsnag.backends import launch
 from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.backends.ray import is_running
 from rsnag.backends.ray.objects import ReferenceSource, dataset_sources, is_dataset, is_reference
+from rsnag.backends.ray.resources import bundle_of
 from rsnag.estimators import notices
 from rsnag.estimators.data import OPTION_OF, Fit, RemoteData, column_options
 from rsnag.estimators.parameters import listed
@@ -46,7 +47,7 @@ class RayData(RemoteData):
             )
         settings = ("ray_options", "join_timeout", "worker_timeout")
         placement = {"backend": "ray", **{name: getattr(estimator, name) for name in settings}}
-        Job.of(**placement)  # a mistake shows before the Dataset is run
+        bundle_of(estimator.ray_options)  # so that a mistake shows before the Dataset is run
         if is_dataset(X):
             options = column_options(y, per_row, "a Dataset")
             return cls(options, dataset_sources(X, estimator.workers, DEFAULT_WORKERS), placement)
@@ -69,7 +70,7 @@ class RayData(RemoteData):
         job = Job.of(**keywords | self.placement)
         outcome = session.fit(job, self.sources)
         model = folder.model_of(outcome, job.options.model.selection)
-        if model.classes.tolist() == ["false", "true"]:  # as workers spell a column of booleans
+        if [str(name).lower() for name in model.classes] == ["false", "true"]:  # booleans, spelled
             model = replace(model, labels=np.array([False, True]))
         return Fit(model, outcome.report)
 

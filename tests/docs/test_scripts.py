@@ -1,4 +1,4 @@
-"""The examples, and the code in docs/python.md. The Ray example runs in test_ray_private.py."""
+"""The examples, and the code in the manual. The Ray examples run with the tests of that backend."""
 
 import re
 import runpy
@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.name: path.read_text() for path in (ROOT / "examples").glob("*.py")}
-BLOCKS = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text())
+MANUAL = "".join((ROOT / "docs" / page).read_text() for page in ("python.md", "ray.md"))
+BLOCKS = re.findall(r"(?s)```python\n(.*?)```", MANUAL)
 
 
 def figures(name, capsys):

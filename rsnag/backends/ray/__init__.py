@@ -47,7 +47,7 @@ def is_running() -> bool:
 
 def _address(given: str | None) -> str | None:
     """The cluster to join, or None for a private Ray. To Ray, "local" means starting a new one."""
-    if not given and _JOB_MARK in os.environ:
+    if given == "auto" or (not given and _JOB_MARK in os.environ):
         given = os.environ.get("RAY_ADDRESS") or "auto"
     return None if given in ("", "local") else given
 

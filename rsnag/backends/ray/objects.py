@@ -1,10 +1,13 @@
 """Shards that lie in Ray's object store. The caller has references, and actors fetch the rows."""
 
+import ctypes
 import math
+import mmap
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from pathlib import Path
 from typing import Any, ClassVar
 
 from rsnag_common.errors import InputError, RunError
@@ -15,6 +18,7 @@ from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.folder import joined
 from rsnag_worker.readers.table import Origin, Part, block
 from rsnag_worker.setup import Setup, TableSetup
+from rsnag_worker.sources import TableSource
 
 _DATASET = "the Dataset"
 _SHARD_BYTES = 2**30
@@ -42,7 +46,7 @@ class BlockSource:
     def open(self) -> Setup:
         table = joined(self._tables(), len(self.rows), _DATASET, self.part)
         table = replace(table, origin=Origin.of_rows(_DATASET, self.rows, self.part))
-        return TableSetup(table, table.fingerprint)
+        return TableSetup(table, table.fingerprint, site=self.name)
 
     def _tables(self) -> Iterator[ColumnTable]:
         for reference, run in self.blocks:
@@ -55,6 +59,7 @@ class BlockSource:
                 )
             origin = Origin.of_rows(f"the block at row {run.start + 1:,}", held)
             yield _column_table(whole.slice(held.start - run.start, len(held)), origin)
+            _unmap_store()
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class ReferenceSource:
         if "label" not in values:
             raise InputError("a matrix has no named columns. Pass y as a list, an entry a shard.")
         table = array_table(X, *map(values.get, ("label", "weights", "exposure", "groups")))
-        return TableSetup(table, table.fingerprint + self.name.encode())
+        return TableSource(self.name, table).open()
 
     def _of_frame(self, frame: Any, values: dict[str, Any]) -> Setup:
         """The values join it as columns, which this worker's options then name."""
@@ -87,7 +92,7 @@ class ReferenceSource:
             frame = frame.append_column(names[option], as_column(column, len(frame), option))
         table = _column_table(frame, Origin.of_rows(self.name, block(self.name, len(frame), None)))
         identity = table.fingerprint + self.name.encode()
-        return TableSetup(table, identity, lambda selection: replace(selection, **names))
+        return TableSetup(table, identity, lambda asked: replace(asked, **names), self.name)
 
 
 def dataset_sources(dataset: Any, workers: int | None, least: int) -> list[BlockSource]:
@@ -131,6 +136,22 @@ def _fetch(value: Any) -> Any:
             f"its rows were lost with a node, and Ray cannot make them again "
             f"({type(error).__name__}). Ray can repeat a task, such as a read, but not a ray.put."
         ) from None
+
+
+def _unmap_store() -> None:
+    """Give up the object store's pages that this process has read.
+
+    Ray leaves them mapped, so they would count as the actor's, with the out-of-memory killer too,
+    for the whole run. The mapping is shared, so the store keeps their content.
+    """
+    if sys.platform != "linux":
+        return
+    for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+        span, access, *_ = line.split()
+        if "/plasma" in line and access.endswith("s"):
+            start, stop = (int(address, 16) for address in span.split("-"))
+            extent = ctypes.c_void_p(start), ctypes.c_size_t(stop - start)
+            ctypes.CDLL(None).madvise(*extent, mmap.MADV_DONTNEED)
 
 
 def _arrow_table(frame: Any) -> Any:

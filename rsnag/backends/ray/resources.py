@@ -57,6 +57,8 @@ def require_room(bundle: Bundle, workers: int, room: Bundle, owner: str, cure: s
 
 
 def _amount(name: str, value: Any) -> float:
+    if name == "memory" and isinstance(value, float) and 1 < value < math.inf:
+        value = math.ceil(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and 0 <= value < math.inf and (value < 1 or value % 1 == 0)):
         raise InputError(

@@ -43,7 +43,6 @@ def _memory(bench: Bench) -> None:
                 "÷ data": peaks["caller"] / size,
                 "actor's peak, MB": peaks["actor"] / 1e6,
                 "of that, idle": peaks["idle"] / 1e6,
-                "of that, in the object store": peaks["mapped"] / 1e6,
                 "peak ÷ shard": peaks["actor"] / shard,
                 "growth ÷ shard": growth / shard,
             }
@@ -113,7 +112,7 @@ def _trial(name: str, size: float) -> dict[str, float]:
 
 
 def _write_rows(folder: Path, size: float) -> None:
-    """Seeded normal features and a linear `y`: `size` bytes in rows/, and a few rows apart."""
+    """Seeded normal features and a linear `y`: `size` bytes in thirds, and a few rows apart."""
     import pyarrow
     import pyarrow.parquet
 
@@ -126,7 +125,7 @@ def _write_rows(folder: Path, size: float) -> None:
         pyarrow.parquet.write_table(table, path, compression="none", use_dictionary=False)
 
     write(folder / "few.parquet", _FEW_ROWS)
-    (folder / "rows").mkdir()
     parts = max(_PARTS, int(np.ceil(size / _PART_BYTES)))
     for part in range(parts):
-        write(folder / "rows" / f"part-{part:04}.parquet", round(size / parts / 8 / _COLUMNS))
+        (third := folder / "rows" / str(3 * part // parts)).mkdir(parents=True, exist_ok=True)
+        write(third / f"part-{part:04}.parquet", round(size / parts / 8 / _COLUMNS))

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +54,15 @@ class Nodes:
         return str(node.node_id)
 
     def kill(self, node: str) -> None:
-        """With SIGKILL, so that it tells nobody."""
-        self._cluster.remove_node(self._nodes.pop(node), allow_graceful=False)
+        """With SIGKILL, so that it tells nobody. Its actors would outlive its raylet a little."""
+        import psutil
+
+        doomed = self._nodes.pop(node)
+        raylet = psutil.Process(doomed.all_processes["raylet"][0].process.pid)
+        for process in [raylet, *raylet.children(recursive=True)]:
+            with suppress(psutil.Error):
+                process.kill()
+        self._cluster.remove_node(doomed, allow_graceful=False)
 
 
 def isolated(command: list[str]) -> list[str]:

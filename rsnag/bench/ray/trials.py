@@ -44,7 +44,6 @@ def memory(nodes: Nodes, folder: Path) -> dict[str, float]:
         "caller": _status("self")["VmHWM"] - before,
         "idle": idle["VmHWM"],
         "actor": peak["VmHWM"],
-        "mapped": peak["RssShmem"],
     }
 
 
@@ -52,11 +51,10 @@ def recovery(nodes: Nodes, folder: Path) -> dict[str, float]:
     """Loading is timed as a fresh fit on one shard's files, from reading them to round one."""
     import ray.data
 
-    parts = sorted(map(str, (folder / "rows").iterdir()))
     marks: dict[str, float] = {}
 
-    def fit(files: list[str], workers: int, callback: Callable[[Progress], object]) -> None:
-        sources = dataset_sources(ray.data.read_parquet(files), workers, workers)
+    def fit(files: Path, workers: int, callback: Callable[[Progress], object]) -> None:
+        sources = dataset_sources(ray.data.read_parquet(str(files)), workers, workers)
         job = Job.of(backend="ray", label="y", method="gd", tol=0, worker_timeout=_PATIENCE)
         session.fit(job, sources, callback=callback)
 
@@ -75,9 +73,9 @@ def recovery(nodes: Nodes, folder: Path) -> dict[str, float]:
         nodes.kill(victim)
         return False
 
-    fit(parts, NODES, strike)
+    fit(folder / "rows", NODES, strike)
     start = time.monotonic()
-    fit(parts[: len(parts) // NODES], 1, lambda _: marks.setdefault("loaded", time.monotonic()))
+    fit(folder / "rows" / "0", 1, lambda _: marks.setdefault("loaded", time.monotonic()))
     return {
         "notice": marks["noticed"] - marks["killed"],
         "loading": marks["loaded"] - start,

@@ -16,19 +16,21 @@ import pytest
 from support import RSNAG, classification, fit, report_in, shards, wait_for, write_libsvm
 
 import rsnag
-from rsnag.backends.ray import relay
+from rsnag.backends.ray import _address, relay
 
 pytestmark = pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "ray_ridge.py"
 CALLER = f"""
-import os, runpy, signal, sys
+import logging, os, runpy, signal, sys
 import ray  # imported with its defaults, which would bind the outward address, and not started
 import sklearn  # sets variables of its own
 
 def state():
     return dict(os.environ), list(map(signal.getsignal, range(1, 32))), sys.excepthook, os.getpgrp()
 
+os.environ["RAY_ADDRESS"] = "127.0.0.1:1"
+logging.basicConfig(stream=sys.stdout)
 before = state()
 runpy.run_path({str(EXAMPLE)!r})
 assert state() == before and not ray.is_initialized()
@@ -62,6 +64,7 @@ def traced(code, folder):
 def test_the_example_stays_on_loopback_and_leaves_its_caller_alone(tmp_path):
     output, addresses = traced(CALLER, tmp_path)
     assert "R squared: 0.513" in output
+    assert output.count("RAY_ADDRESS is set but not used") == 1
     assert addresses
     assert [address for address in addresses if not address.is_loopback] == []
 
@@ -113,6 +116,41 @@ def test_ray_is_told_not_to_package_the_folder_under_uv(joining, tmp_path, monke
     environment = {**relay._joining("127.0.0.1:1"), "HOME": str(tmp_path)} if joining else private
     code = "from ray._private.ray_constants import RAY_ENABLE_UV_RUN_RUNTIME_ENV as on; print(on)"
     assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"False\n"
+
+
+@pytest.mark.parametrize(
+    ("given", "in_job", "variable", "joined"),
+    [
+        (None, False, "127.0.0.1:1", None),
+        (None, True, "127.0.0.1:1", "127.0.0.1:1"),
+        ("127.0.0.1:2", True, "127.0.0.1:1", "127.0.0.1:2"),
+        ("auto", False, "127.0.0.1:1", "127.0.0.1:1"),
+        ("local", False, "", None),  # Ray would start a new one, with its defaults
+        ("auto", False, "local", None),
+    ],
+)
+def test_which_cluster_is_joined(given, in_job, variable, joined, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", variable)
+    if in_job:
+        monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
+    assert _address(given) == joined
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("{num_cpus: 4}", "must be of the form"),
+        ({"resources": ["ssd"]}, "must be of the form"),
+        ({"cpus": 4}, "has no 'cpus'"),
+        ({"resources": {"CPU": 1}}, "no custom resource"),
+        ({"num_cpus": -1}, "num_cpus must be"),
+        ({"num_gpus": 1.5}, "num_gpus must be"),
+        ({"memory": "4GB"}, "memory must be"),
+    ],
+)
+def test_wrong_ray_options_are_named(options, message):
+    with pytest.raises(rsnag.InputError, match=message):
+        fit(shards(*classification()), backend="ray", ray_options=options)
 
 
 def test_without_ray_the_error_names_the_extra(monkeypatch):
