@@ -14,6 +14,7 @@ from rsnag.results.fitted import Stored, for_scoring, stored_model
 from rsnag_common.arrays import Vector
 from rsnag_server.membership.cluster import Interrupted
 from rsnag_server.membership.connections import WorkerLost
+from rsnag_server.membership.refusals import Refusal
 from rsnag_server.run import Outcome, Run
 from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
@@ -92,6 +93,10 @@ def coordinate(
                 run.execute(transport, start, on_progress, deliver)
                 if run.outcome is None:
                     raise KeyboardInterrupt
+        except Refusal:
+            if store is not None:
+                store.finish()  # which --resume can still take up, if the sites change their minds
+            raise
         except WorkerLost as error:
             if store is None or not store.has_unfinished_run:
                 raise

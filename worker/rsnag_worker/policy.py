@@ -11,7 +11,7 @@ from rsnag_common import rng
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MIN_MASKED_SITES
 from rsnag_common.messages import Peer
-from rsnag_common.schema.columns import Selection, ShardInfo
+from rsnag_common.schema.columns import EMPTY_LEVEL, Selection, ShardInfo
 from rsnag_common.schema.tally import SLOTS, Tally
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.readers import Census
@@ -109,7 +109,9 @@ class Policy:
         cure += ", or merge its rare values, as in I(x in ('a', 'b'))" * self.derived
         for column, counts in census.categories.items():
             title = f"column {quote(column)}"
-            yield from self._values(title, ("a category", "categories"), counts, rows, cure)
+            are_gaps = 0 < counts.get(EMPTY_LEVEL, 0) < self.min_category_rows
+            advice = "pass --missing drop, or " * are_gaps + cure
+            yield from self._values(title, ("a category", "categories"), counts, rows, advice)
         cure = "choose another outcome, or for amounts pass --loss squared or poisson"
         cure += ", or merge rare classes, as in --formula 'I(y > 0) ~ .'" * self.derived
         yield from self._values("the label", ("a class", "classes"), census.classes, rows, cure)
@@ -128,7 +130,7 @@ class Policy:
         for column, count in filled.items():
             if 0 < count < self.min_category_rows:
                 rule = f"column {quote(column)} has fewer filled cells{self._than(rows)}"
-                yield Breach(rule, f"it has {count}", "leave the column out with --drop")
+                yield Breach(rule, f"it has {count}", "leave the column out (--drop, --formula)")
 
     def unmasked(self) -> Iterator[Breach]:
         """Of a job without masks."""

@@ -8,6 +8,7 @@ import threading
 import time
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +24,7 @@ from rsnag_proto import wire
 from rsnag_server.checkpoints.replies import Exchange, ReplyLog
 from rsnag_server.masking.masks import Masks
 from rsnag_server.masking.summation import Summation
+from rsnag_server.membership import refusals
 from rsnag_server.membership.connections import Membership, WorkerLost
 from rsnag_server.membership.journal import Journal
 from rsnag_server.membership.roster import Roster, Seat
@@ -423,6 +425,9 @@ class Cluster:
             return None
         seat.account[RECOVERY].up(wire.scalars(message), len(data))
         if isinstance(message, m.Failure):
+            is_routine = any(isinstance(r.message, m.Round | m.Audit) for r in self._asked.values())
+            if message.bad_input and not is_routine:
+                raise refusals.refusal({seat: message} | self._other_refusals(seat))
             raise message.error()
         if isinstance(message, m.Pong):
             self.members.proved_alive(seat)
@@ -430,6 +435,25 @@ class Cluster:
             what = "repeated" if number == seat.answered else "stale"
             log.warning("Refused a %s message from %s (number %d).", what, seat.name, number)
         return None
+
+    def _other_refusals(self, first: Seat) -> dict[Seat, m.Failure]:
+        """Wait for whoever else has been sent the open request."""
+        waiting, found = self._owed - self._unsent - {first}, {}
+        deadline = time.monotonic() + min(self.members.timeout, refusals.PATIENCE_SECONDS)
+        while waiting.difference(self.roster.vacant()) and not self._stop.is_set():
+            event = self._transport.receive(_POLL_SECONDS)
+            if event is not None and event.kind is not EventKind.MESSAGE:
+                self._take(event)
+            elif event is not None and (seat := self.members.seated.get(event.connection)):
+                with suppress(ProtocolError, InputError):
+                    number, message = wire.decode_up(event.data)
+                    if isinstance(message, m.Failure):
+                        found[seat] = message
+                    if number == self.number or seat in found:
+                        waiting.discard(seat)
+            if time.monotonic() > deadline:
+                break
+        return found
 
     def _bring_up_to_date(self, seat: Seat, hello: m.Hello, phase: str) -> None:
         if self._is_over:
