@@ -27,6 +27,7 @@ from rsnag_worker.formulas.frame import Frame
 from rsnag_worker.objectives.custom import CustomOracle, Objective
 from rsnag_worker.policy import HELD_OUT, JOB, NO_POLICY, REMOVED, TRAINING, Policy
 from rsnag_worker.readers import Table
+from rsnag_worker.scoring import ScoredRows
 
 _NO_TABLE = "a request about a table, but this site runs its own objective"
 
@@ -184,29 +185,26 @@ class TableSetup(Setup):
         query = self.view(table, selection).query(schema, selection)
         if not len(query.kept):
             return m.Evaluation(notes=("no row meets --where",))
-        usable, targets = query.targets(schema)
-        if not usable.any():
+        rows = ScoredRows.of(query, schema, model.coef, model.intercept)
+        if not len(rows.targets):
             text = "no row has a label that the model can be scored on. Check --label."
             raise InputError(f"{table.origin.name}: {text}", redacted=text)
-        weights = np.ones(len(targets)) if query.weights is None else query.weights[usable]
-        self.policy.apply(self.policy.too_few(int((weights > 0).sum()), "the set to score"))
-        coef = model.coef.reshape(len(model.intercept), -1)
-        margins = np.asarray(query.matrix @ coef.T)[usable] + model.intercept
-        margins = margins[:, 0] if len(coef) == 1 else margins
-        if schema.exposure:
-            if query.exposures is None:
-                text = f"the rows to score lack the exposure column {schema.exposure!r}."
-                raise InputError(text, redacted=text)
-            margins += np.log(query.exposures[usable])
+        self.policy.apply(self.policy.too_few(int((rows.weights > 0).sum()), "the set to score"))
+        if schema.exposure and query.exposures is None:
+            text = f"the rows to score lack the exposure column {schema.exposure!r}."
+            raise InputError(text, redacted=text)
         notes = {
             "rows with empty cells were left out": not query.kept.all(),
-            "rows with no label, or a class that the model lacks, were left out": not usable.all(),
+            "rows with no label, or a class that the model lacks, were left out of the loss": (
+                rows.unknown_rows or rows.unlabelled_rows
+            ),
             "categories that the model lacks were given no weight": query.unseen_categories,
             "the rows lack the column of weights, and so count equally": (
                 schema.weights and query.weights is None
             ),
         }
-        summary = self._summarise(schema, margins, targets, weights)
+        summary = self._summarise(schema, rows.margins, rows.targets, rows.weights)
+        summary = replace(summary, unknown_weight=rows.unknown_weight or None)
         return replace(summary, notes=(*summary.notes, *filter(notes.get, notes)))
 
     def _check_folds(self, asked: m.Fold) -> None:
