@@ -1,5 +1,6 @@
 """Deal the rows of one data file into shard files, as if they came from several sites."""
 
+import logging
 from contextlib import ExitStack
 from dataclasses import dataclass
 from os import PathLike
@@ -11,13 +12,16 @@ from numpy.typing import NDArray
 
 from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_WORKERS
-from rsnag_worker.readers import DETECT, FileFormat, npz
+from rsnag_common.schema.faults import refuse
+from rsnag_worker.readers import DETECT, FileFormat, npz, read_table
 from rsnag_worker.readers.cells import Cells
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import COMPRESSORS, DataFile, Rows
 from rsnag_worker.readers.formats import format_of
 from rsnag_worker.readers.matrix_table import MatrixTable
 from rsnag_worker.readers.table import block
+
+log = logging.getLogger("rsnag")
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,13 @@ def split_file(
 def _rows(file: DataFile) -> tuple[Rows, str]:
     """The rows to deal out, and the shards' suffix if their format is not the file's."""
     reader = format_of(file)
-    table = reader.read(file, None)  # a fault is best reported with its line in the original
+    table = read_table(file.path, file.options)  # a fault is best reported with its original line
+    refuse(getattr(table, "faults", ()))
+    for doubt in (doubt for doubt in table.origin.doubts if doubt.rows.any()):
+        log.warning("%s. The shards may not show this.", table.origin.doubted(doubt))
     if hasattr(reader, "rows"):
-        return reader.rows(file), getattr(reader, "shard_suffix", "")
-    if isinstance(table, ColumnTable) and all(table.names):
+        return reader.rows(file), ""
+    if isinstance(table, ColumnTable) and (any(table.names) or not file.path.is_dir()):
         from rsnag_worker.readers.arrow import parquet_rows, to_arrow
 
         return parquet_rows(to_arrow(table)), ".parquet"

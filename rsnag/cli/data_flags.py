@@ -13,10 +13,11 @@ class FileFlags:
     ] = None
     encoding: Annotated[str | None, flag("A text file's encoding, such as cp1252.", "NAME")] = None
     delimiter: Annotated[str | None, flag("A CSV file's separator.", "CHAR")] = None
-    decimal: Annotated[str | None, flag("A CSV file's decimal mark: . or ,", "CHAR")] = None
+    decimal: Annotated[str | None, flag("The decimal mark of text: . or ,", "CHAR")] = None
     header: Annotated[
         bool | None, flag("Whether a CSV file names its columns.", None, "--header/--no-header")
     ] = None
+    sheet: Annotated[str | None, flag("A workbook's sheet. Default: the first.", "NAME")] = None
 
     def file_format(self) -> Any:
         from rsnag_worker.readers import FileFormat

@@ -182,7 +182,7 @@ class Frame:
         return replace(table, chosen=()), plain
 
     def _kept(self, table: ColumnTable) -> ColumnTable:
-        return table if self._rows.all() else table.block(self._rows, table.origin.take(self._rows))
+        return table if self._rows.all() else table.take(self._rows)
 
     def _has(self, node: Expression) -> bool:
         return all(name == SITE or self._raw.header.visible([name]) for name in node.columns)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -14,15 +15,12 @@ from rsnag_common.schema.normalise import normal_number, plain
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Vocabulary
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import Rows
+from rsnag_worker.readers.errors import DATES
 from rsnag_worker.readers.stored import PADDED, ColumnType, Stored, Text, could_be_a_code
 from rsnag_worker.readers.table import Origin
 
 _TEXT = (pyarrow.string(), pyarrow.large_string(), pyarrow.string_view(), pyarrow.binary())
 _NEEDLESS_TIME = re.compile(r"( 00:00:00)?(\.0+)?$")
-_DATES = (
-    "values of type {} are dates or times. Turn them into numbers, such as days, leave the column "
-    "out with --drop, or pass --categorical if its values are categories"
-)
 _OTHER = (
     "values of type {} are neither numbers nor text. Convert them, or pass --drop for the column"
 )
@@ -31,22 +29,25 @@ ValueLabels = Mapping[Any, str]
 
 
 def from_arrow(
-    table: Any, origin: Origin, labels: Mapping[str, ValueLabels] | None = None
+    table: Any,
+    origin: Origin,
+    labels: Mapping[str, ValueLabels] | None = None,
+    decimal: str | None = None,
 ) -> ColumnTable:
-    """`labels` has the value labels of those columns that have any."""
+    """`labels` has the value labels of those columns that have any. `decimal` is for text."""
     numbers = np.empty((table.num_rows, table.num_columns), order="F")
     text = {}
     for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
-        numbers[:, index], held = _column(column, (labels or {}).get(name))
+        numbers[:, index], held = _column(column, (labels or {}).get(name), decimal or ".")
         if held is not None:
             text[index] = held
     names = tuple(" ".join(name.split()) for name in table.column_names)
     return ColumnTable(origin, names, numbers, text)
 
 
-def parsed(texts: list[str | None], kind: ColumnType) -> tuple[Floats, Text]:
+def parsed(texts: list[str | None], kind: ColumnType, decimal: str = ".") -> tuple[Floats, Text]:
     """A column of text, in which None is empty. Typed numbers with leading zeros are codes."""
-    vocabulary = Vocabulary(keep=_is_respelled if kind else could_be_a_code)
+    vocabulary = Vocabulary(decimal, _is_respelled if kind else could_be_a_code)
     is_held = np.array([text is not None for text in texts], bool)
     numbers, codes = np.full(len(texts), np.nan), np.full(len(texts), UNKNOWN, np.int32)
     numbers[is_held], codes[is_held] = vocabulary.parse([t for t in texts if t is not None])
@@ -79,7 +80,7 @@ def to_arrow(table: ColumnTable) -> Any:
     return pyarrow.table(columns, names=table.names)
 
 
-def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | None]:
+def _column(column: Any, labels: ValueLabels | None, decimal: str) -> tuple[Floats, Text | None]:
     is_category = types.is_dictionary(column.type)
     kind = column.type.value_type if is_category else column.type
     column = column.cast(kind)
@@ -102,36 +103,35 @@ def _column(column: Any, labels: ValueLabels | None) -> tuple[Floats, Text | Non
     if is_time:
         times = tuple(_NEEDLESS_TIME.sub("", value) for value in values)
         codes = np.where(rows < 0, UNKNOWN, -2 - rows)
-        return np.full(len(rows), np.nan), Text(codes, (), times, fault=_DATES.format(kind))
+        return np.full(len(rows), np.nan), Text(
+            codes, (), times, fault=DATES.format(f"type {kind}")
+        )
     if labels:
         values = [labels.get(value, value) for value in values]
-    stated = (
-        ColumnType.CATEGORY if is_category else ColumnType.TEXT if is_text else ColumnType.UNTYPED
+    stated = ColumnType.TEXT if is_text else ColumnType.UNTYPED
+    numbers, text = parsed(
+        [*values, None], ColumnType.CATEGORY if is_category else stated, decimal if is_text else "."
     )
-    numbers, text = parsed([*values, None], stated)
-    return numbers[rows], Text(text.codes[rows], text.words, text.spellings, text.kind)
+    return numbers[rows], replace(text, codes=text.codes[rows])
 
 
 def _labelled(numbers: Floats, labels: ValueLabels) -> Text | None:
     """Codes are categories if every one has a label, and numbers otherwise."""
-    names = {float(code): " ".join(name.split()) for code, name in labels.items() if _is_code(code)}
+    # Stata and SAS label their kinds of missing value too, by letter.
+    names = {
+        float(c): " ".join(name.split()) for c, name in labels.items() if not isinstance(c, str)
+    }
     values, rows = np.unique(numbers, return_inverse=True)
-    used = [value for value in values.tolist() if value in names]
-    if not used:
-        return None
-    codes = {value: -2 - place for place, value in enumerate(used)}
-    return Text(
-        np.array([codes.get(value, UNKNOWN) for value in values.tolist()], np.int32)[rows],
-        spellings=tuple(names[value] or normal_number(value) for value in used),
-        kind=ColumnType.LABELLED
-        if len(used) == (~np.isnan(values)).sum()
-        else ColumnType.PARTLY_LABELLED,
+    is_used = np.isin(values, list(names))
+    unlabelled = values[~is_used & ~np.isnan(values)]
+    text = Text(
+        np.where(is_used, -1 - np.cumsum(is_used), UNKNOWN).astype(np.int32)[rows],
+        spellings=tuple(names[value] or normal_number(value) for value in values[is_used].tolist()),
+        kind=ColumnType.PARTLY_LABELLED if len(unlabelled) else ColumnType.LABELLED,
+        labels=tuple(names.items()),
+        unlabelled=unlabelled,
     )
-
-
-def _is_code(code: object) -> bool:
-    """Stata and SAS label their kinds of missing value too, by letter."""
-    return isinstance(code, int | float)
+    return text if is_used.any() else None
 
 
 def _is_respelled(text: str, value: float) -> bool:

@@ -17,6 +17,7 @@ from rsnag_common.schema.columns import (
     are_named,
 )
 from rsnag_common.schema.faults import Fault, refuse
+from rsnag_common.text import listing
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Mask
 from rsnag_worker.readers.description import ColumnSurvey
 from rsnag_worker.readers.errors import CHANGED, file_error
@@ -55,6 +56,8 @@ class ColumnTable(Table):
     ignored: tuple[str, ...] = ()
     partitions: int = 0
     chosen: tuple[int, ...] | None = None
+    other_sheets: tuple[str, ...] = ()
+    """Of a workbook of which no sheet was named."""
 
     @property
     def header(self) -> Header:
@@ -85,15 +88,20 @@ class ColumnTable(Table):
             partitions=sum(column >= len(self.names) - self.partitions for column in visible),
         )
 
-    def block(self, rows: slice | Mask, origin: Origin) -> "ColumnTable":
+    def take(self, rows: slice | Mask) -> "ColumnTable":
         text = {column: text.take(rows) for column, text in self.text.items()}
-        return replace(self, origin=origin, numbers=self.numbers[rows].copy(), text=text)
+        numbers = self.numbers[rows].copy()
+        return replace(self, origin=self.origin.take(rows), numbers=numbers, text=text)
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         header = self._columns.header
         roles = header.for_training(selection)
         features = header.in_order(roles.features, schema) if header.named else roles.features
-        if UNKNOWN in features or not len(features) == len(roles.features) == schema.width:
+        if (
+            UNKNOWN in features
+            or len(features) != schema.width
+            or set(roles.features) - set(features)
+        ):
             raise file_error(self.origin.name, f": its columns are not those {CHANGED}")
         reading = Reading(self._columns, replace(roles, features=features), selection)
         kept = self._kept(reading.to_encode(schema), selection.missing, predicting=False)
@@ -115,9 +123,12 @@ class ColumnTable(Table):
         roles = header.for_prediction(schema, selection)
         reading = Reading(self._columns, roles, selection).to_encode(schema, predicting=True)
         kept = self._kept(reading, selection.missing, predicting=True)
+        doubts = list(reading.doubts(kept, predicting=True))
+        refuse(doubt for doubt in doubts if doubt.column)
         matrix, unseen = _matrix(reading, kept, schema)
         left_out = (*self.ignored, *roles.ignored)
         warnings = tuple(Notice("left_out", f"Left out {thing}.") for thing in left_out)
+        warnings += tuple(Notice("totals", f"{doubt}.") for doubt in doubts)
         if not header.named:
             warnings += by_position_warnings(schema)
         elif not are_named(schema.columns):
@@ -139,6 +150,8 @@ class ColumnTable(Table):
         blank -= {column for column, text in self.text.items() if text.words}
         header = Header(self.origin.name, self.names, frozenset(blank), self.partitions)
         header.chosen = self.chosen
+        if self.other_sheets:
+            header.hint = f", or read another sheet with --sheet: {listing(self.other_sheets, 12)}"
         return Columns(self.origin, header, self.numbers, self.text)
 
     def _kept(self, reading: Reading, missing: str, *, predicting: bool) -> Mask:

@@ -29,7 +29,7 @@ class ColumnSurvey:
         assert reading.labels is not None and roles.label is not None
         self._labels, self._label = reading.labels.take(self._kept), roles.label
         unreadable = list(reading.unreadable())
-        self._faults += [*unreadable, *reading.faults(self._kept)]
+        self._faults += [*reading.doubts(self._kept), *unreadable, *reading.faults(self._kept)]
         skipped = {fault.column for fault in unreadable}
         if (title := columns.header.title(roles.label)) not in skipped:
             self._faults += label_faults(self._labels, self._origin, selection.loss, title)

@@ -12,7 +12,7 @@ from itertools import takewhile
 
 from rsnag_common.errors import InputError
 from rsnag_common.text import quote
-from rsnag_worker.readers.cells import parse_cell
+from rsnag_worker.readers.cells import EITHER_MARK, parse_cell
 from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.errors import file_error
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
@@ -23,7 +23,6 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8
 _CELLS_TO_JUDGE = 20_000
 _SINGLE_QUOTED = re.compile(r"(?<![^,;\t| \n])'([^'\\\n]|\\.)*'(?![^,;\t| \n])")
 _QUOTED_COMMA = re.compile(rb'"(?<![^,\n]")[^"A-Za-z]*,')
-_EITHER_MARK = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 
 
 def detect_dialect(file: DataFile) -> Dialect:
@@ -50,7 +49,7 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
         for column, cell in enumerate(cells):
             if is_last and votes["."] and not votes[","]:
                 return "."
-            if either := _EITHER_MARK.fullmatch(cell.strip()):
+            if either := EITHER_MARK.fullmatch(cell.strip()):
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
                     doubt = f"line {line}, column {column + 1}: {quote(either[0])}"
             elif "." in cell or "," in cell:

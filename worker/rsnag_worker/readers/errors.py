@@ -7,6 +7,10 @@ from rsnag_common.errors import InputError
 
 # For data that does not fit a schema, as when a site comes back with another file.
 CHANGED = "that the sites agreed on. Use the data that the run began with, or start a new run"
+DATES = (
+    "values of {} are dates or times. Turn them into numbers, such as days, leave the column "
+    "out with --drop, or pass --categorical if its values are categories"
+)
 _NO_ROWS = " holds no rows of data. Check that the export finished"
 
 

@@ -14,15 +14,14 @@ from rsnag_common.text import listing
 from rsnag_worker.readers import delimited, libsvm, parquet
 from rsnag_worker.readers.cells import UNKNOWN
 from rsnag_worker.readers.column_table import ColumnTable
-from rsnag_worker.readers.data_file import DataFile, Rows
+from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
 from rsnag_worker.readers.errors import NoRowsError, file_error
 from rsnag_worker.readers.stored import ColumnType, Text
 from rsnag_worker.readers.table import Origin, Part, block
 
-shard_suffix = ".parquet"
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_TABLE_LOGS = ("_delta_log", ".hoodie")
+_TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
 
 
 def recognise(file: DataFile) -> bool:
@@ -33,7 +32,11 @@ def read(folder: DataFile, part: Part | None) -> ColumnTable:
     """The rows of all parts in the order of their names. A block reads only its own parts."""
     files = _parts(folder)
     wanted = block(folder.name, sum(count for _, count in files), part)
-    return joined(_blocks(folder, files, wanted), len(wanted), folder.name, part)
+    table = joined(_blocks(folder, files, wanted), len(wanted), folder.name, part)
+    paths = (file.path.relative_to(folder.path) for file, _ in files)
+    bare = sorted({name for path in paths for name in path.parts[:-1] if "=" not in name})
+    note = f"the names of the subfolders {listing(bare)}, since only key=value adds a column"
+    return replace(table, ignored=(note,) if len(bare) > 1 else ())
 
 
 def _blocks(
@@ -43,19 +46,9 @@ def _blocks(
     for file, count in files:
         if start < wanted.stop and wanted.start < start + count:
             table = (parquet if parquet.recognise(file) else delimited).read(file, None)
-            held = slice(max(wanted.start - start, 0), wanted.stop - start)
-            table = table.block(held, table.origin.take(held))
+            table = table.take(slice(max(wanted.start - start, 0), wanted.stop - start))
             yield _with_partitions(table, file.path.relative_to(folder.path))
         start += count
-
-
-def rows(folder: DataFile) -> Rows:
-    from rsnag_worker.readers.arrow import parquet_rows, to_arrow
-
-    table = read(folder, None)
-    if not any(table.names):
-        raise file_error(folder.name, " has parts without a header. Split them one at a time")
-    return parquet_rows(to_arrow(table))
 
 
 def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
@@ -93,13 +86,17 @@ def _paths(folder: Path) -> list[Path]:
     def fail(error: OSError) -> None:
         raise file_error(str(error.filename), f" cannot be read: {error.strerror}")
 
-    if any((folder / name).exists() for name in _TABLE_LOGS):
-        raise file_error(
-            str(folder),
-            " is a Delta or Hudi table, whose folder also holds deleted rows. Export it as Parquet",
-        )
+    def refuse_table(root: Path) -> None:
+        if any(any(root.glob(pattern)) for pattern in _TABLE_LOGS):
+            rule = "Delta, Hudi or Iceberg table, which also holds deleted rows"
+            raise file_error(str(folder), f" has files of a {rule}. Export it as Parquet")
+
+    above = folder.resolve()
+    while "=" in above.name or above.name == "data":  # as a table names the folders within it
+        refuse_table(above := above.parent)
     paths = []
     for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+        refuse_table(Path(parent))
         folders[:] = [name for name in folders if "=" in name or not name.startswith(("_", "."))]
         paths += [Path(parent, name) for name in names if not name.startswith(("_", "."))]
     return sorted(paths)

@@ -45,6 +45,10 @@ def format_of(file: DataFile) -> Format:
         raise file_error(file.name, " is empty. Check that the export finished")
     if chosen is not None:
         return FORMATS[chosen]
+    if b"SPSS PORT FILE" in file.head[:200] or b"SPSSPORT" in file.head[400:520]:
+        raise file_error(
+            file.name, " is an SPSS portable file. Save it as .sav, or export it as CSV"
+        )
     for candidate in FORMATS.values():
         if candidate.recognise(file):
             return candidate

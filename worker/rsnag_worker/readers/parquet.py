@@ -27,7 +27,8 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
         wanted = block(file.name, parquet.metadata.num_rows, part)
         held = _read_rows(parquet, wanted)
         indexes = list(filter(_PANDAS_INDEX.fullmatch, held.column_names))
-        return from_arrow(held.drop_columns(indexes), Origin.of_rows(file.name, wanted, part))
+        origin = Origin.of_rows(file.name, wanted, part)
+        return from_arrow(held.drop_columns(indexes), origin, decimal=file.options.decimal)
 
 
 def count(file: DataFile) -> int:

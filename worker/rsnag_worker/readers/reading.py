@@ -1,13 +1,14 @@
 """A table's columns as one job reads them: which are text, which cells are empty, what is wrong."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rsnag_common.schema.columns import FollowUp, Schema, Selection
 from rsnag_common.schema.faults import Fault
 from rsnag_common.schema.labels import needs_numbers
+from rsnag_common.schema.normalise import is_number
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
 from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.row_values import row_faults
@@ -31,6 +32,8 @@ class Columns:
 
     def stored(self, column: int, na: tuple[str, ...]) -> Stored:
         text = self.text.get(column) or Text(np.full(len(self.numbers), UNKNOWN, np.int32))
+        if text.unlabelled is not None and is_among(text.unlabelled, na).all():
+            text = replace(text, kind=ColumnType.LABELLED)
         return Stored(self.numbers[:, column], text, () if text.kind is ColumnType.DERIVED else na)
 
 
@@ -76,18 +79,16 @@ class Reading:
         """Each column as the schema says, so that a stored model reads a file as it always did."""
         for place, column in enumerate(self.roles.features):
             if categories := schema.columns[place].categories if schema.columns else ():
-                known = categories if predicting else ()
-                self.special[place] = self._stored(column).cells(
-                    text=True, spelled=True, known=known
-                )
+                stored = replace(self._stored(column), known=categories, is_new=predicting)
+                self.special[place] = stored.cells(text=True, spelled=True)
             elif column in self._columns.text:
                 self.special[place] = self._stored(column).cells()
                 self.numeric.add(place)
         if predicting and schema.classes and self.roles.label is not None:
-            stored = self._stored(self.roles.label)
-            self.labels = stored.cells(text=True, spelled=True, known=schema.classes)
+            stored = replace(self._stored(self.roles.label), known=schema.classes, is_new=True)
+            self.labels = stored.cells(text=True, spelled=True)
             return self
-        return self._with_labels(schema.loss)
+        return self._with_labels(schema.loss, by_code=all(map(is_number, schema.classes)))
 
     def title(self, place: int) -> str:
         return self._columns.header.title(self.roles.features[place])
@@ -119,6 +120,30 @@ class Reading:
             if text.fault and column in used and not (column in allowed and text.spellings):
                 yield Fault(text.fault, self._columns.header.title(column), self.origin.name)
 
+    def doubts(self, kept: Mask, *, predicting: bool = False) -> Iterator[Fault]:
+        """Those of the origin that concern this job. A model has settled its columns' kinds."""
+        if not self.origin.doubts:
+            return
+        roles, header, selection = self.roles, self._columns.header, self._selection
+        named = [
+            name for tree in (selection.formula, selection.where) if tree for name in tree.columns
+        ]
+        used = {*roles.features, *roles.row_columns.values(), *header.visible(named)}
+        used |= set() if roles.label is None else {roles.label}
+        keys = (
+            column
+            for option, column in roles.row_columns.items()
+            if option in ("groups", "cluster")
+        )
+        of_no_kind = set() if predicting else used - {*roles.categorical, *roles.numeric, *keys}
+        for doubt in self.origin.doubts:
+            if not doubt.column:
+                doubt = replace(doubt, rows=doubt.rows & kept)
+            elif doubt.column not in map(header.title, of_no_kind if doubt.is_of_kind else used):
+                continue
+            if doubt.rows.any():
+                yield self.origin.doubted(doubt)
+
     def faults(self, kept: Mask) -> Iterator[Fault]:
         infinite = np.isinf(self.numbers)
         for place, cells in self.special.items():
@@ -144,14 +169,15 @@ class Reading:
     def _places(self, columns: Iterable[int]) -> set[int]:
         return set(np.flatnonzero(np.isin(self._features, list(columns))).tolist())
 
-    def _with_labels(self, loss: str) -> "Reading":
+    def _with_labels(self, loss: str, by_code: bool = False) -> "Reading":
         if (column := self.roles.label) is None:
             return self
         stored = self._stored(column)
         labelled = stored.text.kind is ColumnType.LABELLED and column not in self.roles.numeric
         if labelled and not needs_numbers(loss):
             cells = stored.cells(spelled=True)
-            self.labels = Cells(np.full(len(cells.numbers), np.nan), cells.words, cells.codes)
+            blank = np.full(len(cells.numbers), np.nan)
+            self.labels = cells if by_code else replace(cells, numbers=blank)
         else:
             self.labels = self._plain(column)
         return self

@@ -11,7 +11,7 @@ from rsnag_common.text import listing, quote
 from rsnag_worker.readers.errors import file_error
 
 _USUAL_LABELS = ("label", "target", "class", "y")
-_SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?")
+_SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?|__null_dask_index__")
 _POSITION = re.compile(r"[-+]?[0-9]{1,9}")
 
 
@@ -37,6 +37,8 @@ class Header:
         self.file, self.names, self.named = file, names, any(names)
         self.chosen: Sequence[int] | None = None
         """The features, if a formula has chosen them."""
+        self.hint = ""
+        """What to add where a column is not found."""
         self._positions = len(names) - partitions
         self._key = list(map(name_key, names))
         self._last = dict(zip(self._key, range(len(names)), strict=True))
@@ -46,11 +48,8 @@ class Header:
             if self._last[key] != column or key in self._alike:
                 self._alike.setdefault(key, []).append(column)
         unnamed = set(self._with_key("")) if self.named else set()
-        self._indexes = (unnamed & {0}) - empty | {
-            column
-            for column, key in enumerate(self._key)
-            if ":" in key and _SAVED_INDEX.fullmatch(key)
-        }
+        saved = {column for column, key in enumerate(self._key) if _SAVED_INDEX.fullmatch(key)}
+        self._indexes = (unnamed & {0}) - empty | saved
         self._fillers = self._indexes | (unnamed & empty)
 
     def title(self, column: int) -> str:
@@ -90,7 +89,7 @@ class Header:
         """These columns in the schema's order, with -1 for any of its own that is not there."""
         if [self.names[column] for column in features] == [c.name for c in schema.columns]:
             return features
-        by_name = {self._key[column]: column for column in features}
+        by_name = {self._key[column]: column for column in (*self._indexes, *features)}
         return [by_name.get(name_key(column.name), -1) for column in schema.columns]
 
     def for_prediction(self, schema: Schema, selection: Selection) -> Roles:
@@ -108,7 +107,7 @@ class Header:
             fault = f" lacks the column {listing(lacking)} that the model uses."
             cure = "Add or rename the column"
             held = f"It has {listing(self.names, most=12)}."
-            raise file_error(self.file, f"{fault} {held} {cure}", f"{fault} {cure}")
+            raise file_error(self.file, f"{fault} {held} {cure}{self.hint}", f"{fault} {cure}")
         names = selection.row_columns | {"weights": schema.weights, "exposure": schema.exposure}
         row_columns = _present(names, self.by_name)
         used = {*features, *row_columns.values()}
@@ -187,14 +186,14 @@ class Header:
         return column
 
     def _label_error(self, fault: str) -> InputError:
+        cure = redacted = (
+            f"It has no header and {len(self.names):,} columns: pass --label 1 for "
+            "the first or --label=-1 for the last, or --header if the first row holds names"
+        )
         if self.named:
             cure = f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
-            return file_error(self.file, f"{fault}. {cure}", f"{fault}. Check --label")
-        return file_error(
-            self.file,
-            f"{fault}. It has no header and {len(self.names):,} columns: pass --label 1 for "
-            "the first or --label=-1 for the last, or --header if the first row holds names",
-        )
+            redacted = "Check --label and --sheet" if self.hint else "Check --label"
+        return file_error(self.file, f"{fault}. {cure}{self.hint}", f"{fault}. {redacted}")
 
     def _usual_label(self) -> int | None:
         found = [column for name in _USUAL_LABELS for column in self._with_key(name)]

@@ -5,14 +5,24 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
 from rsnag_common.schema.normalise import fold
-from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask, parse_cell
+from rsnag_worker.readers.cells import (
+    EITHER_MARK,
+    UNKNOWN,
+    Cells,
+    Floats,
+    Integers,
+    Mask,
+    parse_cell,
+)
 
 PADDED = re.compile(r"0\d+")
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kinds of missing value
+_EXCEL_ERROR = re.compile(r"#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!)")
 
 
 class ColumnType(IntEnum):
@@ -32,6 +42,8 @@ def could_be_a_code(text: str, value: float) -> bool:
     """Whether a cell of a text file loses something when it is read as a number or as empty."""
     if not math.isfinite(value):
         return bool(text)
+    if abs(value) >= 1000 and EITHER_MARK.fullmatch(text):
+        return True
     return text.isdigit() and (value >= 2**53 or bool(PADDED.fullmatch(text)))
 
 
@@ -47,6 +59,14 @@ class Text:
     spellings: tuple[str, ...] = ()
     kind: ColumnType = ColumnType.UNTYPED
     fault: str = ""
+    labels: tuple[tuple[float, str], ...] = ()
+    """The value labels that the file declares."""
+    unlabelled: Floats | None = None
+    """The numbers without one, in the whole file."""
+
+    @cached_property
+    def has_marks(self) -> bool:
+        return any(word.startswith((".", "#")) for word in self.words)
 
     def take(self, rows: slice | Mask) -> "Text":
         return replace(self, codes=self.codes[rows])
@@ -71,6 +91,9 @@ class Stored:
     numbers: Floats
     text: Text
     na: tuple[str, ...] = ()
+    known: tuple[str, ...] = ()
+    """A schema's values. An error mark among them is a word, and in new rows so is any mark."""
+    is_new: bool = False
 
     def is_mostly_text(self, *, if_no_numbers: bool = False) -> bool:
         cells = self.cells()
@@ -79,27 +102,25 @@ class Stored:
             return True
         return bool(cells.not_numbers().any() and cells.is_word.sum() > numbers)
 
-    def cells(
-        self, *, text: bool = False, spelled: bool = False, known: Sequence[str] = ()
-    ) -> Cells:
-        """As `text`, a typed column's NA is a word. If `spelled`, so are numbers such as 007.
-
-        A mark of an empty cell is a word anyway if it is among the `known` values of a model.
-        """
-        held, marks, values = self.text, set(map(fold, self.na)), set(map(fold, known))
-        if not (held.spellings or self.na or any(map(_MISSING_CODE.fullmatch, held.words))):
+    def cells(self, *, text: bool = False, spelled: bool = False) -> Cells:
+        """As `text`, a typed column's NA is a word. If `spelled`, so are numbers such as 007."""
+        held, marks, values = self.text, set(map(fold, self.na)), set(map(fold, self.known))
+        if not (held.spellings or self.na or held.has_marks):
             return Cells(self.numbers, held.words, held.codes)
 
         def is_value(mark: str) -> bool:
             if self.na:
                 return bool(mark) or (text and held.kind > 0)
-            return fold(mark) in values if known else text and held.kind > 0
+            return fold(mark) in values if self.is_new else text and held.kind > 0
 
         words = [*held.words, *reversed(held.spellings)]
         codes = np.where(held.codes < UNKNOWN, held.codes + len(words) + 1, held.codes)
         cells = Cells(self.numbers, tuple(words), codes)
         infinite = np.isinf(self.numbers)  # INF, as a category
         shown = held.codes >= 0
+        shown &= ~_marked(
+            cells, lambda word: _EXCEL_ERROR.fullmatch(word) and fold(word) not in values
+        )
         if not (text or self.na):
             shown &= ~_marked(cells, _MISSING_CODE.fullmatch)
         if held.spellings:

@@ -78,6 +78,20 @@ class Census:
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """Cells that stop a job which uses them, or whole rows if there is no column's title.
+
+    They are in the table as read, so its fingerprint holds, and a run that began with them resumes.
+    """
+
+    rows: Mask
+    rule: str
+    column: str = ""
+    is_of_kind: bool = False
+    """Whether it ends once the column's kind is named."""
+
+
+@dataclass(frozen=True)
 class Origin:
     """Where the rows came from, so that a message can point into the whole file."""
 
@@ -87,6 +101,7 @@ class Origin:
     part: Part | None = None
     files: NDArray[np.object_] | None = None
     """Each row's file, if they come from a folder."""
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def of_rows(cls, name: str, rows: range, part: Part | None = None) -> "Origin":
@@ -104,7 +119,11 @@ class Origin:
         if not isinstance(rows, slice) and rows.all():
             return self
         files = None if self.files is None else self.files[rows]
-        return replace(self, numbers=np.asarray(self.numbers)[rows], files=files)
+        doubts = tuple(replace(doubt, rows=doubt.rows[rows]) for doubt in self.doubts)
+        return replace(self, numbers=np.asarray(self.numbers)[rows], files=files, doubts=doubts)
+
+    def doubted(self, doubt: Doubt) -> Fault:
+        return Fault(doubt.rule, doubt.column, self.first(doubt.rows), rows=int(doubt.rows.sum()))
 
     def faults(
         self, rows: Mask, column: str, rule: str, cells: Cells | None = None, what: str = ""
