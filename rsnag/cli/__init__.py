@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import bench, data, encoding, operations, training, work
+from rsnag.cli import bench, data, disclosures, encoding, operations, training, work
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command()(training.fit)
 app.command()(training.serve)
 app.command()(work.work)
+app.command()(disclosures.disclosures)
 app.command()(training.plan)
 app.command()(data.predict)
 app.command()(data.split)

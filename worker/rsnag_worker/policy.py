@@ -35,6 +35,10 @@ _FOR_ROWS = {
 _MOST_SHOWN = 12
 
 
+class PolicyRefusal(InputError):
+    """The site could do as it was asked, and will not."""
+
+
 @dataclass(frozen=True)
 class Breach:
     rule: str
@@ -166,7 +170,7 @@ class Policy:
                 rules += f"; and {len(breaches) - _MOST_SHOWN:,} more"
             cures = "; ".join(dict.fromkeys(breach.cure for breach in breaches))
             told = f"{start}{rules}. Ask the site's operator, or {cures}."
-            raise InputError(start + "; ".join(details), redacted=told)
+            raise PolicyRefusal(start + "; ".join(details), redacted=told)
         for breach, detail in zip(breaches, details, strict=True):
             self.warn(breach.rule, f"This job may disclose single rows: {detail}.")
 

@@ -16,7 +16,7 @@ from rsnag_common.replies.statement import Summands
 from rsnag_proto import wire
 from rsnag_worker.disclosures import DisclosureLog
 from rsnag_worker.job import SiteJob
-from rsnag_worker.policy import NO_POLICY, Policy
+from rsnag_worker.policy import NO_POLICY, Policy, PolicyRefusal
 from rsnag_worker.sources import Source
 
 if TYPE_CHECKING:  # only a masked job pays for importing cryptography
@@ -88,6 +88,26 @@ class Worker:
             key_epoch=0 if self._masks is None else self._masks.key_epoch,
         )
         return self._counted(wire.encode_up(0, hello))
+
+    @property
+    def keeps_log(self) -> bool:
+        return self._settings.log is not None
+
+    def note_contact(self, certificate: dict[str, str]) -> None:
+        """A coordinator has taken the stream, and so has the greeting."""
+        if self._settings.log is None:
+            return
+        failure = None if self.failure is None else self._explain(self.failure)
+        try:
+            self._settings.log.contact(certificate, failure)
+        except InputError as unwritten:
+            log.warning("%s", unwritten)
+        self._log_bytes()
+
+    def note_end(self, refusal: str = "") -> None:
+        """The stream has ended with no last word: it broke, or was turned away at the door."""
+        if self._settings.log is not None:
+            self._settings.log.hang_up(m.Stop("refused", refusal) if refusal else None)
 
     def raise_failure(self) -> None:
         """Raise here, in full, whatever has gone wrong."""
@@ -173,7 +193,7 @@ class Worker:
 
     def _start_over(self, admit: m.Admit) -> None:
         if self._settings.log is not None and admit.epoch != self._epoch:
-            self._settings.log.begin(admit.job, admit.is_masked)
+            self._settings.log.begin(admit.job, admit.is_masked, bool(admit.replay))
         self._masks = None
         if not admit.is_masked:
             self._settings.policy.apply(self._settings.policy.unmasked())
@@ -183,8 +203,8 @@ class Worker:
         for frame in admit.replay[len(self._built_by) :]:
             number, request = wire.decode_down(frame)
             reply = self._obey(frame, number, request)
-            if isinstance(request, m.Start):  # the rounds to come are of its kind
-                self._record(request, reply)
+            if self._settings.log is not None:
+                self._settings.log.recall(request, reply)
         if admit.snapshot is not None:
             self._job.serve(admit.snapshot)
         self._epoch = admit.epoch
@@ -236,7 +256,8 @@ class Worker:
             log.warning("%s", self._in_full(self.failure).message)
         failure = self._explain(self.failure)
         try:
-            self._record(m.Ping(), failure)
+            if settings.log is not None:
+                settings.log.note(m.Ping(), failure, isinstance(self.failure, PolicyRefusal))
         except InputError as unwritten:
             log.warning("%s", unwritten)
         return self._counted(wire.encode_up(0, failure))
@@ -273,7 +294,7 @@ class Worker:
             disclosures.count(self.bytes_up - self._logged[0], self.bytes_down - self._logged[1])
             self._logged = self.bytes_up, self.bytes_down
         if self.stop is not None:
-            disclosures.end(self.stop.job_outcome or self.stop.outcome)
+            disclosures.hang_up(self.stop)
 
     def _counted(self, frame: bytes) -> bytes:
         self.bytes_up += len(frame)

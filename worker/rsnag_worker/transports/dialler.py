@@ -10,6 +10,7 @@ import grpc
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_proto.channel import METHOD, PARTS_HEADER, SERVICE, TOKEN_HEADER, Address, Credentials
 from rsnag_proto.parts import Framing
+from rsnag_worker.transports.peer_certificate import peer_certificate
 from rsnag_worker.transports.route import Route
 from rsnag_worker.transports.tls_mismatch import has_hung_up, tls_mismatch
 from rsnag_worker.worker import Worker
@@ -33,6 +34,8 @@ class Disconnection(NamedTuple):
     """Whether it also gave this worker something to do, and did not turn it away."""
     mistake: str | None = None
     """The cause and its cure, if it lies in the settings of either end."""
+    is_turned_away: bool = False
+    """Whether a coordinator heard the call, and did not accept its token."""
 
 
 class Dialler:
@@ -60,6 +63,7 @@ class Dialler:
         if worker.stop is None:
             self.close()  # a channel that has failed backs off, for up to two minutes
             self._pause = max(self._pause, _SHORTEST_PAUSE)
+            worker.note_end(ending.cause if ending.is_turned_away else "")
         if ending.reached or ending.mistake or not has_hung_up(ending.cause):
             self._mismatch, self._next_probe = None, 0.0
         elif self.suspects_tls or time.monotonic() >= self._next_probe:
@@ -110,8 +114,11 @@ class Dialler:
         try:
             if accepted := dict(call.initial_metadata() or ()).get(PARTS_HEADER):
                 stream.use_parts(route.silence, accepted)
+                self._note_contact(worker)
                 reached = True
             for frame in call:
+                if not reached:  # release 0.1 sends no header
+                    self._note_contact(worker)
                 reached = True
                 if (request := stream.receive(frame)) is None:
                     continue
@@ -126,7 +133,8 @@ class Dialler:
             try:
                 return Disconnection(route.explain(error), reached, served)
             except InputError as mistake:
-                return Disconnection(str(mistake), mistake=str(mistake))
+                is_token = error.code() == grpc.StatusCode.UNAUTHENTICATED
+                return Disconnection(str(mistake), mistake=str(mistake), is_turned_away=is_token)
         except ProtocolError as error:
             return Disconnection(f"it sent {error}", reached)
         finally:
@@ -134,6 +142,10 @@ class Dialler:
             stream.peer_gone()
             stream.finish()
         return Disconnection("it closed the stream", reached, served)
+
+    def _note_contact(self, worker: Worker) -> None:
+        is_known = worker.keeps_log and self._route.credentials.authority is not None
+        worker.note_contact(peer_certificate(self._route.address) if is_known else {})
 
     def _call(self, stream: Framing) -> Any:
         if self._channel is None:
