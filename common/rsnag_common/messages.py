@@ -191,6 +191,7 @@ class Fold:
     count: int
     index: int
     seed: int = 0
+    spreads: bool = False
 
 
 @dataclass(frozen=True)

@@ -373,14 +373,16 @@ class Encode(_message.Message):
     def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ..., for_folds: bool = ...) -> None: ...
 
 class Fold(_message.Message):
-    __slots__ = ("count", "index", "seed")
+    __slots__ = ("count", "index", "seed", "spreads")
     COUNT_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    SPREADS_FIELD_NUMBER: _ClassVar[int]
     count: int
     index: int
     seed: int
-    def __init__(self, count: _Optional[int] = ..., index: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
+    spreads: bool
+    def __init__(self, count: _Optional[int] = ..., index: _Optional[int] = ..., seed: _Optional[int] = ..., spreads: bool = ...) -> None: ...
 
 class Impute(_message.Message):
     __slots__ = ("fold", "schema")

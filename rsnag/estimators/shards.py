@@ -18,7 +18,7 @@ from rsnag.results import folder
 from rsnag.results.model import Model
 from rsnag_common.arrays import Indices, Vector
 from rsnag_common.errors import InputError
-from rsnag_common.notices import in_report, report_entries
+from rsnag_common.notices import Notice, in_report, report_entries
 from rsnag_common.schema.columns import Schema, Selection, are_named
 from rsnag_common.schema.labels import loss_for_classes
 from rsnag_common.schema.normalise import value_key
@@ -50,7 +50,11 @@ class Shards(Data):
         if (earlier := keywords.get("start_from")) is not None:
             keywords["start_from"] = self._start(earlier)
         job = Job.of(**keywords, cv=self.cv if is_search(keywords) else None)
-        outcome = session.fit(job, self._sources())
+        try:
+            outcome = session.fit(job, self._sources())
+        except InputError as error:
+            error.args = (Notice.of(error.args[0]).renamed("classes", self._class_name),)
+            raise
         model = folder.model_of(outcome, Selection())
         if self.classes is not None:
             model = replace(model, labels=self.classes[model.classes])

@@ -124,7 +124,9 @@ def test_the_curve_and_the_model_are_scikit_learns(tmp_path, loss, cv, prepared,
         own = (each[site == k] for each in (y, predicted[best], w, years))
         assert found["loss"] == pytest.approx(mean_loss(loss, *own), rel=1e-5)
     if loss == "logistic":
-        exact = roc_auc_score(y, predicted[best][:, 1], sample_weight=w)
+        each = (np.asarray(folds) == fold for fold in range(3))
+        chances = predicted[best][:, 1]
+        exact = np.mean([roc_auc_score(y[f], chances[f], sample_weight=w[f]) for f in each])
         assert scores["auc"] == pytest.approx(exact, abs=1e-4)
 
 
@@ -208,6 +210,18 @@ def test_a_group_is_in_one_fold_at_whichever_sites_it_has_rows(tmp_path, folds_s
     assert len(families) == 4
     assert sum(map(len, families)) == len(set.union(*families)) > 35
     assert sum(map(len, folds_seen())) == 240
+
+
+@pytest.mark.parametrize(("first", "step", "cv"), [(10, 10, 5), (1, 10, 5), (2, 2, 4), (5, 25, 5)])
+def test_evenly_spaced_ids_fill_every_fold(tmp_path, folds_seen, first, step, cv):
+    ids = first + step * (np.arange(240) % 60)
+    halves = np.split(ids, [100])
+    tables = [{"x": half % 7, "id": half, "cost": half + 0.5} for half in halves]
+    fit(sources_of(tmp_path, tables), label="cost", groups="id", cv=cv)
+    seen = folds_seen()
+    assert len(seen) == cv
+    assert sum(len(set(labels)) for labels in seen) == 60
+    assert min(map(len, seen)) > 0.6 * 240 / cv
 
 
 def test_random_folds_are_even_in_each_class_and_follow_the_seed(tmp_path, folds_seen):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
+from rsnag_common.limits import MAX_FOLDS
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import ColumnSums, Define, Fold, Totals
 from rsnag_common.schema import layout
@@ -18,6 +19,8 @@ from rsnag_worker.objectives.centring import far_columns
 from rsnag_worker.objectives.residuals import LinearWithResiduals
 from rsnag_worker.readers import Census, Shard
 
+_GOLDEN = 0.6180339887498949
+"""Its multiples by evenly spaced numbers fall evenly modulo 1: Fibonacci hashing."""
 _LEAST_ROWS_FOR_MEANS = 3
 """With fewer, means that nobody asked for would give the rows away."""
 
@@ -42,7 +45,11 @@ class EncodedRows:
     def in_fold(self, fold: Fold) -> NDArray[np.bool_]:
         """By group if there are groups. Else rows are shuffled, and each class dealt out evenly."""
         if self.groups is not None:
-            return np.asarray(self.groups % fold.count == fold.index)
+            folds = self.groups % fold.count
+            if fold.spreads:
+                ids = (fold.count < self.groups) & (self.groups < MAX_FOLDS)
+                folds[ids] = self.groups[ids] * _GOLDEN % 1 * fold.count
+            return np.asarray(folds == fold.index)
         order = rng.permutation(fold.seed, len(self.targets))
         if self.schema.classes:
             order = order[np.argsort(self.targets[order], kind="stable")]

@@ -25,6 +25,7 @@ CENTRING = 1
 COMPRESSED_START = 1
 CURVATURE_CHECKS = 1
 RESIDUAL_SUMS = 2
+SPREAD_GROUPS = 2
 
 _FIRST_LOSSES = ("auto", "logistic", "squared", "softmax")
 _SELECTION = {

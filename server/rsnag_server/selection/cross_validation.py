@@ -25,6 +25,7 @@ from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
 from rsnag_server.selection import evaluation
+from rsnag_server.selection.group_folds import needs_spreading
 from rsnag_server.selection.search import NULL_FIT, Search
 from rsnag_server.setup import constants, phases, scaling
 from rsnag_server.setup.terms import terms
@@ -72,6 +73,8 @@ def begin(cluster: Cluster, options: Options) -> Search:
     if validation.cv == "sites" and options.model.selection.groups is not None:
         text = "With --cv sites each site is a fold, so a group with rows at two sites is in two."
         search.warnings.append(Notice("groups_across_folds", text))
+    elif options.model.selection.groups is not None:
+        search.spreads_groups = needs_spreading(cluster, folds, tables.schema.features, weight)
     return search
 
 
@@ -129,10 +132,13 @@ class CrossValidation:
         if search.stage < search.folds:
             return search.grid
         if len(search.scores) < 2:
-            raise InputError(
-                f"Fewer than two folds can be used. {' '.join(search.warnings[:3])} Use other "
-                "--groups or --cv, or merge rare classes."
+            causes = list(map(Notice.of, search.warnings[:3]))
+            text = (
+                f"Fewer than two folds can be used. {' '.join(causes)} Use other --groups or --cv, "
+                "or merge rare classes."
             )
+            classes = [name for cause in causes for name in cause.fields.get("classes", ())]
+            raise InputError(Notice("too_few_folds", text, classes=classes))
         best = search.grid[search.best(self._options)]
         if not self._options.model.l1_ratio:
             return [best]
@@ -177,8 +183,8 @@ class CrossValidation:
         if is_fold and self._validation.cv == "sites":
             folds[search.stage] = m.Fold(1, 0)
         elif is_fold:
-            seed = self._options.solver.seed
-            folds = [m.Fold(search.folds, search.stage, rng.word(seed, 2 + site)) for site in sites]
+            seeds = (rng.word(self._options.solver.seed, 2 + site) for site in sites)
+            folds = [m.Fold(search.folds, search.stage, s, search.spreads_groups) for s in seeds]
         means = self._means(folds) if schema.means and is_fold else None
         requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
         try:

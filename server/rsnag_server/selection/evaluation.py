@@ -1,11 +1,14 @@
 """Asking the sites to score a model, and handing it to those that keep a copy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.errors import printable
 from rsnag_common.losses import LOSSES
+from rsnag_common.losses.base import Loss
 from rsnag_common.notices import Notice
 from rsnag_common.problem import evaluation
 from rsnag_server.membership.cluster import Cluster
@@ -49,9 +52,32 @@ def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
     function = LOSSES[loss]
     pooled = evaluation.measures(function, [each for some in by_site.values() for each in some])
     sites = {name: evaluation.measures(function, some) for name, some in by_site.items()}
+    if rows == "folds" and "auc" in pooled:
+        pooled.pop("roc", None)
+        pooled |= _within_folds(function, zip(*by_site.values(), strict=True))
+        for name, some in by_site.items():
+            sites[name] |= _within_folds(function, zip(some)) if sites[name]["rows"] else {}
     for measures in sites.values():
         measures.pop("roc", None)
     return {"scored": rows, **pooled, "by_site": sites}
+
+
+def _within_folds(loss: Loss, folds: Iterable[Sequence[m.Evaluation]]) -> dict[str, Any]:
+    """The mean AUC and ROC curve of the folds that have both classes.
+
+    Each fold has its own model, whose scores do not rank with another's.
+    """
+    found = [evaluation.measures(loss, fold) for fold in folds]
+    if not (found := [each for each in found if each.get("auc") is not None]):
+        return {"auc": None}
+    false = np.linspace(0, 1, 101).round(2)
+    curves = (each["roc"] for each in found)
+    true = [np.interp(false, c["false_positive_rate"], c["true_positive_rate"]) for c in curves]
+    roc = {
+        "false_positive_rate": [0.0, *false.tolist()],
+        "true_positive_rate": [0.0, *np.mean(true, axis=0).round(5).tolist()],
+    }
+    return {"auc": float(np.mean([each["auc"] for each in found])), "roc": roc}
 
 
 def warnings(by_site: BySite) -> list[Notice]:

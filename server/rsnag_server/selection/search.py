@@ -38,6 +38,7 @@ class Search:
     seconds: float = 0.0
     """These two count the fits that have ended."""
     warnings: list[str] = field(default_factory=list)
+    spreads_groups: bool = False
 
     @property
     def is_refitting(self) -> bool:

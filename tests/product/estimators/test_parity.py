@@ -97,3 +97,5 @@ def test_a_warning_names_a_class_and_not_the_column_in_its_place():
     y = np.array(["a", "b", "rare"])[np.append(y[:-1], 2).astype(int)]
     with pytest.warns(UserWarning, match="every row of the class 'rare'"):
         rsnag.LogisticRegressionCV(Cs=[1], cv=KFold(3)).fit(pd.DataFrame(X, columns=["u", "v"]), y)
+    with pytest.raises(rsnag.InputError, match="every row of the class 'rare'"):
+        rsnag.LogisticRegressionCV(Cs=[1], cv=KFold(2)).fit(X, y)
