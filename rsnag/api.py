@@ -12,8 +12,10 @@ from rsnag.job import Job
 from rsnag.sites import Sites
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
+from rsnag_common.schema.columns import Selection
 from rsnag_server.run import Outcome
 from rsnag_server.state import Progress
+from rsnag_worker.fine_tuning import FineTuningSite
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.sources import ObjectiveSource
 
@@ -40,7 +42,7 @@ class Result:
 
 
 def minimize(
-    objectives: Iterable[Objective] | Sites,
+    objectives: Iterable[Objective | FineTuningSite] | Sites,
     x0: ArrayLike | None = None,
     *,
     callback: Callable[[Progress], object] | None = None,
@@ -54,6 +56,7 @@ def minimize(
     max_rounds, link, simulate_link, ray_address, worker_timeout, out, resume and so on.
     `callback` is given each new `Progress`, and stops the run by returning True.
     An objective with a method `finish(x)` is handed the result, here in the caller's process.
+    Sites that are `rsnag.torch.FineTuning` take epochs, rank, learning_rate and local_steps.
 
     The methods' guarantees hold for convex objectives. Raises InputError or RunError.
     """
@@ -81,7 +84,7 @@ def minimize(
 
 
 def _minimize_here(
-    sites: list[Objective],
+    sites: list[Objective | FineTuningSite],
     start: Vector | None,
     callback: Callable[[Progress], object] | None,
     options: dict[str, Any],
@@ -94,6 +97,8 @@ def _minimize_here(
     sources = [ObjectiveSource(f"objective {k}", site) for k, site in enumerate(sites)]
     outcome = session.fit(Job.of(**options), sources, start, callback)
     for site in sites:
-        if finish := getattr(site, "finish", None):
+        if isinstance(site, FineTuningSite):
+            site.finish(outcome.setup.fitted_model(outcome.x, Selection()))
+        elif finish := getattr(site, "finish", None):
             finish(outcome.x.copy())
     return outcome

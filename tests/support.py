@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from rsnag import session
 from rsnag.job import Job
 from rsnag.results.folder import model_of
+from rsnag_common.methods import METHODS
 from rsnag_common.schema.columns import Selection
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
@@ -117,6 +118,10 @@ class Process(subprocess.Popen):
         status = self.wait(seconds)
         assert "Traceback" not in self.log, self.log
         return status
+
+
+TABLE_METHODS = [name for name, method in METHODS.items() if not method.fine_tunes]
+"""Those that fit a linear model."""
 
 
 def named(method):

@@ -100,6 +100,19 @@ class SolverFlags:
 
 
 @dataclass
+class FineTuningFlags:
+    epochs: Annotated[float | None, flag("Fine-tuning: passes over the rows. Default: 3.", "X")] = (
+        None
+    )
+    learning_rate: Annotated[
+        float | None, flag("Fine-tuning: the peak rate. Default: by kind of tensor.", "X")
+    ] = None
+    local_steps: Annotated[
+        int | None, flag("Fine-tuning: steps in a round. Default: for about 50 rounds.", "K")
+    ] = None
+
+
+@dataclass
 class RunFlags:
     cv: Annotated[
         str | None, flag("Folds within every site (default 5), or leave out each site.", "K|sites")

@@ -25,10 +25,9 @@ def show(report: Report, folder: Path) -> None:
     }[report["status"]]
     if report.get("stop_reason") == "separation":
         headline = "Stopped at separation"
+    nouns = "row", "parameter" if report["objective"] == "fine-tuning" else "feature", "worker"
     rows = {
-        "data": ", ".join(
-            counted(report[f"{noun}s"], noun) for noun in ("row", "feature", "worker")
-        ),
+        "data": ", ".join(counted(report[f"{noun}s"], noun) for noun in nouns),
         "method": _method(report) + "".join(map(_fallback, report["fallbacks"][-1:])),
         "loss": f"{report['loss']:.10g} ({report['objective']})",
     }

@@ -11,6 +11,7 @@ from rsnag.cli.command_line import CommandLine
 from rsnag.cli.data_flags import ColumnFlags, FileFlags, FormulaFlags, GapFlags
 from rsnag.cli.flags import (
     DataFiles,
+    FineTuningFlags,
     LocalWorkers,
     ModelFlags,
     RunFlags,
@@ -150,6 +151,7 @@ def serve(
     secrets: SecretFlags,
     model: ModelFlags,
     solver: SolverFlags,
+    tuning: FineTuningFlags,
     run: RunFlags,
     formula: FormulaFlags,
     columns: ColumnFlags,
@@ -166,7 +168,7 @@ def serve(
     from rsnag_proto.channel import Address
     from rsnag_server.transports.grpc import GrpcTransport
 
-    keywords = problem_keywords(model, solver, columns, gaps) | vars(formula)
+    keywords = problem_keywords(model, solver, columns, gaps) | vars(formula) | vars(tuning)
     job = Job.of(**keywords, **vars(run), join_timeout=join_timeout, command=command)
     names = None if sites is None else [name.strip() for name in sites.split(",")]
     seats = workers if names is None else names

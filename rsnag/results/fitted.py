@@ -17,7 +17,7 @@ Stored = str | os.PathLike[str] | Model
 
 def as_model(fitted: FittedModel) -> Model:
     coef = fitted.coef.reshape(len(fitted.intercept), -1)
-    return Model(coef, fitted.intercept, fitted.schema, fitted.selection)
+    return Model(coef, fitted.intercept, fitted.schema, fitted.selection, recipe=fitted.recipe)
 
 
 def stored_model(stored: Stored) -> FittedModel:
@@ -25,7 +25,9 @@ def stored_model(stored: Stored) -> FittedModel:
     if not isinstance(stored, str | os.PathLike | Model):
         raise InputError(f"A model is a model.npz or a run's folder, not {type(stored).__name__}.")
     model = stored if isinstance(stored, Model) else Model.load(stored)
-    return FittedModel(model.schema, model.selection, model.coef.ravel(), model.intercept)
+    return FittedModel(
+        model.schema, model.selection, model.coef.ravel(), model.intercept, model.recipe
+    )
 
 
 def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:

@@ -57,6 +57,8 @@ class Model:
     selection: Selection = field(default_factory=Selection)
     labels: NDArray[Any] | None = None
     """The classes in their own type, where spelling would lose it: True, or the text "1"."""
+    recipe: bytes = b""
+    """Of a fine-tuned network: which tensors `coef` changes, and how."""
 
     def __post_init__(self) -> None:
         expected = (1, self.coef.size)
@@ -101,11 +103,14 @@ class Model:
         selection, more_selection = _split(for_readers, "selection")
         additions = {"where": more_selection.pop("where", None)}  # which version 2 passes over
         additions |= {"schema": more_schema, "selection": more_selection}
+        arrays: dict[str, Any] = {"coef": stored.coef}
+        if self.recipe:  # the values are float32 already
+            arrays = {"coef": self.coef.astype("f4"), "recipe": np.frombuffer(self.recipe, "u1")}
         with replacing(Path(path)) as stream:
             (np.savez if stored is self else np.savez_compressed)(
                 stream,
                 format_version=stored._format_version,
-                coef=stored.coef,
+                **arrays,
                 intercept=self.intercept,
                 classes=self.classes,
                 schema=json.dumps(schema),
@@ -129,7 +134,7 @@ class Model:
         """The lowest version whose readers predict rightly with this model."""
         schema, selection = self.schema, self.selection
         if schema is None:
-            return 1
+            return 3 if self.recipe else 1
         if schema.terms or any(EMPTY_LEVEL in column.categories[-1:] for column in schema.columns):
             return 3
         # Those readers took the category NA for an empty cell, and 007 for 7.
@@ -206,7 +211,8 @@ def _from_arrays(arrays: Mapping[str, NDArray[Any]], path: Path) -> Model:
     labels = arrays["classes"]
     if labels.shape != (len(schema.classes) if schema else 0,):
         raise ValueError("its classes do not match its schema")
-    return Model(coef, intercept, schema, Selection(**selection), labels)
+    recipe = arrays["recipe"].tobytes() if "recipe" in arrays else b""
+    return Model(coef, intercept, schema, Selection(**selection), labels, recipe=recipe)
 
 
 def _tree(node: Any) -> Any:

@@ -87,6 +87,8 @@ class Coordinator:
                 on_progress(self._note(position.rounds - 1, loss))
                 if stopping.target_loss is not None and loss <= stopping.target_loss:
                     return self._end(Finding("target", self.certificate.inspect()))
+            if result.milestone:
+                log.info("%s", result.milestone)
             if result.fallback is not None:
                 self._fall_back(result.fallback)
                 continue
@@ -114,10 +116,12 @@ class Coordinator:
     def fraction_done(self) -> float:
         """How far along the run is, by its budget or, on a log scale, by its tolerance."""
         spent = self.state.position.rounds / self._options.stopping.max_rounds
-        return max(spent, self.certificate.headway)
+        return max(spent, self.certificate.headway, self.state.half.stage.fraction_done)
 
     def so_far(self) -> Ending:
         """The best point seen, for a run that was cut short."""
+        if self.state.task.problem.is_fine_tuning:  # whose losses are too noisy to choose by
+            return Ending("interrupted", self.state.half.x, self.state.history[-1].loss)
         return Ending("interrupted", self.state.best, self.state.position.best_loss)
 
     def progress(self, rounds: int, loss: float) -> Progress:

@@ -46,7 +46,7 @@ def build(
         "rows": setup.rows,
         "features": schema.nominal_features if schema else setup.features,
         "parameters": setup.problem.dimension,
-        "objective": setup.problem.loss or "custom",
+        "objective": setup.problem.loss or ("fine-tuning" if setup.recipe else "custom"),
         "l2": state.task.problem.l2,
         "C": 1 / (strength * setup.weight) if strength else None,
         "l1": state.task.problem.l1,
@@ -108,7 +108,10 @@ def _warnings(state: RunState, ending: Ending, options: Options) -> Iterator[Not
         yield Notice.of(
             ending.warning, "separation" if ending.reason == "separation" else "unproven"
         )
-    if ending.reason in _SHORT_OF_TOLERANCE:
+    if ending.reason == "max_rounds" and state.setup.recipe:
+        stop = f"--max-rounds {options.stopping.max_rounds}, in {state.half.stage.name}"
+        yield Notice("max_rounds", f"Stopped at {stop}.")
+    elif ending.reason in _SHORT_OF_TOLERANCE:
         cause = _SHORT_OF_TOLERANCE[ending.reason].format(rounds=options.stopping.max_rounds)
         distance = "How far the loss is above the optimum is not known."
         if ending.gap < math.inf:

@@ -28,7 +28,7 @@ from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster, Interrupted
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_sites
-from rsnag_server.selection import cross_validation, evaluation
+from rsnag_server.selection import cross_validation, evaluation, final_scores
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.state import Progress, RunState
 from rsnag_server.transports.base import Transport
@@ -84,8 +84,10 @@ class Run:
 
     @property
     def stage(self) -> str:
-        """Which of a search's fits is under way, in a few words."""
-        return "" if self._search is None else self._search.description
+        """Which of a search's fits is under way, or which epoch, in a few words."""
+        if self._search is not None:
+            return self._search.description
+        return "" if self._coordinator is None else self._coordinator.state.half.stage.name
 
     def set_up(self, transport: Transport) -> ProblemSetup:
         """Set-up alone, with no rounds."""
@@ -216,6 +218,9 @@ class Run:
         """Do what needs the sites once the model is fitted. Also returns entries for the report."""
         assert self._coordinator is not None
         state, options = self._coordinator.state, self.options
+        if state.task.problem.is_fine_tuning:
+            shares = [site.share for site in state.setup.sites]
+            return ending, final_scores.finish(cluster, shares, ending.loss)
         entries: dict[str, Any] = {}
         warnings: list[str] = []
         if options.model.standard_errors:

@@ -9,10 +9,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import LeastSquares, regression
+from support import TABLE_METHODS, LeastSquares, regression
 
 import rsnag
-from rsnag_common.methods import METHODS
 
 A, b = regression(features=8)
 HESSIAN = A.T @ A / len(b)
@@ -27,7 +26,7 @@ def optimum(l2=0.0):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", *(name for name in METHODS if name not in ("adaptive", "working-set"))]
+    "method", ["auto", *(name for name in TABLE_METHODS if name not in ("adaptive", "working-set"))]
 )
 def test_every_method_finds_the_minimum_of_the_weighted_mean(method):
     result = rsnag.minimize(sites(), method=method, l2=0.2, tol=1e-12)

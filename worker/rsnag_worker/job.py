@@ -1,6 +1,7 @@
 """One job at a site: what each of the coordinator's numbered requests does, and its reply."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from rsnag_common.problem.second_order import SecondOrder
 from rsnag_common.problem.task import Task
 from rsnag_common.replies import REPLIES
 from rsnag_common.replies.statement import Summands
+from rsnag_worker.fine_tuning import FineTuningSetup
 from rsnag_worker.setup import Setup
 
 
@@ -25,8 +27,9 @@ class SiteJob:
     _oracle: Oracle
     _half: WorkerHalf
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, keep: Callable[[m.FittedModel], None] | None = None) -> None:
         self.setup = setup
+        self._keep = keep
         self.share = 1.0
         """Of all sites' rows, by weight. It is known only under masks, where sites weigh."""
 
@@ -76,6 +79,10 @@ class SiteJob:
                 return self.setup.score_fold(oracle.margins(self._fresh_point()))
             case m.Evaluate(rows, model) if model is not None:
                 return self.setup.score_model(model, rows == "test") if rows else m.Evaluation()
+            case m.Propose() if isinstance(self.setup, FineTuningSetup):
+                return self.setup.propose(request)
+            case m.Finish() if isinstance(self.setup, FineTuningSetup):
+                return self.setup.finish(self._half.point, self._keep)
         raise ProtocolError(f"an unexpected {type(request).__name__}")
 
     def summands(self, request: m.Down, reply: m.Up | Summands) -> Summands:

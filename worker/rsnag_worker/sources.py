@@ -14,6 +14,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Selection
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing, quote
+from rsnag_worker.fine_tuning import FineTuningSetup, FineTuningSite
 from rsnag_worker.formulas.frame import site_of
 from rsnag_worker.objectives.custom import Objective
 from rsnag_worker.readers import FileFormat, Table, read_table
@@ -75,9 +76,11 @@ class TableSource:
 @dataclass(frozen=True)
 class ObjectiveSource:
     name: str
-    objective: Objective
+    objective: Objective | FineTuningSite
 
     def open(self) -> Setup:
+        if isinstance(self.objective, FineTuningSite):
+            return FineTuningSetup(self.objective, self.name)
         return ObjectiveSetup(self.objective, self.name)
 
 
@@ -95,7 +98,7 @@ class FactorySource:
 
     def open(self) -> Setup:
         self._retry_at = time.monotonic() + _RETRY_SECONDS
-        setup = ObjectiveSetup(self._made(), self.name)
+        setup = ObjectiveSource(self.name, self._made()).open()
         self._retry_at = math.inf
         return setup
 

@@ -58,9 +58,18 @@ class StepResult:
     """Round-off forbids further progress."""
     is_spent: bool = False
     """The method has played all the rounds of its budget. See `Method.runs_its_budget`."""
+    milestone: str = ""
+    """What the user should hear of, such as the end of an epoch."""
     fallback: Fallback | None = None
     model: PooledModel | None = None
     """The second-order model at x, if the round paid for one."""
+
+
+class Stage(NamedTuple):
+    """Where a method that runs its budget stands."""
+
+    name: str = ""
+    fraction_done: float = 0.0
 
 
 class CoordinatorHalf(ABC):
@@ -81,6 +90,10 @@ class CoordinatorHalf(ABC):
     @abstractmethod
     def x(self) -> Vector:
         """The iterate at which the sites stand, and whose loss they report."""
+
+    @property
+    def stage(self) -> Stage:
+        return Stage()
 
     def site_of(self, seat: int) -> int:
         """Which of this half's sites stands for the worker at this place in the roster."""
@@ -262,6 +275,8 @@ class Method:
     variant_revisions: tuple[int, ...] = ()
     """Likewise for variant 1, 2 and so on, if they need more."""
     needs_linear_model: bool = False
+    fine_tunes: bool = False
+    """Whether it is for sites that train a network on minibatches, and for no others."""
     needs_curvature_bound: bool = False
     """Whether its steps come from L, which must then hold everywhere."""
     takes_l1: bool = False

@@ -2,7 +2,15 @@
 it here; docs/extending.md has the recipe."""
 
 from rsnag_common import messages as m
-from rsnag_common.replies import curvature, description, residuals, scores, tabulation, totals
+from rsnag_common.replies import (
+    curvature,
+    description,
+    fine_tuning,
+    residuals,
+    scores,
+    tabulation,
+    totals,
+)
 from rsnag_common.replies.statement import Statement
 
 REPLIES: dict[type, Statement] = {
@@ -26,6 +34,8 @@ REPLIES: dict[type, Statement] = {
         scores.EVALUATION,
         tabulation.INVENTORY,
         tabulation.TABULATION,
+        fine_tuning.PROPOSAL,
+        fine_tuning.FINAL_SCORES,
         Statement(m.Done, {}),
         Statement(m.Pong, {}),
     )

@@ -89,6 +89,7 @@ DESCRIPTION = _DescriptionStatement(
         **_of_info(FieldRule(SUMS, is_sent=any), "sums"),
         "rows": Own(ROWS),
         "dimension": Own(None),
+        "batch_size": Own(None),
         "start": Own(_START),
         "weight": FieldRule(WEIGHT),
     },

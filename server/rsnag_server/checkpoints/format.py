@@ -125,6 +125,7 @@ def from_arrays(arrays: State) -> Checkpoint:
         schema,
         Units.of(define, meta["row_norm"], schema.features if schema else 0),
         meta["weight"],
+        define.recipe,
     )
     worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]
     half = make_half(setup, task, worker_inits)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS, newton
 from rsnag_common.methods.base import Forecast, Offer, PlanConstraints
 from rsnag_common.problem.task import Plan, Problem, Site
@@ -85,14 +86,22 @@ def _constraints(options: Options) -> PlanConstraints:
 def _offers(problem: Problem, sites: Sequence[Site], options: Options) -> list[tuple[str, Offer]]:
     """The methods to weigh, by name: the user's, or one that insists, or all that bid."""
     if options.solver.method != "auto":
+        _check_kind(options.solver.method, problem)
         return [(options.solver.method, Offer(_constraints(options)))]
     offers = [
         (name, offer)
         for name, method in METHODS.items()
         if problem.is_linear or not method.needs_linear_model
+        if method.fine_tunes == problem.is_fine_tuning
         for offer in method.offers(problem, sites, _constraints(options))
     ]
     return [(name, offer) for name, offer in offers if offer.reason][:1] or offers
+
+
+def _check_kind(name: str, problem: Problem) -> None:
+    if METHODS[name].fine_tunes != problem.is_fine_tuning:
+        kind = "is not" if problem.is_fine_tuning else "is only"
+        raise InputError(f"--method {name} {kind} for rsnag.torch.FineTuning. Leave it out.")
 
 
 def may_take_newton(problem: Problem, sites: Sequence[Site], options: Options) -> bool:

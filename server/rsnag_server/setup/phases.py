@@ -22,7 +22,7 @@ from rsnag_server.formulas.coding import with_terms
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
-from rsnag_server.setup import constants, scaling
+from rsnag_server.setup import constants, fine_tuning, scaling
 from rsnag_server.setup.agreement import agree, with_empty_levels
 from rsnag_server.setup.classes import with_event
 from rsnag_server.setup.column_kinds import opening, settle
@@ -43,6 +43,8 @@ class ProblemSetup:
     units: Units
     weight: float
     """Of all the rows."""
+    recipe: bytes = b""
+    """For fine-tuning: what x stands for."""
 
     @property
     def rows(self) -> int:
@@ -55,7 +57,7 @@ class ProblemSetup:
     def fitted_model(self, x: Vector, selection: Selection) -> m.FittedModel:
         """The iterate x in the data's own units."""
         if self.schema is None:
-            return m.FittedModel(None, Selection(), x, np.zeros(1))
+            return m.FittedModel(None, Selection(), x, np.zeros(1), self.recipe)
         coef, intercept = self.units.coefficients(x, self.problem.outputs)
         if len(coef) > 1 and not (self.problem.mu or self.problem.l1):
             coef = coef - coef.mean(axis=0)  # softmax ignores a common offset, and nothing fixed it
@@ -205,15 +207,21 @@ def _set_up_objectives(
             "--constants exact and --standardize are for data files. A site's own objective can "
             "state its constants in `smoothness`, and scale its own data."
         )
+    if any(description.batch_size for description in descriptions):
+        problem, recipe = fine_tuning.agree(cluster, options, descriptions, start is not None)
+    else:
+        problem, recipe = constants.shape(dimension, 1, 0, ""), b""
     _check_start(start, dimension)
     rows = [description.rows for description in descriptions]
     weights = [d.rows if d.weight is None else d.weight for d in descriptions]
     if not 0 < sum(weights) < math.inf or min(weights) < 0:
         raise InputError("No row counts: every target is ignored, or has a weight of zero.")
     shares = [weight / sum(weights) for weight in weights]
-    problem = constants.penalised(constants.shape(dimension, 1, 0, ""), model, sum(rows))
-    problem, sites = constants.bound(cluster, m.Define(start=start), problem, rows, shares)
-    return ProblemSetup(problem, sites, None, Units(), sum(rows))
+    problem = constants.penalised(problem, model, sum(rows))
+    problem, sites = constants.bound(
+        cluster, m.Define(recipe=recipe, start=start), problem, rows, shares
+    )
+    return ProblemSetup(problem, sites, None, Units(), sum(rows), recipe)
 
 
 def _check_inference(problem: Problem) -> None:

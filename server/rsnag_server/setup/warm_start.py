@@ -21,6 +21,8 @@ _KEPT_BITS = np.uint64(2**64 - 2**46)
 
 def warm_start(model: FittedModel, setup: ProblemSetup) -> Vector:
     old, new, problem = model.schema, setup.schema, setup.problem
+    if model.recipe:
+        raise InputError("--start-from holds a fine-tuned network. Use rsnag.torch.apply instead.")
     if old is None or new is None:
         if old is not new or len(model.coef) != problem.dimension:
             raise InputError("--start-from holds a model of another kind or size. Leave it out.")

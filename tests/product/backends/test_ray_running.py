@@ -9,10 +9,9 @@ from collections import Counter
 import numpy as np
 import psutil
 import pytest
-from support import classification, fit, named, shards, wait_for, write_libsvm
+from support import TABLE_METHODS, classification, fit, named, shards, wait_for, write_libsvm
 
 import rsnag
-from rsnag_common.methods import METHODS
 from rsnag_server.options import Options
 from rsnag_worker.sources import FileSource
 
@@ -38,7 +37,7 @@ def leaves_ray_running_and_no_actor(running_ray):
     wait_for(lambda: not actors())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", TABLE_METHODS)
 def test_ray_gives_the_model_and_the_traffic_of_grpc(method):
     sources = shards(*classification(density=0.5), [25])
     ray, grpc = (fit(sources, backend=b, max_rounds=30, **named(method)) for b in ("ray", "grpc"))

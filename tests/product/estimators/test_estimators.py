@@ -15,11 +15,10 @@ from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
-from support import classification, regression
+from support import TABLE_METHODS, classification, regression
 from support import rsnag as command
 
 import rsnag
-from rsnag_common.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -104,7 +103,7 @@ def test_ridge_fits_several_targets_and_a_constant_one():
     assert [report["status"] for report in ours.report_] == ["converged"] * 4
 
 
-@pytest.mark.parametrize("method", ["auto", *(m for m in METHODS if m != "working-set")])
+@pytest.mark.parametrize("method", ["auto", *(m for m in TABLE_METHODS if m != "working-set")])
 def test_every_method_reaches_the_softmax_optimum(method):
     X, y = classification(features=6, classes=3)
     ours = rsnag.LogisticRegression(C=0.05, method=method, workers=2).fit(X, y)

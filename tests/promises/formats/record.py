@@ -10,10 +10,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from support import classification, fit, named
+from support import TABLE_METHODS, classification, fit, named
 
 from rsnag.backends.local_files import file_sources
-from rsnag_common.methods import METHODS
 
 OPTIONS = {"label": "outcome", "standardize": True, "missing": "mean", "C": 0.05}
 SEARCH = {"C": (0.05, 0.5, 5.0), "cv": "sites", "method": "lbfgs"}
@@ -34,7 +33,7 @@ def record(folder):
     for site in (0, 1):
         lines = ["height,width,trend,outcome", *rows[site::2]]
         (folder / f"site{site}.csv").write_text("\n".join(lines) + "\n")
-    for method in METHODS:
+    for method in TABLE_METHODS:
         with tempfile.TemporaryDirectory() as out:
             fit(sources(folder), lambda seen: seen.round >= 2, out=out, **named(method), **OPTIONS)
             shutil.copy(Path(out, "checkpoint.npz"), folder / f"checkpoint-{method}.npz")

@@ -28,10 +28,18 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 
 import numpy as np
 from chaos_rig import COORDINATOR, RESULT_STEPS, RESULTS, Failed, Fault, Rig
-from support import classification, coefficients_in, fit, model, named, report_in, write_shards
+from support import (
+    TABLE_METHODS,
+    classification,
+    coefficients_in,
+    fit,
+    model,
+    named,
+    report_in,
+    write_shards,
+)
 
 from rsnag.backends.local_files import file_sources
-from rsnag_common.methods import METHODS
 from rsnag_server.membership.cluster import Cluster
 
 SITES = ("north", "south", "west")
@@ -136,7 +144,10 @@ def check_copies(folder, out):
 
 def play(number, settings):
     """One run, which depends on nothing but its number and the settings."""
-    dice, methods = random.Random(f"{settings.seed} {number}"), settings.method or list(METHODS)
+    dice, methods = (
+        random.Random(f"{settings.seed} {number}"),
+        settings.method or list(TABLE_METHODS),
+    )
     turn, place = divmod(number, len(methods))
     method, mode = methods[(settings.seed + place) % len(methods)], MODES[(turn + place) % 3]
     trial, is_standing = Trial(f"run {number}, {method}, {mode}"), mode == "standing"
@@ -206,7 +217,7 @@ def main():
     add("--per-run", type=int, default=20, help="faults planned for each run (20)")
     add("--jobs", type=int, default=4, help="runs at a time (4)")
     add("--longest", type=float, default=10, help="the longest outage, in seconds (10)")
-    add("--method", action="append", choices=list(METHODS), help="repeatable (all)")
+    add("--method", action="append", choices=list(TABLE_METHODS), help="repeatable (all)")
     add("--first", type=int, default=0, help="the number of the first run, to play one again")
     settings = parser.parse_args()
     if min(settings.faults, settings.per_run, settings.jobs) < 1:

@@ -8,13 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-from rsnag_common.methods import METHODS
+from support import TABLE_METHODS
 
 CHAOS = Path(__file__).with_name("chaos.py")
 
 
 def test_every_method_ends_at_its_unfaulted_model(tmp_path):
-    faults = 6 * len(METHODS)
+    faults = 6 * len(TABLE_METHODS)
     settings = f"--seed 0 --faults {faults} --per-run 6 --jobs 5 --longest 4"
     with subprocess.Popen(
         [sys.executable, CHAOS, *settings.split()],
@@ -31,5 +31,5 @@ def test_every_method_ends_at_its_unfaulted_model(tmp_path):
             raise
     assert chaos.returncode == 0, output
     assert int(re.search(r"^(\d+) faults", output, re.MULTILINE)[1]) >= faults
-    for name in (*METHODS, "alone", "cross-validated", "standing"):
+    for name in (*TABLE_METHODS, "alone", "cross-validated", "standing"):
         assert f", {name}" in output

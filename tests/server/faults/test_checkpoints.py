@@ -3,10 +3,9 @@ import shutil
 
 import numpy as np
 import pytest
-from support import classification, fit, named, report_in, shards
+from support import TABLE_METHODS, classification, fit, named, report_in, shards
 
 import rsnag
-from rsnag_common.methods import METHODS
 
 X, y = classification(36, 200, density=0.15)
 SOURCES = shards(X, y, 3)
@@ -19,7 +18,7 @@ def interrupt(out, at, **options):
     return outcome
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", TABLE_METHODS)
 def test_a_resumed_run_is_the_run_that_was_never_stopped(method, tmp_path):
     options = {**named(method), "standardize": True, "max_rounds": 16, "tol": 0}
     whole, first = fit(SOURCES, **options), interrupt(tmp_path, 3, **options)

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import classification, fit, named, shards
+from support import TABLE_METHODS, classification, fit, named, shards
 
 import rsnag
 from rsnag_common import messages as m
-from rsnag_common.methods import METHODS
 from rsnag_proto import wire
 from rsnag_server.transports.base import Event, EventKind
 from rsnag_server.transports.inprocess import InProcessTransport
@@ -38,7 +37,7 @@ def lose(monkeypatch):
     return lambda *numbers: doomed.update(numbers) or admits
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", TABLE_METHODS)
 def test_a_worker_lost_at_any_step_is_rebuilt_and_nothing_changes(method, lose, caplog):
     options = {**named(method), "standardize": True, "max_rounds": 14, "tol": 0}
     expected = fit(SOURCES, **options)

@@ -14,6 +14,7 @@ _MODELS = {
     "softmax": "Multinomial logistic regression",
     "squared": "Linear regression",
     "poisson": "Poisson regression",
+    "fine-tuning": "A fine-tuned network",
 }
 _ENDINGS = {
     "converged": "Converged to a relative tolerance of {tol:g}.",

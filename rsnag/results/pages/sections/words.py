@@ -8,6 +8,7 @@ _LOSS_NAMES = {
     "softmax": "the mean log loss",
     "squared": "half the mean squared error",
     "poisson": "half the mean Poisson deviance",
+    "fine-tuning": "the network's own",
 }
 
 
