@@ -163,7 +163,10 @@ class ColumnTable(Table):
 
 def _matrix(reading: Reading, kept: Mask, schema: Schema) -> tuple[Matrix, int]:
     """The encoded rows, and how many cells hold a category that the schema lacks."""
-    values = reading.numbers if kept.all() else reading.numbers[kept]
+    values = reading.numbers[: kept.sum()]
+    if not kept.all():
+        for column in reading.numbers.T:  # in place, to spare a third copy of the rows
+            column[: len(values)] = column[kept]
     positions: dict[int, Integers] = {}
     unseen = 0
     for place, whole in reading.special.items():
@@ -183,12 +186,19 @@ def _matrix(reading: Reading, kept: Mask, schema: Schema) -> tuple[Matrix, int]:
 
 def _one_hot(values: Floats, positions: dict[int, Integers], schema: Schema) -> Matrix:
     """Move each text column's 1 to its category. An empty or unknown one has a 0 to move."""
-    indices = np.tile(layout.starts(schema.columns)[:-1].astype(np.int32), (len(values), 1))
+    starts = layout.starts(schema.columns)[:-1].astype(np.int32)
+    if schema.features <= _DENSE_UP_TO * schema.width:
+        dense, rows = np.zeros((len(values), schema.features), order="F"), np.arange(len(values))
+        for index, start in enumerate(starts):
+            if index in positions:
+                dense[rows, start + np.maximum(positions[index], 0)] = values[:, index]
+            else:
+                dense[:, start] = values[:, index]
+        return dense
+    indices = np.tile(starts, (len(values), 1))
     for index, position in positions.items():
         indices[:, index] += np.maximum(position, 0)
     indptr = np.arange(len(values) + 1) * schema.width
     matrix = csr(values.reshape(-1), indices.reshape(-1), indptr, schema.features)
-    if schema.features <= _DENSE_UP_TO * schema.width:
-        return matrix.toarray()
     matrix.eliminate_zeros()
     return matrix

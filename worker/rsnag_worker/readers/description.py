@@ -129,7 +129,7 @@ class ColumnSurvey:
 
     def _sums(self) -> tuple[tuple[float, ...], tuple[int, ...]]:
         reading, kept = self._reading, self._kept
-        sums = np.nansum(np.asfortranarray(reading.numbers[kept]), axis=0)
+        sums = np.array([np.nansum(column[kept]) for column in reading.numbers.T])
         for place, cells in reading.special.items():
             sums[place] = 0.0 if place in self._text else np.nansum(cells.as_numbers()[kept])
         return tuple(sums.tolist()), tuple(reading.empty_cells()[kept].sum(axis=0).tolist())
