@@ -163,6 +163,13 @@ def _arrow_table(frame: Any) -> Any:
 
 
 def _column_table(table: Any, origin: Origin) -> ColumnTable:
+    """Blank text is an empty cell, since that is how Ray Data reads one from a CSV file."""
+    import pyarrow.compute
+
     from rsnag_worker.readers.arrow import from_arrow
 
+    for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if column.type in (pyarrow.string(), pyarrow.large_string()):
+            is_blank = pyarrow.compute.equal(column, "")
+            table = table.set_column(index, name, pyarrow.compute.if_else(is_blank, None, column))
     return from_arrow(table, origin)

@@ -142,9 +142,10 @@ def test_a_dataset_is_cut_and_cross_validated_as_its_files_are(ray, nodes, folde
     assert outcome.report["cross_validation"] == expected.report["cross_validation"]
 
 
-def test_a_fault_names_its_row_in_the_whole_dataset(ray, nodes, frame):
-    rows = ray.data.from_pandas([frame[:40], frame[40:]])
-    with pytest.raises(rsnag.InputError, match=r"the Dataset, row 51, .*dose"):
+def test_an_empty_cell_is_named_by_its_row_in_the_whole_dataset(ray, nodes, frame):
+    blank = frame[40:].assign(region=frame.region.mask(frame.index == 44, ""))  # as from a CSV file
+    rows = ray.data.from_pandas([frame[:40], blank])
+    with pytest.raises(rsnag.InputError, match=r"the Dataset, row 45, .*region.* 4 such cells"):
         rsnag.Ridge(workers=1).fit(rows, "cost")
 
 
