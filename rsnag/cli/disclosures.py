@@ -72,6 +72,7 @@ def _entry(record: Record) -> Iterator[str]:
     yield _line("For whom", _party(record))
     yield _line("Outcome", _outcome(record))
     if isinstance(options := record.get("options"), dict):
+        options = options | {name: record[name] for name in ("formula", "where") if name in record}
         given = {k: v for k, v in options.items() if v not in (None, False, "", [], "auto")}
         yield _line("Settings", ", ".join(f"{name} = {value}" for name, value in given.items()))
     rows = record.get("rows", "Not recorded by the release that wrote this.")

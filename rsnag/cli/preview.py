@@ -23,6 +23,10 @@ _OTHER_CHOICES = (
     "A job may take another column as its label, or a column of numbers as categories. The "
     "different values of that column then leave too"
 )
+_DERIVED = (
+    "A job may also filter rows, and derive or cross columns. Then the number of rows removed "
+    "leaves, and whether a value that the job names occurs here. derived = false forbids it."
+)
 
 
 def render(file: FileSource, test: Path | None, policy: Policy) -> str:
@@ -73,6 +77,7 @@ def _contents(table: Table, file: FileSource, policy: Policy) -> Iterator[str]:
         yield _STATISTICS
         if census.columns:
             yield _OTHER_CHOICES + (", if the policy allows." if policy.is_enforced else ".")
+            yield _DERIVED if policy.derived else "No job may filter rows or derive columns."
     for breach in breaches:
         yield f"{'Refused' if policy.is_enforced else 'Concern'}: {breach.rule} ({breach.detail})."
 

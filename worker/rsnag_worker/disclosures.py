@@ -86,6 +86,8 @@ class DisclosureLog:
         """Learn what the job is about from a request, whether or not its reply is to leave."""
         if isinstance(request, m.Start):
             self._rounds_carry = LOSS, *METHODS[request.task.plan.method].sends
+        if selection := getattr(getattr(request, "model", request), "selection", None):
+            self._job |= {option: text for option, text in selection.wording.items() if text}
         if isinstance(reply, m.Description):
             self._job["rows"] = reply.rows
             if info := reply.info:

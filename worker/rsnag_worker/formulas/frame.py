@@ -32,12 +32,12 @@ _UNDECIDED = (
 
 
 def site_of(file_name: str) -> str:
-    return re.sub(r"(?<=.)\.\w+(\.(gz|bz2|xz|zip))?$", "", file_name, count=1)
+    return re.sub(r"(?<=.)\.\w+(\.(gz|bz2|xz|zst|zip))?$", "", file_name, count=1)
 
 
 def every_row(table: Table, schema: Schema, selection: Selection, site: str) -> Query:
     """Every row under a model's schema, even those outside the subgroup that it was fitted on."""
-    if not (selection.formula or selection.where):
+    if not (selection.formula or (selection.where and any(getattr(table, "names", ())))):
         return table.query(schema, selection)
     return Frame(table, selection, site, keeps_all=True).query(schema, selection)
 
