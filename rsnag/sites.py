@@ -31,9 +31,9 @@ class Sites:
     """Listens for workers as `rsnag serve` does, for an estimator's `fit` or for `minimize`.
 
     `sites` is their number, or their names. `listen` and the five arguments after it are the flags
-    of `rsnag serve`. `options` are its timeouts and its flags for reading data, such as `drop`,
-    `missing`, `categorical` and `weights`. They hold for every fit, and the attribute `options`
-    may be changed between fits.
+    of `rsnag serve`. `options` are `secure_aggregation`, its timeouts and its flags for reading
+    data, such as `drop`, `missing`, `categorical` and `weights`. They hold for every fit, and the
+    attribute `options` may be changed between fits.
 
     It listens from the moment that it is made until `close`, or the end of a `with` block. A fit
     waits for every site. Ctrl-C or an error ends that fit, and leaves the sites connected. New
@@ -133,13 +133,15 @@ class Sites:
         return self._job(keywords | ({"loss": "poisson"} if has_exposure else {}))
 
     def _job(self, keywords: dict[str, Any]) -> Job:
-        allowed = [*_TIMEOUTS, *(field.name for field in fields(Selection))]
+        allowed = [*_TIMEOUTS, "secure_aggregation", *(field.name for field in fields(Selection))]
         if strangers := [name for name in self.options if name not in allowed or name == "loss"]:
             raise InputError(
                 f"Sites has no option {strangers[0]!r}. Those of the model and the method go to "
                 "the estimator, or to minimize."
             )
         options = self.options | {name: v for name, v in keywords.items() if v is not None}
+        if self.options.get("secure_aggregation"):  # an estimator's default must not undo it
+            options["secure_aggregation"] = self.options["secure_aggregation"]
         for field in fields(Selection):
             if isinstance(field.default, tuple) and isinstance(options.get(field.name), str):
                 options[field.name] = (options[field.name],)

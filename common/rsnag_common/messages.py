@@ -431,6 +431,7 @@ class Evaluation:
     margin_mean: float = 0.0
     margin_variance: float = 0.0
     histogram: Vector | None = None
+    is_pooled: bool = False
     unknown_weight: float | None = None
 
 

@@ -715,7 +715,7 @@ class Evaluate(_message.Message):
     def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ..., binning: _Optional[_Union[Binning, _Mapping]] = ...) -> None: ...
 
 class Evaluation(_message.Message):
-    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram", "unknown_weight")
+    __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram", "is_pooled", "unknown_weight")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
@@ -727,6 +727,7 @@ class Evaluation(_message.Message):
     MARGIN_MEAN_FIELD_NUMBER: _ClassVar[int]
     MARGIN_VARIANCE_FIELD_NUMBER: _ClassVar[int]
     HISTOGRAM_FIELD_NUMBER: _ClassVar[int]
+    IS_POOLED_FIELD_NUMBER: _ClassVar[int]
     UNKNOWN_WEIGHT_FIELD_NUMBER: _ClassVar[int]
     rows: int
     weight: float
@@ -739,8 +740,9 @@ class Evaluation(_message.Message):
     margin_mean: float
     margin_variance: float
     histogram: bytes
+    is_pooled: bool
     unknown_weight: float
-    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ..., unknown_weight: _Optional[float] = ...) -> None: ...
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., score: _Optional[float] = ..., target_mean: _Optional[float] = ..., target_variance: _Optional[float] = ..., bins: _Optional[_Iterable[_Union[Payload, _Mapping]]] = ..., notes: _Optional[_Iterable[str]] = ..., margin_mean: _Optional[float] = ..., margin_variance: _Optional[float] = ..., histogram: _Optional[bytes] = ..., is_pooled: bool = ..., unknown_weight: _Optional[float] = ...) -> None: ...
 
 class Survey(_message.Message):
     __slots__ = ("selection", "by")

@@ -29,6 +29,14 @@ DataFiles = Annotated[
     ),
 ]
 LocalWorkers = Annotated[int | None, flag("Workers to split one file over. Default: 4.", "N")]
+SecureAggregation = Annotated[
+    bool,
+    flag(
+        "Mask the replies of three sites or more, so that only their sum can be read.",
+        None,
+        "--secure-aggregation",
+    ),
+]
 
 
 @dataclass
@@ -93,6 +101,7 @@ class SolverFlags:
     link: Annotated[
         str | None, flag("Plan for least time on this link, such as 2mbit,20ms.", "RATE,RTT")
     ] = None
+    secure_aggregation: SecureAggregation = False
 
     def keywords(self) -> dict[str, Any]:
         bits = int(self.bits) if self.bits and self.bits.isdecimal() else self.bits

@@ -36,6 +36,7 @@ class JobOptions(ReadingOptions):
     target_loss: float | None = None
     max_rounds: int = 100_000
     link: str | None = None
+    secure_aggregation: bool = False
 
     backend: str = "inprocess"
     simulate_link: bool = False

@@ -8,7 +8,7 @@ from typing import Any
 
 from rsnag_common.errors import InputError
 from rsnag_common.formulas.algebra import Formula
-from rsnag_common.limits import MAX_FOLDS, MAX_WORKERS
+from rsnag_common.limits import MAX_FOLDS, MAX_WORKERS, MIN_MASKED_SITES
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import FittedModel
 from rsnag_common.methods import METHODS
@@ -101,6 +101,7 @@ class SolverOptions:
     seed: int = 0
     settings: tuple[Setting, ...] = ()
     """The method's own. See `Method.settings`."""
+    secure_aggregation: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["auto", *METHODS])
@@ -109,6 +110,19 @@ class SolverOptions:
         check_choice("bits", "auto" if self.bits is None else self.bits, ["auto", 64, 32, 8, 4])
         _check_number("rank", self.rank, at_least=1, whole=True)
         _check_number("seed", self.seed, at_least=0, whole=True)
+        if not isinstance(self.secure_aggregation, bool):
+            raise InputError(
+                f"secure_aggregation must be True or False, not {self.secure_aggregation!r}."
+            )
+        if (
+            self.secure_aggregation
+            and self.method != "auto"
+            and not METHODS[self.method].takes_masks
+        ):
+            raise InputError(
+                f"--method {self.method} needs each site's own message, so it cannot go with "
+                "--secure-aggregation. Leave out --method, or use adaptive, lbfgs or rs-nag."
+            )
         for setting in self.settings:
             _check_number(setting.name.replace("_", "-"), setting.value)
 
@@ -194,6 +208,11 @@ class Options:
                 f"{self.model.errors_flag} means no penalty, so there is none for cross-validation "
                 "to choose. Leave out one or the other."
             )
+        if self.solver.secure_aggregation and self.validation and self.validation.cv == "sites":
+            raise InputError(
+                "--cv sites cannot go with --secure-aggregation: the sum without a site, taken "
+                "from the sum with it, is that site's own. Give --cv a number of folds."
+            )
         if self.solver.method != "auto":
             has_l1 = self.model.l1_ratio > 0 and not self.model.is_unpenalised
             check_method(
@@ -268,6 +287,15 @@ def check_sites(sites: int | Sequence[str]) -> None:
     check_workers(len(sites))
     if not all(isinstance(name, str) and name for name in sites) or len(set(sites)) < len(sites):
         raise InputError(f"--sites must be different names, as in north,south, not {list(sites)}.")
+
+
+def check_masked_sites(count: int) -> None:
+    if count < MIN_MASKED_SITES:
+        raise InputError(
+            f"--secure-aggregation needs at least {MIN_MASKED_SITES} sites, and this job has "
+            f"{count}. With two, each could take its own numbers from the sum and have the "
+            "other's. Add sites or --workers, or go without masks."
+        )
 
 
 def check_choice(name: str, value: object, choices: list[Any]) -> None:

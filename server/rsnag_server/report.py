@@ -10,6 +10,7 @@ from rsnag_common.methods import METHODS
 from rsnag_common.notices import Notice, report_entries
 from rsnag_server import meter
 from rsnag_server.coordinator import Ending
+from rsnag_server.masking.masks import Masks
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options
 from rsnag_server.selection import evaluation
@@ -91,6 +92,13 @@ def of_evaluation(
         "evaluation": evaluation.entry(model.schema.loss, rows, by_site),
         **_common(roster, evaluation.warnings(by_site)),
     }
+
+
+def masking(masks: Masks | None) -> dict[str, Any]:
+    """The entries of every report that say whether the job was masked, and how."""
+    if masks is None:
+        return {"secure_aggregation": False}
+    return {"secure_aggregation": True, "masking": masks.entry()}
 
 
 def _common(roster: Roster, warnings: Sequence[str]) -> dict[str, Any]:

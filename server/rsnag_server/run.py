@@ -24,10 +24,11 @@ from rsnag_server.checkpoints.files import Store
 from rsnag_server.checkpoints.format import StoredResult
 from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
+from rsnag_server.masking.masks import Masks
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster, Interrupted
 from rsnag_server.membership.roster import Roster
-from rsnag_server.options import Options, check_sites
+from rsnag_server.options import Options, check_masked_sites, check_sites
 from rsnag_server.selection import cross_validation, evaluation, final_scores
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.state import Progress, RunState
@@ -66,6 +67,9 @@ class Run:
         self._more_jobs = more_jobs
         self._checkpointer = checkpointer = Checkpointer(store, options)
         self.roster = checkpointer.load(sites) if store is not None and resume else Roster(sites)
+        if options.solver.secure_aggregation:
+            check_masked_sites(self.roster.size)
+        self._masks: Masks | None = None
         self._search = None if checkpointer.saved is None else checkpointer.saved.search
         self._coordinator: Coordinator | None = None
 
@@ -99,11 +103,12 @@ class Run:
     def evaluate(self, transport: Transport, model: FittedModel) -> dict[str, Any]:
         """Score a model and train nothing. Returns the report."""
         with self._attending(transport, {"evaluate": True}) as cluster:
-            self.roster.check_revision = partial(releases.check, needs=[releases.EVALUATION])
+            needs = [releases.EVALUATION, releases.masks(self.options)]
+            self.roster.check_revision = partial(releases.check, needs=needs)
             cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)
             cluster.members.charge_for(self._last_word("finished"))
-        return report.of_evaluation(model, rows, by_site, self.roster)
+        return report.of_evaluation(model, rows, by_site, self.roster) | report.masking(self._masks)
 
     @np.errstate(all="ignore")  # what is not finite is caught where it would do harm
     def execute(
@@ -153,7 +158,9 @@ class Run:
         self, transport: Transport, options: dict[str, Any] | None = None
     ) -> Iterator[Cluster]:
         """A cluster whose workers are afterwards told how it ended."""
-        cluster = Cluster(transport, self.roster, self.options.timing, self.stop)
+        is_masked = self.options.solver.secure_aggregation
+        cluster = Cluster(transport, self.roster, self.options.timing, self.stop, is_masked)
+        self._masks = cluster.masks
         job = {"asked_by": _asker(), "options": options or self.options.identity()}
         cluster.job = json.dumps(job)
         self.roster.check_revision = partial(self._check_revision, cluster)
@@ -257,6 +264,7 @@ class Run:
         state = self._coordinator.state
         last = self._coordinator.progress(state.position.rounds, ending.loss)
         summary = report.build(state, ending, self.roster, self.options, entries)
+        summary |= report.masking(self._masks)
         self.outcome = Outcome(ending.x, state.setup, summary, [*state.history, last])
         return self.outcome
 

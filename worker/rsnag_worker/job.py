@@ -76,9 +76,11 @@ class SiteJob:
             case m.Question():
                 return request.answer(self._oracle, self._fresh_point())
             case m.Evaluate("fold") if isinstance(oracle := self._oracle, LinearOracle):
-                return self.setup.score_fold(oracle.margins(self._fresh_point()))
+                return self.setup.score_fold(oracle.margins(self._fresh_point()), request.binning)
             case m.Evaluate(rows, model) if model is not None:
-                return self.setup.score_model(model, rows == "test") if rows else m.Evaluation()
+                if not rows:
+                    return m.Evaluation()
+                return self.setup.score_model(model, rows == "test", request.binning)
             case m.Propose() if isinstance(self.setup, FineTuningSetup):
                 return self.setup.propose(request)
             case m.Finish() if isinstance(self.setup, FineTuningSetup):

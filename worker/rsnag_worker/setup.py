@@ -15,7 +15,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.formulas.algebra import SITE
 from rsnag_common.losses import LOSSES
-from rsnag_common.problem import evaluation
+from rsnag_common.problem import evaluation, histogram
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
 from rsnag_common.schema.layout import one_hot
@@ -39,6 +39,8 @@ class Setup(ABC):
     policy: Policy = NO_POLICY
     test: Table | None = None
     """Rows to score, and never to train on."""
+    is_masked = False
+    """Whether the job is."""
 
     @abstractmethod
     def describe(self, request: m.Describe) -> m.Description: ...
@@ -63,11 +65,13 @@ class Setup(ABC):
     @abstractmethod
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]: ...
 
-    def score_fold(self, margins: Vector) -> m.Evaluation:
+    def score_fold(self, margins: Vector, binning: m.Binning | None) -> m.Evaluation:
         """The held-out rows, given the margins of all rows in the solver's units."""
         raise ProtocolError(_NO_TABLE)
 
-    def score_model(self, model: m.FittedModel, on_test: bool) -> m.Evaluation:
+    def score_model(
+        self, model: m.FittedModel, on_test: bool, binning: m.Binning | None
+    ) -> m.Evaluation:
         raise InputError(
             text := "it runs its own objective, and has no rows to score.", redacted=text
         )
@@ -168,13 +172,15 @@ class TableSetup(Setup):
         del self._rows
         return oracle, oracle.curvature()
 
-    def score_fold(self, margins: Vector) -> m.Evaluation:
+    def score_fold(self, margins: Vector, binning: m.Binning | None) -> m.Evaluation:
         schema = self._whole.schema
         if LOSSES[schema.loss].is_residual:
             margins = margins + self._target_shift
-        return self._summarise(schema, margins, self._whole.targets, self._held_out)
+        return self._summarise(schema, margins, self._whole.targets, self._held_out, binning)
 
-    def score_model(self, model: m.FittedModel, on_test: bool) -> m.Evaluation:
+    def score_model(
+        self, model: m.FittedModel, on_test: bool, binning: m.Binning | None
+    ) -> m.Evaluation:
         table, schema = self.test if on_test else self._table, model.schema
         if table is None or schema is None:
             return m.Evaluation()
@@ -203,7 +209,7 @@ class TableSetup(Setup):
                 schema.weights and query.weights is None
             ),
         }
-        summary = self._summarise(schema, rows.margins, rows.targets, rows.weights)
+        summary = self._summarise(schema, rows.margins, rows.targets, rows.weights, binning)
         summary = replace(summary, unknown_weight=rows.unknown_weight or None)
         return replace(summary, notes=(*summary.notes, *filter(notes.get, notes)))
 
@@ -229,8 +235,15 @@ class TableSetup(Setup):
         self._allowed = set(folds)
 
     def _summarise(
-        self, schema: Schema, margins: Vector, targets: Vector, weights: Vector
+        self,
+        schema: Schema,
+        margins: Vector,
+        targets: Vector,
+        weights: Vector,
+        binning: m.Binning | None,
     ) -> m.Evaluation:
+        if self.is_masked:
+            return histogram.summarise(LOSSES[schema.loss], margins, targets, weights, binning)
         policy = self.policy
         summary = evaluation.summarise(
             LOSSES[schema.loss], margins, targets, weights, policy.least_bin

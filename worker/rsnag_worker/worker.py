@@ -200,6 +200,7 @@ class Worker:
         if admit.replay[: len(self._built_by)] != self._built_by:
             self._reopen()
         self._epoch = self._last_number = 0
+        self._job.setup.is_masked = admit.is_masked
         for frame in admit.replay[len(self._built_by) :]:
             number, request = wire.decode_down(frame)
             reply = self._obey(frame, number, request)

@@ -40,7 +40,7 @@ def summarise(
     mean = 0.0 if loss.is_classifier else float(shares @ targets)
     binned: tuple[Payload, ...] = ()
     notes: tuple[str, ...] = ()
-    if loss.target is Target.TWO_CLASSES:
+    if loss.target is Target.TWO_CLASSES and bins:
         if any(0 < (targets == k).sum() < least_rows for k in (0, 1)):
             notes = ("it has too few scored rows in a class to add to AUC and calibration",)
         else:

@@ -4,11 +4,15 @@ A site's own bins would be its data, so all sites use the same edges. Those foll
 mean and deviation of the margins, and include one for every fiftieth of the probabilities.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import floats
-from rsnag_common.messages import Binning, Payload
+from rsnag_common.losses.base import Loss, Target
+from rsnag_common.messages import Binning, Evaluation, Payload
+from rsnag_common.problem import evaluation
 
 _DEVIATIONS = np.sinh(np.linspace(-4, 4, 160)) / 4
 """Close together near the mean, and out to about seven deviations."""
@@ -17,10 +21,23 @@ _BINS = len(_DEVIATIONS) + len(_FIFTIETHS) + 1
 SIZE = 2 * _BINS
 
 
-def of_rows(binning: Binning, margins: Vector, targets: Vector, weights: Vector) -> Vector:
-    """For one class and then the other, each bin's share of the weight of all sites' rows."""
+def summarise(
+    loss: Loss, margins: Vector, targets: Vector, weights: Vector, binning: Binning | None
+) -> Evaluation:
+    """As `evaluation.summarise`, with the margins' moments or their histogram in place of bins.
+
+    That has each bin's share of the weight of all sites' rows, for one class and then the other.
+    """
+    summary = evaluation.summarise(loss, margins, targets, weights, bins=0)
+    if loss.target is not Target.TWO_CLASSES or not summary.rows:
+        return summary
+    if binning is None:
+        mean = float(np.average(margins, weights=weights))
+        variance = float(np.average((margins - mean) ** 2, weights=weights))
+        return replace(summary, margin_mean=mean, margin_variance=variance)
     places = np.searchsorted(_edges(binning), margins, "right") + _BINS * targets.astype(np.intp)
-    return np.asarray(np.bincount(places, weights / binning.weight, SIZE), np.float64)
+    shares = np.bincount(places, weights / binning.weight, SIZE)
+    return replace(summary, histogram=np.asarray(shares, np.float64))
 
 
 def as_bins(binning: Binning, histogram: Vector) -> tuple[Payload, ...]:

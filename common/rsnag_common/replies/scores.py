@@ -93,6 +93,7 @@ EVALUATION = _EvaluationStatement(
         **dict.fromkeys(("margin_mean", "margin_variance"), Mean(_SPREAD)),
         "unknown_weight": Sum(_MEASURES),
         "bins": FieldRule(_BINS),
+        "is_pooled": Own(None),
         "histogram": Sum(_HISTOGRAM),
     },
 )

@@ -12,6 +12,9 @@ from rsnag_common.coding.precision import Digits, Precision, Total
 from rsnag_common.replies.description import EMPTY_CELLS, SUMS, WEIGHT
 from rsnag_common.replies.statement import Disclosure, Mean, Own, Statement, Sum, Summands
 
+FAR = 100
+"""In deviations: how far from zero a feature must lie to be centred."""
+
 _SIZES = Disclosure("the mean size of a row, and a regression's mean outcome and exposure")
 _MOMENTS = Disclosure(
     "each feature's mean and variance", ("--standardize", "no penalty", "a feature far from zero")

@@ -69,6 +69,8 @@ class Checkpointer:
         else:
             cluster.epoch = self._origin["epoch"] or cluster.epoch
             cluster.number = self._origin["number"]
+            if cluster.masks is not None:
+                cluster.masks.restore(self._origin["masks"])
         if (saved := self.saved) is not None:
             cluster.journal.setup = saved.setup
             cluster.journal.begin(saved.start, saved.state.half, saved.rounds)

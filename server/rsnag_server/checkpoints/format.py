@@ -54,7 +54,8 @@ class Checkpoint:
 def origin(cluster: Cluster, options: Mapping[str, Any]) -> dict[str, Any]:
     """Who takes part in which run, and how many requests it has made, as JSON values."""
     place = {"epoch": cluster.epoch, "number": cluster.settled_number}
-    return {"options": options, **place, **cluster.roster.saved()}
+    masks = {} if cluster.masks is None else {"masks": cluster.masks.saved()}
+    return {"options": options, **place, **masks, **cluster.roster.saved()}
 
 
 def to_arrays(

@@ -229,9 +229,6 @@ class Cluster:
         self._commit()
         self._posted = posted
 
-    def set_up(self, requests: Any, kind: type, read: Any = None) -> list[Any]:
-        return self.exchange(SETUP, requests, kind, read)
-
     def _collect(
         self,
         kind: type[Reply],

@@ -48,6 +48,10 @@ class Need(NamedTuple):
 EVALUATION = Need("--evaluate", 1)
 
 
+def masks(options: Options) -> Need:
+    return Need("--secure-aggregation", 2, options.solver.secure_aggregation)
+
+
 def of_options(options: Options) -> Iterator[Need]:
     """What the user has asked for."""
     model, method = options.model, options.solver.method
@@ -58,6 +62,7 @@ def of_options(options: Options) -> Iterator[Need]:
     yield Need("--standard-errors", 1, model.standard_errors)
     yield Need("--robust", RESIDUAL_SUMS, model.errors_flag == "--robust")
     yield Need(f"the penalty {model.penalty}", 1, model.penalty)
+    yield masks(options)
     yield Need("cross-validation", 1, options.validation)
     for field in fields(Selection):
         is_given = getattr(model.selection, field.name) != field.default

@@ -58,13 +58,13 @@ def begin(cluster: Cluster, options: Options) -> Search:
     if not isinstance(tables, phases.Tables):
         raise InputError("Cross-validation needs data files, and these sites run objectives.")
     request = m.Encode(tables.schema, False, for_folds=True)
-    totals = scaling.gather_totals(cluster, request, tables.schema.features)
-    folds = len(totals) if validation.cv == "sites" else int(validation.cv)
+    totals = scaling.gather_totals(cluster, request, tables.schema.features, tables.rows).totals
+    folds = len(tables.rows) if validation.cv == "sites" else int(validation.cv)
     if folds < 2:
         raise InputError("--cv sites needs two sites or more. Give a number of folds instead.")
     if validation.criterion == "accuracy" and not tables.schema.classes:
         raise InputError("Only a classifier has an accuracy to choose by.")
-    weight, is_l2 = sum(total.weight for total in totals), validation.grid_option == "l2"
+    weight, is_l2 = totals.weight, validation.grid_option == "l2"
     grid = sorted(set(validation.grid), reverse=is_l2)
     if not grid and not options.model.l1_ratio:
         values = np.geomspace(*_L2_GRID[:2], validation.path_length or _L2_GRID[2])
@@ -74,7 +74,7 @@ def begin(cluster: Cluster, options: Options) -> Search:
         text = "With --cv sites each site is a fold, so a group with rows at two sites is in two."
         search.warnings.append(Notice("groups_across_folds", text))
     elif options.model.selection.groups is not None:
-        search.spreads_groups = needs_spreading(cluster, folds, tables.schema.features, weight)
+        search.spreads_groups = needs_spreading(cluster, folds, tables, weight)
     return search
 
 
@@ -151,7 +151,7 @@ class CrossValidation:
         options = self._with_penalty(path[2 * len(path) // 3])
         totals = self._hold_out(is_fold)
         if is_fold:
-            if objection := self._objection(totals):
+            if objection := self._objection(totals.totals):
                 search.warnings.append(objection)
                 return None
             log.info("Fold %d of %d.", search.stage + 1, search.folds)
@@ -163,20 +163,19 @@ class CrossValidation:
         setup = replace(setup, problem=self._problem(setup, path[0]))
         return launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
 
-    def _objection(self, totals: list[m.Totals]) -> Notice | None:
+    def _objection(self, totals: m.Totals) -> Notice | None:
         """Why a fold with these training rows could say nothing about the penalty."""
         fold = self._search.stage + 1
-        if sum(total.weight for total in totals) == self._search.weight:
+        if totals.weight == self._search.weight:
             return Notice("fold_left_out", f"Fold {fold} holds no rows, and was left out.")
         classes = enumerate(self._search.tables.schema.classes)
-        absent = set.intersection(*(set(total.absent_classes) for total in totals))
-        unseen = [name for number, name in classes if number in absent]
+        unseen = [name for number, name in classes if number in totals.absent_classes]
         if unseen and self._options.model.intercept:  # their loss is infinite under any penalty
             text = f"Fold {fold} holds every row of the class {listing(unseen)}, and was left out."
             return Notice("fold_left_out", text, classes=unseen)
         return None
 
-    def _hold_out(self, is_fold: bool) -> list[m.Totals]:
+    def _hold_out(self, is_fold: bool) -> scaling.PooledTotals:
         cluster, search, schema = self._cluster, self._search, self._search.tables.schema
         sites = range(len(search.tables.rows))
         folds = [_ALL_ROWS for _ in sites]
@@ -188,7 +187,7 @@ class CrossValidation:
         means = self._means(folds) if schema.means and is_fold else None
         requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
         try:
-            return scaling.gather_totals(cluster, requests, schema.features)
+            return scaling.gather_totals(cluster, requests, schema.features, search.tables.rows)
         except scaling.NoWeight:
             raise InputError(
                 "One fold holds every row. Use --groups with more different values."
@@ -206,7 +205,9 @@ class CrossValidation:
         elif search.stage == search.folds:
             self._trace(state, ending)
         else:
-            search.scores[-1].append(evaluation.ask(self._cluster, m.Evaluate("fold")))
+            search.scores[-1].append(
+                evaluation.ask(self._cluster, m.Evaluate("fold"), search.tables.schema.loss)
+            )
             if self._is_past_the_best():
                 del search.grid[search.step + 1 :]
         if ending.status != "converged":

@@ -1,16 +1,19 @@
 """Asking the sites to score a model, and handing it to those that keep a copy."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.errors import printable
+from rsnag_common.limits import MIN_MASKED_SITES
 from rsnag_common.losses import LOSSES
-from rsnag_common.losses.base import Loss
+from rsnag_common.losses.base import Loss, Target
 from rsnag_common.notices import Notice
-from rsnag_common.problem import evaluation
+from rsnag_common.problem import evaluation, histogram
+from rsnag_server.masking.summation import TooFewSites
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import MONITORING
 
@@ -19,7 +22,24 @@ BySite = Mapping[str, Sequence[m.Evaluation]]
 _COUNTED_AS_WRONG = "rows of a class that the model lacks were counted as wrong"
 
 
-def ask(cluster: Cluster, requests: m.Evaluate | Sequence[m.Evaluate | None]) -> list[Any]:
+def ask(cluster: Cluster, request: m.Evaluate, loss: str) -> list[m.Evaluation]:
+    """Each site's summary. Under masks the first stands for all, and the others hold only notes."""
+    if cluster.masks is None:
+        return _from_each_site(cluster, request)
+    pooled, each = cluster.ask(MONITORING, request, m.Evaluation, check=evaluation.check)
+    if LOSSES[loss].target is Target.TWO_CLASSES:
+        binning = m.Binning(pooled.margin_mean, pooled.margin_variance**0.5, pooled.weight)
+        again = replace(request, keep=False, binning=binning)
+        counts = cluster.ask(MONITORING, again, m.Evaluation).pooled.histogram
+        pooled = replace(pooled, bins=histogram.as_bins(binning, counts))
+    summaries = [pooled, *[m.Evaluation()] * (len(each) - 1)]
+    pairs = zip(summaries, each, strict=True)
+    return [replace(summary, notes=own.notes, is_pooled=True) for summary, own in pairs]
+
+
+def _from_each_site(
+    cluster: Cluster, requests: m.Evaluate | Sequence[m.Evaluate | None]
+) -> list[Any]:
     return cluster.exchange(
         MONITORING, requests, m.Evaluation, lambda site, summary: evaluation.check(summary)
     )
@@ -28,14 +48,27 @@ def ask(cluster: Cluster, requests: m.Evaluate | Sequence[m.Evaluate | None]) ->
 def publish(cluster: Cluster, model: m.FittedModel) -> BySite:
     """Send a finished model to the sites that keep one or have test rows. Returns their scores."""
     seats = cluster.roster.seats
-    kinds = [
-        ("test" * (seat.has_test and model.schema is not None), seat.keeps_models) for seat in seats
-    ]
+    is_scored = model.schema is not None and any(seat.has_test for seat in seats)
+    if cluster.masks is not None and is_scored:
+        return _publish_masked(cluster, model)
+    kinds = [("test" if is_scored and seat.has_test else "", seat.keeps_models) for seat in seats]
     requests = {kind: m.Evaluate(kind[0], model, kind[1]) for kind in set(kinds) if any(kind)}
     if not requests:
         return {}
-    found = ask(cluster, [requests.get(kind) for kind in kinds])
+    found = _from_each_site(cluster, [requests.get(kind) for kind in kinds])
     return {seat.name: [each] for seat, each in zip(seats, found, strict=True) if seat.has_test}
+
+
+def _publish_masked(cluster: Cluster, model: m.FittedModel) -> BySite:
+    """Every site adds to the sums, if only zeros. Too few test files do not cost the model."""
+    assert model.schema is not None
+    seats = cluster.roster.seats
+    try:
+        found = ask(cluster, m.Evaluate("test", model, keep=True), model.schema.loss)
+    except TooFewSites:
+        note = f"not scored, since masks need test rows at {MIN_MASKED_SITES} sites or more"
+        return {seat.name: [m.Evaluation(notes=(note,))] for seat in seats if seat.has_test}
+    return {seat.name: [each] for seat, each in zip(seats, found, strict=True)}
 
 
 def evaluate(cluster: Cluster, model: m.FittedModel) -> tuple[str, BySite]:
@@ -43,7 +76,11 @@ def evaluate(cluster: Cluster, model: m.FittedModel) -> tuple[str, BySite]:
     seats = cluster.roster.seats
     rows = "test" if any(seat.has_test for seat in seats) else "data"
     request = m.Evaluate(rows, model)
-    found = ask(cluster, [request if rows == "data" or seat.has_test else None for seat in seats])
+    if cluster.masks is not None and model.schema is not None:
+        found = ask(cluster, request, model.schema.loss)
+    else:
+        asked = [request if rows == "data" or seat.has_test else None for seat in seats]
+        found = _from_each_site(cluster, asked)
     return rows, {seat.name: [each] for seat, each in zip(seats, found, strict=True) if each}
 
 
@@ -51,6 +88,8 @@ def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
     """The report's `evaluation`. `rows` says which were scored: test, data or folds."""
     function = LOSSES[loss]
     pooled = evaluation.measures(function, [each for some in by_site.values() for each in some])
+    if any(each.is_pooled for some in by_site.values() for each in some):
+        by_site = {}
     sites = {name: evaluation.measures(function, some) for name, some in by_site.items()}
     if rows == "folds" and "auc" in pooled:
         pooled.pop("roc", None)

@@ -5,9 +5,10 @@ from rsnag_common import messages as m
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.setup import scaling
+from rsnag_server.setup.phases import Tables
 
 
-def needs_spreading(cluster: Cluster, folds: int, features: int, weight: float) -> bool:
+def needs_spreading(cluster: Cluster, folds: int, tables: Tables, weight: float) -> bool:
     """Whether a fold has under half its share of the weight, and spreading makes them more even."""
     if cluster.roster.revision < releases.SPREAD_GROUPS:
         return False
@@ -15,10 +16,11 @@ def needs_spreading(cluster: Cluster, folds: int, features: int, weight: float) 
     def held_out(index: int, spreads: bool) -> float:
         request = m.HoldOut(m.Fold(folds, index, spreads=spreads), want_moments=False)
         try:
-            totals = scaling.gather_totals(cluster, [request] * len(cluster.roster.seats), features)
+            requests = [request] * len(tables.rows)
+            pooled = scaling.gather_totals(cluster, requests, tables.schema.features, tables.rows)
         except scaling.NoWeight:
             return weight
-        return weight - sum(total.weight for total in totals)
+        return weight - pooled.totals.weight
 
     plain = [held_out(index, False) for index in range(folds)]
     if 2 * folds * min(plain) >= weight:

@@ -50,9 +50,16 @@ def penalised(problem: Problem, model: ModelOptions, weight: float) -> Problem:
 
 
 def bound(
-    cluster: Cluster, define: m.Define, problem: Problem, rows: list[int], shares: list[float]
+    cluster: Cluster,
+    define: m.Define,
+    problem: Problem,
+    rows: list[int],
+    shares: list[float],
+    weight: float,
 ) -> tuple[Problem, tuple[Site, ...]]:
     """Add the means of the sites' constants: the trace exactly, and the others from above."""
+    if cluster.masks is not None:
+        define, problem = replace(define, total_weight=weight), replace(problem, is_masked=True)
     pooled, each = cluster.ask(SETUP, define, m.Curvature, shares)
     named = zip((seat.name for seat in cluster.roster.seats), each, strict=True)
     for name, found in [*named, ("Some site", pooled)]:

@@ -15,12 +15,14 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.methods import newton
 from rsnag_common.methods.conditioning import is_hard
 from rsnag_common.problem.task import Problem, Site
+from rsnag_common.schema import layout
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
 from rsnag_common.text import listing
 from rsnag_server.formulas import checks
 from rsnag_server.formulas.coding import with_terms
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
+from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
 from rsnag_server.setup import constants, fine_tuning, scaling
 from rsnag_server.setup.agreement import agree, with_empty_levels
@@ -96,7 +98,7 @@ def set_up(
     found = describe(cluster, options, want_start=start is None)
     if isinstance(found, Tables):
         request = m.Encode(found.schema, found.wants_moments(options))
-        totals = scaling.gather_totals(cluster, request, found.schema.features)
+        totals = scaling.gather_totals(cluster, request, found.schema.features, found.rows)
         setup = define(cluster, options, found, totals)
         _check_start(start, setup.problem.dimension)
         return setup, start
@@ -111,7 +113,7 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
     requests = [
         m.Describe(opening(selection), want_start and not seat.index, m.REVISION) for seat in seats
     ]
-    descriptions: list[m.Description] = cluster.set_up(requests, m.Description)
+    descriptions: list[m.Description] = cluster.exchange(SETUP, requests, m.Description)
     shards = {seat.name: d.info for seat, d in zip(seats, descriptions, strict=True) if d.info}
     if not shards:
         return descriptions
@@ -126,7 +128,7 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
             replace(first, selection=selections.get(seat.name, first.selection))
             for seat, first in zip(seats, requests, strict=True)
         ]
-        answers = zip(seats, cluster.set_up(again, m.Description), strict=True)
+        answers = zip(seats, cluster.exchange(SETUP, again, m.Description), strict=True)
         return {s.name: each.info or shards[s.name] for s, each in answers if s.name in selections}
 
     held = settle(checks.with_rows(shards), selection, ask)
@@ -152,16 +154,26 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         for seat in seats:
             releases.check(seat.name, seat.revision, releases.of_schema(schema))
     schema = with_event(schema, options.model.event)
+    if cluster.masks is not None and schema.means:
+        schema = _with_masked_means(cluster, schema)
     return Tables(schema, [info.rows for info in shards.values()])
 
 
+def _with_masked_means(cluster: Cluster, schema: Schema) -> Schema:
+    """The descriptions left out the columns' sums, which add up only once the columns line up."""
+    columns, means = layout.numeric(schema)[0], np.zeros(len(schema.means))
+    request = m.Impute(m.Fold(1, 1), schema)
+    means[columns] = scaling.column_means(cluster, [request] * cluster.roster.size, len(columns))
+    return replace(schema, means=tuple(means.tolist()))
+
+
 def define(
-    cluster: Cluster, options: Options, tables: Tables, totals: Sequence[m.Totals]
+    cluster: Cluster, options: Options, tables: Tables, pooled: scaling.PooledTotals
 ) -> ProblemSetup:
     """Choose the units for encoded rows, then have the objectives built and measured."""
     model, schema, rows = options.model, tables.schema, tables.rows
-    weight, outputs = sum(total.weight for total in totals), totals[0].outputs
-    shares = [total.weight / weight for total in totals]
+    totals, shares = pooled
+    weight, outputs = totals.weight, totals.outputs
     intercepts = outputs * model.intercept
     dimension = schema.features * outputs + intercepts
     spared = features_of(schema, model.unpenalised, "--unpenalised")
@@ -173,13 +185,12 @@ def define(
     may_centre = not options.solver.is_literal and cluster.roster.revision >= releases.CENTRING
     units = scaling.pooled_units(
         totals,
-        shares,
         LOSSES[schema.loss],
         problem.penalty.curvature,
         model.intercept,
         schema.features * may_centre,
     )
-    problem, sites = constants.bound(cluster, units.request(), problem, rows, shares)
+    problem, sites = constants.bound(cluster, units.request(), problem, rows, shares, weight)
     if options.solver.constants == "exact":
         problem = constants.exact(cluster, problem, sites)
     return ProblemSetup(problem, sites, schema, units, weight)
@@ -216,10 +227,12 @@ def _set_up_objectives(
     weights = [d.rows if d.weight is None else d.weight for d in descriptions]
     if not 0 < sum(weights) < math.inf or min(weights) < 0:
         raise InputError("No row counts: every target is ignored, or has a weight of zero.")
-    shares = [weight / sum(weights) for weight in weights]
+    shares, total = [weight / sum(weights) for weight in weights], sum(weights)
+    if cluster.masks is not None:  # the descriptions left out the weights
+        total = cluster.ask(SETUP, m.Recentre(), m.Totals).pooled.weight
     problem = constants.penalised(problem, model, sum(rows))
     problem, sites = constants.bound(
-        cluster, m.Define(recipe=recipe, start=start), problem, rows, shares
+        cluster, m.Define(recipe=recipe, start=start), problem, rows, shares, total
     )
     return ProblemSetup(problem, sites, None, Units(), sum(rows), recipe)
 

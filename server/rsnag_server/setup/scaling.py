@@ -2,20 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses.base import Loss
-from rsnag_common.messages import ColumnSums, Define, Encode, HoldOut, Impute, Totals
+from rsnag_common.messages import ColumnSums, Define, Encode, HoldOut, Impute, Recentre, Totals
+from rsnag_common.replies.totals import FAR, centred
 from rsnag_server.membership.cluster import Cluster, sized
 from rsnag_server.meter import SETUP
+
+_LOSES_DIGITS = 1e-4
+"""A variance below this share of the squared mean is asked for again, about that mean."""
+_ALL_ROUND_OFF = 1e-12
 
 
 class NoWeight(InputError):
     """No row is left to train on."""
+
+
+class PooledTotals(NamedTuple):
+    totals: Totals
+    shares: list[float]
+    """Of each site, by weight. Under masks those are hidden, and these go by the rows."""
 
 
 @dataclass(frozen=True)
@@ -77,12 +89,12 @@ class Units:
 
 
 def gather_totals(
-    cluster: Cluster, requests: Encode | list[HoldOut], features: int
-) -> list[Totals]:
-    """Have the sites encode their rows, or hold some out."""
+    cluster: Cluster, requests: Encode | list[HoldOut], features: int, rows: Sequence[int]
+) -> PooledTotals:
+    """Have the sites, which have this many rows, encode them or hold some out."""
     request = requests[0] if isinstance(requests, list) else requests
 
-    def check(site: int, totals: Totals) -> Totals:
+    def check(totals: Totals) -> None:
         if not (0 <= totals.weight < math.inf and totals.loss_curvature > 0 and totals.outputs):
             raise ProtocolError("totals that are impossible")
         if totals.mean_square_norm < math.inf:
@@ -90,14 +102,32 @@ def gather_totals(
                 sized(vector, features)
             if far := totals.far:
                 sized(np.array([*far.means, *far.variances]), 2 * len(far.columns))
-                if max(far.columns, default=features) >= features:
+                if far.columns and max(far.columns) >= features:
                     raise ProtocolError("means of features that do not exist")
-        return totals
 
-    totals: list[Totals] = cluster.set_up(requests, Totals, check)
-    if not any(total.weight for total in totals):
+    pooled, each = cluster.ask(SETUP, requests, Totals, check=check)
+    if not pooled.weight:
         raise NoWeight("Every row has a weight of zero. Give some rows a positive weight.")
-    return totals
+    if cluster.masks is None:
+        return PooledTotals(pooled, [totals.weight / pooled.weight for totals in each])
+    return PooledTotals(_recentred(cluster, pooled), [count / sum(rows) for count in rows])
+
+
+def _recentred(cluster: Cluster, totals: Totals) -> Totals:
+    """Under masks: with moments to the last digit, also of features that lie far from zero."""
+    if not totals.mean_square_norm < math.inf or (totals.means is None and totals.far is None):
+        return totals
+    first = totals if totals.means is not None else cluster.ask(SETUP, Recentre(), Totals).pooled
+    means, variances = first.means, first.variances
+    assert means is not None and variances is not None
+    if (variances < _LOSES_DIGITS * means**2).any():
+        second = cluster.ask(SETUP, Recentre(means), Totals).pooled
+        is_constant = second.variances < _ALL_ROUND_OFF * second.means**2
+        means, variances = means + second.means, np.where(is_constant, 0.0, second.variances)
+    if totals.means is not None:
+        return replace(totals, means=means, variances=variances)
+    shift = np.where(means**2 > FAR**2 * variances, means, 0.0)
+    return replace(totals, far=centred(shift, float((variances + (means - shift) ** 2).sum())))
 
 
 def column_means(cluster: Cluster, requests: Sequence[Impute], columns: int) -> Vector:
@@ -112,8 +142,7 @@ def column_means(cluster: Cluster, requests: Sequence[Impute], columns: int) -> 
 
 
 def pooled_units(
-    totals: Sequence[Totals],
-    shares: Sequence[float],
+    totals: Totals,
     loss: Loss,
     penalty_curvature: float,
     intercept: bool,
@@ -123,21 +152,21 @@ def pooled_units(
 
     `centrable` is the number of features if those far from zero may be centred, and else 0.
     """
-    norm2 = float(np.dot(shares, [total.mean_square_norm for total in totals]))
-    centre = float(np.dot(shares, [total.target_mean for total in totals]))
+    norm2, centre = totals.mean_square_norm, totals.target_mean
     if not (0 <= norm2 < math.inf and abs(centre) < 1e150):
         raise InputError("The data holds values too large to compute with. Rescale it.")
     curvature = None
     if loss.has_log_link:
         if not centre > 0:
             raise InputError("Every count is zero, so there is no rate to fit. Check --label.")
-        exposure = float(np.dot(shares, [total.exposure_mean or 1.0 for total in totals]))
+        exposure = totals.exposure_mean or 1.0
         curvature, centre = centre if intercept else exposure, math.log(centre / exposure)
     shift = scale = None
-    if totals[0].means is not None:
-        shift, scale, norm2 = _standardised(totals, shares, intercept)
-    elif intercept and centrable and any(total.far for total in totals):
-        shift, norm2 = _centred(totals, shares, centrable)
+    if totals.means is not None and totals.variances is not None:
+        shift, scale, norm2 = _standardised(totals.means, np.sqrt(totals.variances), intercept)
+    elif intercept and centrable and totals.far:
+        shift, norm2 = np.zeros(centrable), totals.far.other_norm2
+        shift[list(totals.far.columns)] = totals.far.means
     if shift is not None and not shift.any():
         shift = None
     if not intercept:
@@ -148,37 +177,11 @@ def pooled_units(
 
 
 def _standardised(
-    totals: Sequence[Totals], shares: Sequence[float], intercept: bool
+    mean: Vector, deviation: Vector, intercept: bool
 ) -> tuple[Vector | None, Vector, float]:
-    means = np.array([total.means for total in totals])
-    anchor = means[np.argmax(shares)]  # so that a constant column's mean is exact
-    mean = anchor + np.asarray(shares) @ (means - anchor)
-    spreads = np.array([total.variances for total in totals]) + (means - mean) ** 2
-    deviation = np.sqrt(np.asarray(shares) @ spreads)
     scale = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
     # With an intercept, centring changes the conditioning and not the optimum. So only columns
     # that sit far from zero are centred; those are half full, so sparse data stays sparse.
     shift = np.where(np.abs(mean) > deviation, mean, 0.0) if intercept else None
     offset = mean if shift is None else mean - shift
     return shift, scale, float(((deviation**2 + offset**2) / scale**2).sum())
-
-
-def _centred(
-    totals: Sequence[Totals], shares: Sequence[float], features: int
-) -> tuple[Vector, float]:
-    """Centre the features that lie far from zero in most rows. Also bounds the mean square norm."""
-    shift, seen = np.zeros((2, features))
-    for share, total in zip(shares, totals, strict=True):
-        if total.far and share:
-            columns = list(total.far.columns)
-            seen[columns] += share
-            shift[columns] += share / seen[columns] * (total.far.means - shift[columns])
-    shift[seen <= 0.5] = 0.0
-    norm2 = 0.0
-    for share, total in zip(shares, totals, strict=True):
-        columns = list(total.far.columns) if total.far else []
-        others = total.far.other_norm2 if total.far else total.mean_square_norm
-        norm2 += share * (math.sqrt(others) + float(np.linalg.norm(np.delete(shift, columns)))) ** 2
-        if total.far:
-            norm2 += share * (total.far.variances + (total.far.means - shift[columns]) ** 2).sum()
-    return shift, norm2

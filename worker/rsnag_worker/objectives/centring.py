@@ -5,10 +5,8 @@ import scipy.sparse as sp
 
 from rsnag_common.arrays import Vector
 from rsnag_common.messages import FarColumns
+from rsnag_common.replies.totals import FAR
 from rsnag_worker.objectives.design import Matrix
-
-_FAR = 100
-"""In deviations."""
 
 
 def far_columns(matrix: Matrix, weights: Vector, mean_squares: Vector) -> FarColumns | None:
@@ -21,7 +19,7 @@ def far_columns(matrix: Matrix, weights: Vector, mean_squares: Vector) -> FarCol
         columns = np.flatnonzero(np.diff(matrix.indptr) >= len(used))
         matrix = matrix[:, columns]
     squared_means = np.asarray(weights @ matrix) ** 2
-    far = np.flatnonzero(squared_means > (1 - _FAR**-2) * mean_squares[columns])
+    far = np.flatnonzero(squared_means > (1 - FAR**-2) * mean_squares[columns])
     if not len(far):
         return None
     block = matrix[:, far].toarray() if sp.issparse(matrix) else matrix[:, far]
