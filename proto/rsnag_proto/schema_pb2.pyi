@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Selection(_message.Message):
-    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up", "formula", "where", "cluster")
+    __slots__ = ("loss", "label", "drop", "missing", "index_base", "weights", "exposure", "groups", "categorical", "numeric", "na", "follow_up", "formula", "where", "cluster", "sheet")
     LOSS_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     DROP_FIELD_NUMBER: _ClassVar[int]
@@ -22,6 +22,7 @@ class Selection(_message.Message):
     FORMULA_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
     CLUSTER_FIELD_NUMBER: _ClassVar[int]
+    SHEET_FIELD_NUMBER: _ClassVar[int]
     loss: str
     label: str
     drop: _containers.RepeatedScalarFieldContainer[str]
@@ -37,7 +38,8 @@ class Selection(_message.Message):
     formula: Expression
     where: Expression
     cluster: str
-    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ..., formula: _Optional[_Union[Expression, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., cluster: _Optional[str] = ...) -> None: ...
+    sheet: str
+    def __init__(self, loss: _Optional[str] = ..., label: _Optional[str] = ..., drop: _Optional[_Iterable[str]] = ..., missing: _Optional[str] = ..., index_base: _Optional[int] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., groups: _Optional[str] = ..., categorical: _Optional[_Iterable[str]] = ..., numeric: _Optional[_Iterable[str]] = ..., na: _Optional[_Iterable[str]] = ..., follow_up: _Optional[_Union[FollowUp, _Mapping]] = ..., formula: _Optional[_Union[Expression, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., cluster: _Optional[str] = ..., sheet: _Optional[str] = ...) -> None: ...
 
 class Expression(_message.Message):
     __slots__ = ("operator", "operands", "text", "number")
@@ -72,19 +74,21 @@ class Term(_message.Message):
     def __init__(self, columns: _Optional[_Iterable[int]] = ..., contrasts: _Optional[_Iterable[bool]] = ...) -> None: ...
 
 class FollowUp(_message.Message):
-    __slots__ = ("tally", "name", "numeric", "indices")
+    __slots__ = ("tally", "name", "numeric", "indices", "by_code")
     TALLY_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     NUMERIC_FIELD_NUMBER: _ClassVar[int]
     INDICES_FIELD_NUMBER: _ClassVar[int]
+    BY_CODE_FIELD_NUMBER: _ClassVar[int]
     tally: _containers.RepeatedScalarFieldContainer[int]
     name: _containers.RepeatedScalarFieldContainer[int]
     numeric: _containers.RepeatedScalarFieldContainer[int]
     indices: bool
-    def __init__(self, tally: _Optional[_Iterable[int]] = ..., name: _Optional[_Iterable[int]] = ..., numeric: _Optional[_Iterable[int]] = ..., indices: bool = ...) -> None: ...
+    by_code: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, tally: _Optional[_Iterable[int]] = ..., name: _Optional[_Iterable[int]] = ..., numeric: _Optional[_Iterable[int]] = ..., indices: bool = ..., by_code: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Tally(_message.Message):
-    __slots__ = ("column", "filled", "numbers", "numerals", "signed", "dates", "slots", "lone_slots", "number_slots", "typed", "declared", "first", "example")
+    __slots__ = ("column", "filled", "numbers", "numerals", "signed", "dates", "slots", "lone_slots", "number_slots", "typed", "declared", "first", "example", "measures")
     COLUMN_FIELD_NUMBER: _ClassVar[int]
     FILLED_FIELD_NUMBER: _ClassVar[int]
     NUMBERS_FIELD_NUMBER: _ClassVar[int]
@@ -98,6 +102,7 @@ class Tally(_message.Message):
     DECLARED_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
     EXAMPLE_FIELD_NUMBER: _ClassVar[int]
+    MEASURES_FIELD_NUMBER: _ClassVar[int]
     column: int
     filled: int
     numbers: int
@@ -111,7 +116,20 @@ class Tally(_message.Message):
     declared: bool
     first: str
     example: str
-    def __init__(self, column: _Optional[int] = ..., filled: _Optional[int] = ..., numbers: _Optional[int] = ..., numerals: _Optional[int] = ..., signed: _Optional[int] = ..., dates: _Optional[int] = ..., slots: _Optional[_Iterable[int]] = ..., lone_slots: _Optional[_Iterable[int]] = ..., number_slots: _Optional[_Iterable[int]] = ..., typed: bool = ..., declared: bool = ..., first: _Optional[str] = ..., example: _Optional[str] = ...) -> None: ...
+    measures: int
+    def __init__(self, column: _Optional[int] = ..., filled: _Optional[int] = ..., numbers: _Optional[int] = ..., numerals: _Optional[int] = ..., signed: _Optional[int] = ..., dates: _Optional[int] = ..., slots: _Optional[_Iterable[int]] = ..., lone_slots: _Optional[_Iterable[int]] = ..., number_slots: _Optional[_Iterable[int]] = ..., typed: bool = ..., declared: bool = ..., first: _Optional[str] = ..., example: _Optional[str] = ..., measures: _Optional[int] = ...) -> None: ...
+
+class ValueLabels(_message.Message):
+    __slots__ = ("column", "codes", "hashes", "by_code")
+    COLUMN_FIELD_NUMBER: _ClassVar[int]
+    CODES_FIELD_NUMBER: _ClassVar[int]
+    HASHES_FIELD_NUMBER: _ClassVar[int]
+    BY_CODE_FIELD_NUMBER: _ClassVar[int]
+    column: str
+    codes: _containers.RepeatedScalarFieldContainer[float]
+    hashes: _containers.RepeatedScalarFieldContainer[int]
+    by_code: bool
+    def __init__(self, column: _Optional[str] = ..., codes: _Optional[_Iterable[float]] = ..., hashes: _Optional[_Iterable[int]] = ..., by_code: bool = ...) -> None: ...
 
 class Fault(_message.Message):
     __slots__ = ("rule", "column", "first", "detail", "rows")
@@ -148,7 +166,7 @@ class EmptyCells(_message.Message):
     def __init__(self, first: _Optional[str] = ..., cells: _Optional[int] = ..., rows: _Optional[int] = ..., column: _Optional[str] = ...) -> None: ...
 
 class ShardInfo(_message.Message):
-    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure", "faults", "tallies", "padded", "serial", "index_steps", "derivation", "hides_columns", "new_columns")
+    __slots__ = ("rows", "width", "lowest_index", "columns", "label", "labels", "sums", "gaps", "dropped_rows", "ignored", "absent", "empty", "weights", "exposure", "faults", "tallies", "padded", "serial", "index_steps", "derivation", "hides_columns", "new_columns", "value_labels")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     LOWEST_INDEX_FIELD_NUMBER: _ClassVar[int]
@@ -171,6 +189,7 @@ class ShardInfo(_message.Message):
     DERIVATION_FIELD_NUMBER: _ClassVar[int]
     HIDES_COLUMNS_FIELD_NUMBER: _ClassVar[int]
     NEW_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    VALUE_LABELS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     width: int
     lowest_index: int
@@ -193,7 +212,8 @@ class ShardInfo(_message.Message):
     derivation: Derivation
     hides_columns: bool
     new_columns: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., faults: _Optional[_Iterable[_Union[Fault, _Mapping]]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., padded: _Optional[_Iterable[int]] = ..., serial: _Optional[_Iterable[int]] = ..., index_steps: _Optional[_Iterable[int]] = ..., derivation: _Optional[_Union[Derivation, _Mapping]] = ..., hides_columns: bool = ..., new_columns: _Optional[_Iterable[str]] = ...) -> None: ...
+    value_labels: _containers.RepeatedCompositeFieldContainer[ValueLabels]
+    def __init__(self, rows: _Optional[int] = ..., width: _Optional[int] = ..., lowest_index: _Optional[int] = ..., columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., label: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., sums: _Optional[_Iterable[float]] = ..., gaps: _Optional[_Iterable[int]] = ..., dropped_rows: _Optional[int] = ..., ignored: _Optional[_Iterable[str]] = ..., absent: _Optional[_Iterable[str]] = ..., empty: _Optional[_Union[EmptyCells, _Mapping]] = ..., weights: _Optional[str] = ..., exposure: _Optional[str] = ..., faults: _Optional[_Iterable[_Union[Fault, _Mapping]]] = ..., tallies: _Optional[_Iterable[_Union[Tally, _Mapping]]] = ..., padded: _Optional[_Iterable[int]] = ..., serial: _Optional[_Iterable[int]] = ..., index_steps: _Optional[_Iterable[int]] = ..., derivation: _Optional[_Union[Derivation, _Mapping]] = ..., hides_columns: bool = ..., new_columns: _Optional[_Iterable[str]] = ..., value_labels: _Optional[_Iterable[_Union[ValueLabels, _Mapping]]] = ...) -> None: ...
 
 class Schema(_message.Message):
     __slots__ = ("features", "loss", "classes", "columns", "label", "index_base", "means", "weights", "exposure", "indices", "terms")

@@ -99,7 +99,7 @@ class Model:
             more_schema["indices"] = self.schema.indices
         # To a prediction, a column of clusters is what one of groups is: no feature.
         groups = self.selection.groups or self.selection.cluster
-        for_readers = replace(self.selection, groups=groups, cluster=None)
+        for_readers = replace(self.selection, groups=groups, cluster=None, sheet=None)
         selection, more_selection = _split(for_readers, "selection")
         additions = {"where": more_selection.pop("where", None)}  # which version 2 passes over
         additions |= {"schema": more_schema, "selection": more_selection}

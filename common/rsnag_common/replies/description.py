@@ -35,6 +35,10 @@ _TALLIES = Disclosure(
     "different value",
     ("a column of text",),
 )
+_VALUE_LABELS = Disclosure(
+    "the codes that its file declares value labels for, with a hash of each label",
+    ("a label with value labels", "such a column read by code"),
+)
 _INDICES = Disclosure("which of the file's indices are in use", ("a very wide sparse file",))
 _FILTERED = Disclosure(
     "how many rows the job's filter leaves out, and which words that it names do not occur",
@@ -83,6 +87,7 @@ DESCRIPTION = _DescriptionStatement(
         **_of_info(Own(_FILTERED), "derivation"),
         **_of_info(Own(_CLASSES), "labels"),
         **_of_info(Own(_TALLIES), "tallies"),
+        **_of_info(Own(_VALUE_LABELS), "value_labels"),
         **_of_info(Own(_INDICES), "index_steps"),
         **_of_info(Own(EMPTY_CELLS), "gaps", "empty"),
         **_of_info(Own(MESSAGE), "faults"),

@@ -11,6 +11,7 @@ from rsnag_common.losses import LOSSES
 from rsnag_common.schema.faults import EmptyCells, Fault
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.schema.tally import Tally
+from rsnag_common.schema.value_labels import ValueLabels
 from rsnag_common.text import quote
 
 MISSING_RULES = ("error", "drop", "mean")
@@ -30,6 +31,7 @@ class FollowUp:
     name: tuple[int, ...] = ()
     numeric: tuple[int, ...] = ()
     indices: bool = False
+    by_code: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Selection:
     formula: Expression | None = None
     where: Expression | None = None
     cluster: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         for option in ("drop", "categorical", "numeric", "na"):
@@ -140,6 +143,7 @@ class ShardInfo:
     derivation: Derivation | None = None
     hides_columns: bool = False
     new_columns: tuple[str, ...] = ()
+    value_labels: tuple[ValueLabels, ...] = ()
 
     def details(self) -> list[str]:
         """What is wrong with this site's rows, judged alone, with the lines and values."""

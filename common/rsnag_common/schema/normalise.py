@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 BOOLEANS = {"false": 0.0, "true": 1.0}
 EMPTY = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", "?", "."})
+MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kinds of missing value
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 

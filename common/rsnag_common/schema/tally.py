@@ -48,6 +48,7 @@ class Tally:
     declared: bool = False
     first: str = ""
     example: str = ""
+    measures: int = 0
 
     def redacted(self) -> "Tally":
         return replace(self, first="", example="")
@@ -81,7 +82,8 @@ class Tally:
         if not self.typed:
             numbers = len(self.number_slots)
             two_codings = 2 * numbers == len(self.slots) and numbers > 1
-            if 2 * self.dates >= self.filled:
+            are_dates = 2 * self.signed >= self.filled or round(different) > few_quantities
+            if 2 * self.dates >= self.filled and are_dates:
                 return _DATES
             if 2 * self.numbers >= self.filled or 2 * _estimate(numbers) > different or two_codings:
                 return _STRAY
@@ -110,6 +112,7 @@ def pooled(tallies: Sequence[Tally]) -> Tally:
         numbers=sum(tally.numbers for tally in tallies),
         numerals=sum(tally.numerals for tally in tallies),
         signed=sum(tally.signed for tally in tallies),
+        measures=sum(tally.measures for tally in tallies),
         dates=sum(tally.dates for tally in tallies),
         slots=tuple(holders),
         lone_slots=tuple(s for tally in tallies for s in tally.lone_slots if holders[s] == 1),

@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import FollowUp, Selection, ShardInfo
 from rsnag_common.schema.faults import Fault, refuse
+from rsnag_common.schema.normalise import is_number, plain
 from rsnag_common.schema.tally import Tally, pooled
+from rsnag_common.schema.value_labels import differences
 from rsnag_common.text import listing
 from rsnag_server.setup.line_up import Places, line_up, titles
 
 Shards = Mapping[str, ShardInfo]
-_MOST_FOLLOW_UPS = 4
+_MOST_FOLLOW_UPS = 5
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,13 @@ class TextColumn:
         tally = self.tally
         mute = any(each.has_numbers for each in self.by_site)
         return mute and tally.typed and tally.numbers == tally.filled > 0
+
+    @property
+    def may_be_codes(self) -> bool:
+        """Whether one site has only numbers and another, with types, has only words."""
+        held = (each.categories for each in self.by_site)
+        kinds = {frozenset(is_number(plain(value)) for value in values) for values in held}
+        return self.tally.typed and kinds - {frozenset()} == {frozenset({True}), frozenset({False})}
 
     def fault(self) -> Fault | None:
         tally = self.tally
@@ -100,6 +109,8 @@ def settle(
 def refuse_faults(shards: Shards) -> None:
     """Raise one error for everything that is wrong with the rows of all sites."""
     faults = list(_own_faults(shards))
+    cure = "Code it alike at both, or let it go by its labels, without --numeric"
+    faults += (Fault(f"{text}. {cure}") for text, is_moved in relabelled(shards) if is_moved)
     try:
         columns = text_columns(shards, line_up(shards, 0))
     except InputError as error:
@@ -107,6 +118,10 @@ def refuse_faults(shards: Shards) -> None:
             faults.append(Fault(str(error)))
         columns = []
     refuse([*faults, *filter(None, (column.fault() for column in columns))])
+
+
+def relabelled(shards: Shards) -> Iterator[tuple[str, bool]]:
+    return differences((site, each) for site, info in shards.items() for each in info.value_labels)
 
 
 def text_columns(shards: Shards, places: Places) -> list[TextColumn]:
@@ -164,4 +179,6 @@ def _follow_ups(shards: Shards, asked: dict[str, FollowUp]) -> dict[str, FollowU
         return asked
     if len({bool(info.index_steps) for info in shards.values()}) > 1:
         return {site: replace(follow_up, indices=True) for site, follow_up in asked.items()}
-    return adding("name", [each for each in every if each.withholds])
+    if withheld := [each for each in every if each.withholds]:
+        return adding("name", withheld)
+    return adding("by_code", [each for c in columns if c.may_be_codes for each in c.by_site])

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
 
-from rsnag_common.schema.columns import Schema, Selection, ShardInfo, are_named
-from rsnag_common.schema.normalise import fold, is_number, name_key, plain, value_key
+from rsnag_common.schema.columns import Column, Schema, Selection, ShardInfo, are_named
+from rsnag_common.schema.normalise import MISSING_CODE, fold, is_number, name_key, plain, value_key
+from rsnag_common.schema.value_labels import hash_of
 from rsnag_common.text import counted, listing, quote
 from rsnag_server.setup.classes import codings
-from rsnag_server.setup.column_kinds import text_columns
+from rsnag_server.setup.column_kinds import relabelled, text_columns
 from rsnag_server.setup.line_up import line_up, titles
 
 _ID_NAME = re.compile(r"(?i:^(id|index|mrn)$|[\W_]id$|^id[\W_])|[a-z](Id|ID)$")
@@ -21,10 +23,48 @@ def schema_warnings(
     """Warnings to show after `agree`, one sentence or two each. Clean data gets none."""
     left_out = _left_out(shards)
     shards = {site: info for site, info in sorted(shards.items()) if info.rows}
-    checks = (_by_position, _mixed_bases, _mixed_codings, _disjoint, _merged)
+    checks = (
+        _by_position,
+        _mixed_bases,
+        _mixed_codings,
+        _disjoint,
+        _merged,
+        _missing_codes,
+        _by_code,
+    )
     found = (warning for check in checks for warning in check(shards, schema))
     guessed = _guessed_classes(schema, selection)
     return [*guessed, *left_out, *found, *_kinds(shards, schema, selection)]
+
+
+def event_warnings(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
+    """Classes go by their labels, which may reverse the codes that other software goes by."""
+    for labels in (each for info in shards.values() for each in info.value_labels):
+        codes = [min(labels.codes_of(hash_of(name)), default=0) for name in schema.classes]
+        if not labels.by_code and len(codes) == 2 and codes[0] > codes[1]:
+            first, second = map(quote, schema.classes)
+            yield (
+                f"The value labels reorder the codes: the event is {second} ({codes[1]:g}), so the "
+                f"signs are the opposite of a fit on the codes. Pass --event {first} for those."
+            )
+            return
+
+
+def _by_code(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
+    for text, _ in islice(relabelled(shards), 1):
+        yield f"The codes were pooled, though {text}. Check that they mean the same."
+    coded = {name_key(each.column) for info in shards.values() for each in info.value_labels}
+    for name in (c.name for c in schema.columns if c.categories and name_key(c.name) in coded):
+        yield f"Column {quote(name)} has value labels at only some sites, and was matched by code."
+
+
+def _missing_codes(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
+    for column in (*schema.columns, Column(schema.label, schema.classes)):
+        if marks := list(filter(MISSING_CODE.fullmatch, column.categories)):
+            yield (
+                f"Column {quote(column.name)} has {listing(marks)} among its values. If that is "
+                f"Stata's or SAS's mark of a missing value, pass --na {marks[0]}."
+            )
 
 
 def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
@@ -73,17 +113,21 @@ def _mixed_codings(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[
 
 
 def _disjoint(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[str]:
-    """Two vocabularies with no word in common, such as M/F and male/female."""
-    held: dict[str, dict[frozenset[str], tuple[str, ...]]] = {}
+    """Vocabularies with no word in common, such as M/F and male/female. Those that overlap join."""
+    held: dict[str, list[dict[str, str]]] = {}
     for column in (c for info in shards.values() for c in info.columns if c.categories and c.name):
-        keys = frozenset(map(value_key, column.categories))
-        held.setdefault(fold(column.name), {})[keys] = column.categories
-    for name, codes in held.items():
-        if len(codes) == 2 and min(map(len, codes)) > 1 and not frozenset.intersection(*codes):
-            one, other = map(listing, codes.values())
+        words, apart = {value_key(word): word for word in column.categories}, []
+        for other in held.get(name := fold(column.name), ()):
+            if words.keys() & other.keys():
+                words = other | words
+            else:
+                apart.append(other)
+        held[name] = [*apart, words]
+    for name, vocabularies in held.items():
+        if len(spelled := [listing(each.values()) for each in vocabularies if len(each) > 1]) > 1:
             yield (
-                f"Column {quote(name)} holds {one} at some sites and {other} at the others. "
-                "If these mean the same, spell them alike."
+                f"Column {quote(name)} holds {spelled[0]} at some sites and {spelled[1]} at "
+                "others. If these mean the same, spell them alike."
             )
 
 
@@ -134,10 +178,10 @@ def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
         )
         if is_rare or len(categories) == rows or fold(name) in ("id", "index"):
             ids.add(text.index)
-        if _have_units(categories):
+        if _have_units(categories) or (2 * tally.measures >= tally.filled and not tally.typed):
             yield (
                 f"Column {quote(name)} was taken as categories ({listing(categories, 3)}). If they "
-                "are amounts, write the bare numbers. If not, --categorical ends this warning."
+                "are amounts or times, write the bare numbers. Otherwise --categorical ends this."
             )
         numbers = sum(is_number(plain(category)) for category in categories)
         if numbers == len(categories):

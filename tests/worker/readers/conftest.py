@@ -9,7 +9,7 @@ from rsnag_common.schema.columns import Selection
 from rsnag_proto import wire
 from rsnag_server.setup.agreement import agree
 from rsnag_server.setup.column_kinds import opening, settle
-from rsnag_server.setup.schema_warnings import schema_warnings
+from rsnag_server.setup.schema_warnings import event_warnings, schema_warnings
 from rsnag_worker.readers import FileFormat, Table, read_table
 
 
@@ -44,7 +44,9 @@ def _pool(*sites, parts=None, file_format=None, sent=None, **choices):
         selection=selection,
         infos=list(infos.values()),
         shards=shards,
-        warnings=" ".join(schema_warnings(infos, schema, selection)),
+        warnings=" ".join(
+            [*schema_warnings(infos, schema, selection), *event_warnings(infos, schema)]
+        ),
     )
 
 

@@ -256,6 +256,8 @@ def with_column(write, values):
         "{} de marzo de 2023",
         "Q{} 2019",
         "2019Q{}",
+        "Jan-2{}",
+        "{}.5mg",
         "2023-W1{}",
         "36.{}°C",
         "{}.5 mg",
@@ -264,13 +266,29 @@ def with_column(write, values):
         "{}9 EUR",
     ],
 )
-def test_dates_and_amounts_are_refused_however_few(pool, write, form):
+def test_a_few_recurring_periods_or_amounts_are_categories_with_a_warning(pool, write, form):
+    path = with_column(write, [form.format(1 + i % 4) for i in range(60)])
+    for parts in (1, 7):
+        got = pool(path, parts=parts)
+        assert got.X[:, :4].sum(axis=0).tolist() == [15] * 4
+        assert "Column 'c' was taken as categories" in got.warnings
+    got = pool(path, categorical="c")
+    assert len(got.schema.columns[0].categories) == 4 and not got.warnings
+
+
+@pytest.mark.parametrize("form", ["2023-01-0{}", "{}/1/2023", "12:0{}", "{}5%", "${}0"])
+def test_plain_dates_and_signed_numbers_are_refused_however_few(pool, write, form):
     path = with_column(write, [form.format(1 + i % 4) for i in range(60)])
     for parts in (1, 7):
         with pytest.raises(InputError, match=r"column 'c'.*--categorical"):
             pool(path, parts=parts)
-    got = pool(path, categorical="c")
-    assert len(got.schema.columns[0].categories) == 4 and not got.warnings
+
+
+def test_many_periods_are_categories_only_if_they_recur(pool, write):
+    quarters = [f"Q{1 + i % 4} {1990 + i // 4}" for i in range(40)]
+    assert len(pool(with_column(write, quarters * 5), parts=3).schema.columns[0].categories) == 40
+    with pytest.raises(InputError, match="hardly recur"):
+        pool(with_column(write, quarters))
 
 
 @pytest.mark.parametrize(

@@ -25,13 +25,13 @@ _OTHER = (
     "values of type {} are neither numbers nor text. Convert them, or pass --drop for the column"
 )
 
-ValueLabels = Mapping[Any, str]
+Labels = Mapping[Any, str]
 
 
 def from_arrow(
     table: Any,
     origin: Origin,
-    labels: Mapping[str, ValueLabels] | None = None,
+    labels: Mapping[str, Labels] | None = None,
     decimal: str | None = None,
 ) -> ColumnTable:
     """`labels` has the value labels of those columns that have any. `decimal` is for text."""
@@ -80,7 +80,7 @@ def to_arrow(table: ColumnTable) -> Any:
     return pyarrow.table(columns, names=table.names)
 
 
-def _column(column: Any, labels: ValueLabels | None, decimal: str) -> tuple[Floats, Text | None]:
+def _column(column: Any, labels: Labels | None, decimal: str) -> tuple[Floats, Text | None]:
     is_category = types.is_dictionary(column.type)
     kind = column.type.value_type if is_category else column.type
     column = column.cast(kind)
@@ -115,7 +115,7 @@ def _column(column: Any, labels: ValueLabels | None, decimal: str) -> tuple[Floa
     return numbers[rows], replace(text, codes=text.codes[rows])
 
 
-def _labelled(numbers: Floats, labels: ValueLabels) -> Text | None:
+def _labelled(numbers: Floats, labels: Labels) -> Text | None:
     """Codes are categories if every one has a label, and numbers otherwise."""
     # Stata and SAS label their kinds of missing value too, by letter.
     names = {

@@ -14,9 +14,12 @@ from rsnag_worker.readers.table import Origin
 
 # Text that leads with a number, or has a decimal after a currency. 3F7 is a code, like E11.9.
 _NUMERAL = re.compile(r"(?!\d[A-Z]{1,2}\d\w?$)\W*\d.*|[^\W\d]{1,4}\.? \d+[.,][\d.,]+")
-# Among those, the ones that are never codes, however few there are.
+# Numbers and dates that are never codes, however few there are.
+_SIGNED = re.compile(r"""[-+−(='"]*[$€£¥]? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)?[ %€$£)"-]*""")
+_PLAIN_DATE = re.compile(r"(?i)(\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{1,4}|\d\d?:\d\d)([ T:].*)?")
+# Amounts, days and periods, of which a few may well be the levels of a design.
 _CURRENCY = r"([A-Z]{0,2}\$|[£¥₠-⃀]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|Rs\.?|kr\.?)"
-_SIGNED = re.compile(
+_AMOUNT = re.compile(
     rf"""[-+−(='"]*{_CURRENCY}? ?[-+−]?\d[\d.,'’ ]*([eE][-+]?\d+)? ?{_CURRENCY}?[ %€$£)"-]*"""
     r"|[-+−]?\d+[.,]\d+ ?[a-zµ°]\D*"  # a decimal with its unit
 )
@@ -24,14 +27,15 @@ _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
-_YEAR, _PERIOD = r"(19|20)\d\d", r"(0?[1-9]|1[0-2])"
-_DATE = re.compile(
-    r"(\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{1,4}|\d\d?:\d\d)([ T:].*)?"
-    rf"|([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*"
-    # In any language, a year beside a month, a quarter or a week, and perhaps a day.
-    rf"|{_YEAR}(\D{{1,2}}{_PERIOD}(\D{{1,2}}\d\d?)?\D?|\W?W\d\d)"
-    rf"|[QH]?{_PERIOD}[-/ ]{_YEAR}|([^\W\d]+,? )?\d\d?\.?( [^\W\d]+\.?,?){{1,3}} {_YEAR}",
-    re.IGNORECASE,
+_YEAR, _TWELFTH = r"(19|20)\d\d", r"(0?[1-9]|1[0-2])"
+_PERIOD = re.compile(
+    rf"(?i){_MONTH}[-/., ]+\d\d(\d\d)?|(\d\d)?\d\d[-/. ]*{_MONTH}"
+    rf"|{_YEAR}(\D{{1,2}}{_TWELFTH}\D?|\W?W\d\d)|[QH]?{_TWELFTH}[-/ ]{_YEAR}"
+)
+_DAY = re.compile(
+    rf"(?i)([a-z]{{3,9}},? )?(\d{{1,4}}[-/. ]*{_MONTH}(?![a-z])|{_MONTH}[-/., ]+\d).*"
+    rf"|{_YEAR}\D{{1,2}}{_TWELFTH}\D{{1,2}}\d\d?\D?"  # these two in any language
+    rf"|([^\W\d]+,? )?\d\d?\.?( [^\W\d]+\.?,?){{1,3}} {_YEAR}"
 )
 _MOST_TYPOS, _DIGITS_IN_A_TYPO = 3, 2
 SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)\.?$|id$")
@@ -39,9 +43,11 @@ SERIAL_NAME = re.compile(r"(?i)(^|[\W_])(no|nr|num|number|key|mrn|serial|record)
 
 def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
     words = cells.not_numbers()
-    dates = cells.marked([bool(_DATE.fullmatch(word)) for word in cells.words]) & words
-    signed = cells.marked([bool(_SIGNED.fullmatch(word)) for word in cells.words]) & words
-    numerals = cells.marked([bool(_NUMERAL.fullmatch(word)) for word in cells.words]) & words
+    patterns = _NUMERAL, _SIGNED, _PLAIN_DATE, _AMOUNT, _PERIOD, _DAY
+    numerals, signed, dates, amounts, periods, days = (
+        cells.marked(pattern.fullmatch) & words for pattern in patterns
+    )
+    signed, days = signed | dates, days & ~periods
     is_number = ~np.isnan(cells.numbers)
     rows = _slots(cells)
     numbers = Cells(cells.numbers[is_number])
@@ -49,9 +55,10 @@ def tally_of(column: int, cells: Cells, origin: Origin, typed: bool) -> Tally:
         column,
         filled=int((~cells.is_empty).sum()),
         numbers=int(is_number.sum()),
-        numerals=int((numerals | signed | dates).sum()),
-        signed=int((signed | dates).sum()),
-        dates=int(dates.sum()),
+        numerals=int((signed | (numerals | amounts | days) & ~periods).sum()),
+        signed=int(signed.sum()),
+        dates=int((dates | days).sum()),
+        measures=int((amounts | periods | days).sum()),
         slots=tuple(sorted(rows)),
         lone_slots=tuple(sorted(slot for slot, count in rows.items() if count == 1)),
         number_slots=() if typed else tuple(sorted(_slots(numbers))),

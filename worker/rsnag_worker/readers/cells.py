@@ -84,15 +84,16 @@ class Cells:
             return self.words[int(self.codes[row])]
         return normal_number(float(self.numbers[row]))
 
-    def marked(self, flags: Sequence[bool]) -> Mask:
-        """The rows that hold a word whose flag is set."""
+    def marked(self, test: Callable[[str], object]) -> Mask:
+        """The rows that hold a word which passes the test."""
+        flags = [bool(test(word)) for word in self.words]
         if self.codes is None or not any(flags):
             return np.zeros(len(self.numbers), bool)
         return np.array([*flags, False])[self.codes]
 
     def not_numbers(self) -> Mask:
         """The rows that hold a word with no number, other than true or false."""
-        return self.marked([fold(w) not in BOOLEANS for w in self.words]) & np.isnan(self.numbers)
+        return self.marked(lambda word: fold(word) not in BOOLEANS) & np.isnan(self.numbers)
 
     def as_numbers(self) -> Floats:
         """The numbers, with true as 1, false as 0 and other words as NaN."""

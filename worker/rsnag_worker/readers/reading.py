@@ -9,12 +9,14 @@ from rsnag_common.schema.columns import FollowUp, Schema, Selection
 from rsnag_common.schema.faults import Fault
 from rsnag_common.schema.labels import needs_numbers
 from rsnag_common.schema.normalise import is_number
+from rsnag_common.schema.value_labels import ValueLabels, hash_of
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
 from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.row_values import row_faults
 from rsnag_worker.readers.stored import ColumnType, Stored, Text, is_among
 from rsnag_worker.readers.table import LABEL, Gaps, Origin
 
+_MOST_COMPARED = 100  # more value labels than these may be people's names
 _NOT_A_NUMBER = (
     "is not a number, in a column of numbers. Write the bare number, with one decimal mark "
     "throughout (--decimal), or correct or empty the cell"
@@ -70,10 +72,23 @@ class Reading:
                 continue
             if column in roles.categorical or stored.text.kind >= ColumnType.CATEGORY:
                 self.typed.add(place)
+            by_code = place in follow_up.by_code and stored.text.kind is ColumnType.LABELLED
             text = place in self.typed or place in named
             text = text or stored.is_mostly_text(if_no_numbers=place in asked)
-            self.special[place] = stored.cells(text=text, spelled=text)
+            self.special[place] = stored.cells(text=text, spelled=text and not by_code)
         return self._with_labels(self._selection.loss)
+
+    def value_labels(self, follow_up: FollowUp) -> Iterator[ValueLabels]:
+        """Those of the label, and of the features that are read by code."""
+        places = {*self.numeric, *follow_up.by_code}
+        coded = {column for place, column in enumerate(self.roles.features) if place in places}
+        for column in sorted(self._columns.text.keys() & {self.roles.label, *coded}):
+            text = self._stored(column).text
+            if text.kind is ColumnType.LABELLED and 0 < len(text.labels) <= _MOST_COMPARED:
+                codes, names = zip(*text.labels, strict=True)
+                by_code = column in coded or not self._goes_by_name(column, self._selection.loss)
+                name = self._columns.header.names[column]
+                yield ValueLabels(name, codes, tuple(map(hash_of, names)), by_code)
 
     def to_encode(self, schema: Schema, *, predicting: bool = False) -> "Reading":
         """Each column as the schema says, so that a stored model reads a file as it always did."""
@@ -172,15 +187,17 @@ class Reading:
     def _with_labels(self, loss: str, by_code: bool = False) -> "Reading":
         if (column := self.roles.label) is None:
             return self
-        stored = self._stored(column)
-        labelled = stored.text.kind is ColumnType.LABELLED and column not in self.roles.numeric
-        if labelled and not needs_numbers(loss):
-            cells = stored.cells(spelled=True)
+        if self._goes_by_name(column, loss):
+            cells = self._stored(column).cells(spelled=True)
             blank = np.full(len(cells.numbers), np.nan)
             self.labels = cells if by_code else replace(cells, numbers=blank)
         else:
             self.labels = self._plain(column)
         return self
+
+    def _goes_by_name(self, label: int, loss: str) -> bool:
+        is_labelled = self._stored(label).text.kind is ColumnType.LABELLED
+        return is_labelled and label not in self.roles.numeric and not needs_numbers(loss)
 
     def _plain(self, column: int) -> Cells:
         """A column that is no feature. Its numbers go by their value, and a blank is empty."""
@@ -189,7 +206,7 @@ class Reading:
             text=stored.is_mostly_text(if_no_numbers=stored.text.kind > ColumnType.UNTYPED)
         )
         assert cells.codes is not None
-        blank = cells.marked([not word for word in cells.words])
+        blank = cells.marked(lambda word: not word)
         return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))
 
     def _stored(self, column: int) -> Stored:

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
-from rsnag_common.schema.normalise import fold
+from rsnag_common.schema.normalise import MISSING_CODE, fold
 from rsnag_worker.readers.cells import (
     EITHER_MARK,
     UNKNOWN,
@@ -21,7 +21,6 @@ from rsnag_worker.readers.cells import (
 )
 
 PADDED = re.compile(r"0\d+")
-_MISSING_CODE = re.compile(r"\.[a-zA-Z_]")  # as Stata and SAS export their kinds of missing value
 _EXCEL_ERROR = re.compile(r"#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!)")
 
 
@@ -118,18 +117,18 @@ class Stored:
         cells = Cells(self.numbers, tuple(words), codes)
         infinite = np.isinf(self.numbers)  # INF, as a category
         shown = held.codes >= 0
-        shown &= ~_marked(
-            cells, lambda word: _EXCEL_ERROR.fullmatch(word) and fold(word) not in values
+        shown &= ~cells.marked(
+            lambda word: _EXCEL_ERROR.fullmatch(word) and fold(word) not in values
         )
         if not (text or self.na):
-            shown &= ~_marked(cells, _MISSING_CODE.fullmatch)
+            shown &= ~cells.marked(MISSING_CODE.fullmatch)
         if held.spellings:
             marked = np.isnan(self.numbers) & (held.codes < UNKNOWN)
-            shown |= marked & _marked(cells, lambda word: bool(held.fault) or is_value(word))
+            shown |= marked & cells.marked(lambda word: bool(held.fault) or is_value(word))
             shown |= ~marked & (held.codes < UNKNOWN) & spelled
         numbers = np.where(shown & infinite, np.nan, self.numbers)
         if self.na:
-            empty = _marked(cells, lambda word: fold(word) in marks) | is_among(numbers, self.na)
+            empty = cells.marked(lambda word: fold(word) in marks) | is_among(numbers, self.na)
             shown, numbers = shown & ~empty, np.where(empty, np.nan, numbers)
         return Cells(numbers, cells.words, np.where(shown, codes, UNKNOWN))
 
@@ -137,7 +136,3 @@ class Stored:
 def is_among(numbers: Floats, marks: Sequence[str]) -> Mask:
     values = [parse_cell(mark) for mark in marks]
     return np.isin(numbers, [value for value in values if isinstance(value, float)])
-
-
-def _marked(cells: Cells, test: Callable[[str], object]) -> Mask:
-    return cells.marked([bool(test(word)) for word in cells.words])
