@@ -5,6 +5,13 @@ from typing import Annotated, Any
 
 from rsnag.cli.flags import flag
 
+Drop = Annotated[
+    list[str] | None, flag("A column to leave out, such as an id. Repeatable.", "COLUMN")
+]
+Where = Annotated[
+    str | None, flag("Use only the rows that meet this, as in 'age >= 55'.", "CONDITION")
+]
+
 
 @dataclass
 class FileFlags:
@@ -30,9 +37,7 @@ class ColumnFlags:
     label: Annotated[
         str | None, flag("The label's column, by name or by position from 1 (or -1).", "COLUMN")
     ] = None
-    drop: Annotated[
-        list[str] | None, flag("A column to leave out, such as an id. Repeatable.", "COLUMN")
-    ] = None
+    drop: Drop = None
 
     def keywords(self) -> dict[str, Any]:
         return {"label": self.label, "drop": tuple(self.drop or ())}
@@ -43,13 +48,24 @@ class FormulaFlags:
     formula: Annotated[
         str | None, flag("The outcome and the terms, as in 'y ~ age * sex + site'.", "FORMULA")
     ] = None
-    where: Annotated[
-        str | None, flag("Use only the rows that meet this, as in 'age >= 55'.", "CONDITION")
+    where: Where = None
+
+
+@dataclass
+class CellFlags:
+    categorical: Annotated[
+        list[str] | None, flag("A column to read as categories. Repeatable.", "COLUMN")
+    ] = None
+    numeric: Annotated[
+        list[str] | None, flag("A column to read as numbers. Repeatable.", "COLUMN")
+    ] = None
+    na: Annotated[
+        list[str] | None, flag("What marks an empty cell, in place of NA. Repeatable.", "TEXT")
     ] = None
 
 
 @dataclass
-class GapFlags:
+class GapFlags(CellFlags):
     missing: Annotated[
         str | None, flag("What to do about empty cells. Default: error.", "error|drop|mean")
     ] = None
@@ -61,15 +77,6 @@ class GapFlags:
         str | None, flag("The column that multiplies a row's expected count.", "COLUMN")
     ] = None
     groups: Annotated[str | None, flag("Rows that share this value share a fold.", "COLUMN")] = None
-    categorical: Annotated[
-        list[str] | None, flag("A column to read as categories. Repeatable.", "COLUMN")
-    ] = None
-    numeric: Annotated[
-        list[str] | None, flag("A column to read as numbers. Repeatable.", "COLUMN")
-    ] = None
-    na: Annotated[
-        list[str] | None, flag("What marks an empty cell, in place of NA. Repeatable.", "TEXT")
-    ] = None
 
     def keywords(self) -> dict[str, Any]:
         given = vars(self).items()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rsnag.job import Destination
-from rsnag.results import coefficients
+from rsnag.results import coefficients, description
 from rsnag.results.fitted import as_model
 from rsnag.results.lock import locked
 from rsnag.results.model import Model
@@ -59,6 +59,18 @@ def write_evaluation(folder: Path, report: dict[str, Any]) -> None:
         with replacing(folder / "report.json") as stream:
             stream.write(_json(report).encode())
         _write_page(folder / "report.html", report, [], None)
+    except OSError as error:
+        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from None
+
+
+def write_description(folder: Path, report: dict[str, Any]) -> None:
+    from rsnag.results.pages.description import render
+
+    table = description.as_csv(report).encode(errors="replace")
+    try:
+        for name, content in (("description.csv", table), ("description.html", render(report))):
+            with replacing(folder / name) as stream:
+                stream.write(content)
     except OSError as error:
         raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from None
 

@@ -101,6 +101,10 @@ def masking(masks: Masks | None) -> dict[str, Any]:
     return {"secure_aggregation": True, "masking": masks.entry()}
 
 
+def of_description(entries: dict[str, Any], roster: Roster) -> dict[str, Any]:
+    return entries | {"workers": len(roster.seats), **_common(roster, entries["warnings"])}
+
+
 def _common(roster: Roster, warnings: Sequence[str]) -> dict[str, Any]:
     doubts = [Notice.of(warning, "doubled_site") for warning in roster.warnings]
     return {

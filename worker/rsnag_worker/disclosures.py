@@ -17,6 +17,7 @@ from rsnag_common.replies import REPLIES
 from rsnag_common.replies.curvature import LOSS
 from rsnag_common.replies.description import IDENTITY
 from rsnag_common.replies.statement import KEPT, SEEN, SUMMED, Disclosure, Summands
+from rsnag_common.replies.tabulation import rows_behind
 from rsnag_common.schema.columns import Schema, ShardInfo
 
 log = logging.getLogger("rsnag")
@@ -92,6 +93,10 @@ class DisclosureLog:
             self._job["rows"] = reply.rows
             if info := reply.info:
                 self._job |= {"rows": info.rows, "columns": _column_names(info)}
+        if isinstance(reply, m.Inventory):
+            self._job["columns"] = [column.name for column in reply.columns]
+        if isinstance(request, m.Tabulate) and isinstance(reply, m.Tabulation):
+            self._job.setdefault("rows", rows_behind(request, reply))
         if isinstance(request, m.Evaluate) and isinstance(reply, m.Evaluation) and reply.rows:
             self._job |= {"rows_scored": reply.rows} if request.rows != "fold" else {}
             if request.model is not None and request.model.schema is not None:
@@ -117,6 +122,8 @@ class DisclosureLog:
             for position, column in enumerate(info.columns, 1):
                 if column.categories:
                     record["categories"][column.name or str(position)] = list(column.categories)
+        if isinstance(reply, m.Inventory):
+            record["categories"] = {c.name: list(c.levels) for c in reply.columns if c.levels}
         if isinstance(reply, m.Failure):
             record |= {"message": reply.message, "refused_by_policy": is_refusal}
         record["has_begun"] = True

@@ -5,13 +5,15 @@ column, and the others only the columns of numbers.
 """
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.replies.description import MESSAGE
-from rsnag_common.replies.statement import Disclosure, FieldRule, Own, Statement, Sum
+from rsnag_common.replies.statement import Disclosure, FieldRule, Own, Statement, Sum, Summands
 
 QUARTILES = (0.25, 0.5, 0.75)
 FIGURES = 2 + len(QUARTILES)
@@ -31,9 +33,24 @@ class Count(IntEnum):
     """Filled cells that are neither numbers nor of a level that the site names."""
 
 
+def rows_in(counts: NDArray[Any]) -> int:
+    return round(counts.sum() - counts[Count.ZEROS])
+
+
+def rows_behind(request: m.Tabulate, reply: m.Tabulation) -> int | None:
+    width = len(Count) + len(request.columns[0].levels)
+    return None if reply.counts is None else rows_in(reply.counts[:width])
+
+
 def edges_of(brackets: Vector) -> Vector:
     """The last axis has a low and a high end, and gets the edges of equal bins between them."""
     return np.linspace(brackets[..., 0], brackets[..., 1], BINS + 1, axis=-1)
+
+
+class _TabulationStatement(Statement):
+    def summands(self, request: m.Tabulate, reply: m.Tabulation, share: float) -> Summands:
+        found = super().summands(request, reply, share)
+        return found._replace(is_empty=rows_behind(request, reply) == 0)
 
 
 _JOB = ("describe",)
@@ -49,13 +66,13 @@ _RANKS = Disclosure(
 _OWN = Disclosure("its own mean, deviation and quartiles of each column and group", _JOB)
 
 INVENTORY = Statement(m.Inventory, {"columns": Own(_NAMES), "ignored": Own(MESSAGE)})
-TABULATION = Statement(
+TABULATION = _TabulationStatement(
     m.Tabulation,
     {
-        "counts": Sum(_COUNTS),
+        "counts": Sum(_COUNTS, digits=40),
         "sums": Sum(_MOMENTS),
         "squares": Sum(_MOMENTS),
-        "below": Sum(_RANKS),
+        "below": Sum(_RANKS, digits=40),
         "own": FieldRule(_OWN),
     },
 )

@@ -85,6 +85,10 @@ class Header:
             self._all(selection.numeric),
         )
 
+    def for_description(self, selection: Selection) -> Roles:
+        categorical, numeric = self._all(selection.categorical), self._all(selection.numeric)
+        return Roles(None, self._rest(None, selection), categorical=categorical, numeric=numeric)
+
     def in_order(self, features: list[int], schema: Schema) -> list[int]:
         """These columns in the schema's order, with -1 for any of its own that is not there."""
         if [self.names[column] for column in features] == [c.name for c in schema.columns]:
