@@ -19,7 +19,7 @@ from rsnag_server.run import Outcome, Run
 from rsnag_server.setup.phases import ProblemSetup
 from rsnag_server.state import Progress
 from rsnag_server.transports.base import Transport
-from rsnag_worker.sources import Source
+from rsnag_worker.sources import FileSource, Source
 
 Monitor = Callable[[Run], AbstractContextManager[object]]
 """Given the run before it starts, to show its progress or to stop it."""
@@ -34,12 +34,20 @@ def fit(
 ) -> Outcome:
     """Run a job on workers of our own. Raises KeyboardInterrupt if stopped before round one."""
     connect = functools.partial(launch, sources, job.placement, job.options)
-    return coordinate(job, len(sources), connect, start, callback, watch)
+    return coordinate(
+        job, len(sources), connect, start, callback, watch, is_dealt=are_dealt(sources)
+    )
+
+
+def are_dealt(sources: Sequence[Source]) -> bool:
+    """Whether they are parts of one table. Whole files stand for sites, and are treated as such."""
+    return not any(isinstance(source, FileSource) and source.part is None for source in sources)
 
 
 def set_up(job: Job, sources: Sequence[Source]) -> ProblemSetup:
     """Set-up alone: what the planner would be told."""
     run = Run(len(sources), job.options)
+    run.roster.is_dealt = are_dealt(sources)
     with closing(launch(sources, job.placement, job.options)) as transport:
         return run.set_up(transport)
 
@@ -74,10 +82,12 @@ def coordinate(
     callback: Callable[[Progress], object] | None = None,
     watch: Monitor = nullcontext,
     more_jobs: bool = False,
+    is_dealt: bool = False,
 ) -> Outcome:
     """Run a job on whatever workers the transport brings. A true `callback` result stops it."""
     with outputs.claim(job.destination) as store:
         run = Run(sites, job.options, store, job.destination.resume, more_jobs)
+        run.roster.is_dealt = is_dealt
 
         def on_progress(progress: Progress) -> None:
             if callback is not None and callback(progress):

@@ -270,6 +270,7 @@ class Curvature:
     mu: float
     held: int
     nonzeros: int
+    largest_hessian: int | None = None
 
 
 @dataclass(frozen=True)

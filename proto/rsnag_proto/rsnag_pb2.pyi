@@ -477,20 +477,22 @@ class Define(_message.Message):
     def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ..., recipe: _Optional[bytes] = ...) -> None: ...
 
 class Curvature(_message.Message):
-    __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros")
+    __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros", "largest_hessian")
     NORM_FIELD_NUMBER: _ClassVar[int]
     TRACE_FIELD_NUMBER: _ClassVar[int]
     MAX_DIAGONAL_FIELD_NUMBER: _ClassVar[int]
     MU_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    LARGEST_HESSIAN_FIELD_NUMBER: _ClassVar[int]
     norm: float
     trace: float
     max_diagonal: float
     mu: float
     held: int
     nonzeros: int
-    def __init__(self, norm: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., mu: _Optional[float] = ..., held: _Optional[int] = ..., nonzeros: _Optional[int] = ...) -> None: ...
+    largest_hessian: int
+    def __init__(self, norm: _Optional[float] = ..., trace: _Optional[float] = ..., max_diagonal: _Optional[float] = ..., mu: _Optional[float] = ..., held: _Optional[int] = ..., nonzeros: _Optional[int] = ..., largest_hessian: _Optional[int] = ...) -> None: ...
 
 class Multiply(_message.Message):
     __slots__ = ("vector",)

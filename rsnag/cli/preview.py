@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rsnag_common.errors import InputError
+from rsnag_common.limits import ROWS_PER_PARAMETER
 from rsnag_common.schema.columns import Selection
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.policy import Policy
@@ -75,11 +76,25 @@ def _contents(table: Table, file: FileSource, policy: Policy) -> Iterator[str]:
         yield from filter(None, [note])
         yield from _names(census, policy)
         yield _STATISTICS
+        yield _few_rows(census.rows, policy)
         if census.columns:
             yield _OTHER_CHOICES + (", if the policy allows." if policy.is_enforced else ".")
             yield _DERIVED if policy.derived else "No job may filter rows or derive columns."
     for breach in breaches:
         yield f"{'Refused' if policy.is_enforced else 'Concern'}: {breach.rule} ({breach.detail})."
+
+
+def _few_rows(rows: int, policy: Policy) -> str:
+    ratio = policy.min_rows_per_parameter if policy.is_enforced else 0
+    words = (
+        f"Few rows: a Hessian in more than {counted(rows // ROWS_PER_PARAMETER, 'parameter')} can "
+        "give this site's rows away, and so can gradients. --method auto avoids that Hessian where "
+        "it can, but Newton's method, standard errors and a fit with no penalty take it. Under "
+        "--secure-aggregation only the sum over all sites is seen. "
+    )
+    if not ratio:
+        return f"{words}Otherwise it leaves, with a warning: min_rows_per_parameter would stop it."
+    return f"{words}Otherwise the policy refuses one in more than {int(rows // ratio):,}."
 
 
 def _with_last_label(table: Table, selection: Selection) -> tuple[Selection, Census]:

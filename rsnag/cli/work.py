@@ -52,8 +52,11 @@ def work(
 ) -> None:
     """Run one worker. It needs no open port.
 
-    No row leaves it, but column names, category names and statistics do. Without --stay or
-    --policy, so may a bad cell that a message quotes. --preview shows what would.
+    It sends column names, category names and statistics, and no row as such. But with few rows,
+    the statistics can give them away, above all the Hessian. --secure-aggregation at the
+    coordinator hides each site's statistics, and a policy's min_rows_per_parameter refuses an
+    unmasked Hessian. Without --stay or --policy, a message may quote a bad cell. --preview shows
+    what would leave.
     """
     from rsnag.results.site_copies import SiteCopies
     from rsnag.security.secrets import Secrets

@@ -16,7 +16,7 @@ from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
-from rsnag_server.setup import constants
+from rsnag_server.setup import constants, small_sites
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.setup.warm_start import warm_start
 from rsnag_server.state import Position, RunState
@@ -79,6 +79,8 @@ def launch(
     cluster: Cluster, setup: ProblemSetup, task: Task
 ) -> tuple[list[m.WorkerInit], CoordinatorHalf]:
     """Build the task's half here, and the other at every site."""
+    size = METHODS[task.plan.method].hessian_size(task.problem)
+    small_sites.warn_of_hessian(cluster.roster, setup.sites, size)
     worker_inits = _prepare(cluster, setup, Task(task.problem, task.plan))
     try:
         half = make_half(setup, task, worker_inits)

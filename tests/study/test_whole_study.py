@@ -126,7 +126,7 @@ def test_a_whole_study(study, tmp_path):
         assert_same(rsnag.Ridge().fit(sites, "cost"), Ridge().fit(X[:, [0, 4]], rows["cost"]))
 
         def press_ctrl_c():
-            wait_for(lambda: "loss and gradients" in "".join(read_open_jobs(tmp_path / "north")))
+            wait_for(lambda: "gradients" in "".join(read_open_jobs(tmp_path / "north")))
             os.kill(os.getpid(), signal.SIGINT)
 
         wait_for(lambda: not read_open_jobs(tmp_path / "north"))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from rsnag_common.problem.task import Task
 from rsnag_common.replies import REPLIES
 from rsnag_common.replies.statement import Summands
 from rsnag_worker.fine_tuning import FineTuningSetup
+from rsnag_worker.hessian_guard import HessianGuard
 from rsnag_worker.setup import Setup
 
 
@@ -29,6 +31,7 @@ class SiteJob:
 
     def __init__(self, setup: Setup, keep: Callable[[m.FittedModel], None] | None = None) -> None:
         self.setup = setup
+        self._guard = HessianGuard()
         self._keep = keep
         self.share = 1.0
         """Of all sites' rows, by weight. It is known only under masks, where sites weigh."""
@@ -38,7 +41,9 @@ class SiteJob:
             case m.Round():
                 return self._play(request)
             case m.Describe():
-                return self.setup.describe(request)
+                described = self.setup.describe(request)
+                self._guard.described = described.info.rows if described.info else described.rows
+                return described
             case m.Encode():
                 return self.setup.encode(request)
             case m.Impute():
@@ -53,12 +58,15 @@ class SiteJob:
                 if request.total_weight:
                     self.share = self.setup.weight / request.total_weight
                 self._oracle, curvature = self.setup.define(request)
-                return curvature
+                self._guard.rows = self.setup.counted_rows
+                largest = self._guard.largest(self.setup.policy, self._oracle.dimension)
+                return replace(curvature, largest_hessian=largest)
             case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
                 return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
             case m.Prepare(task):
                 return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
             case m.Start(task, coordinator_init):
+                self._guard_hessian(_method(task).hessian_size(task.problem))
                 self._half = _method(task).worker(
                     request.whole_task, self._oracle, coordinator_init
                 )
@@ -137,11 +145,17 @@ class SiteJob:
             step = np.zeros(oracle.dimension)
             step[coordinates] = request.step
             return oracle.probe(point, step)
+        if coordinates.min() < oracle.dimension - self._half.problem.intercepts:  # some feature
+            self._guard_hessian(len(coordinates))
         try:
             factor = oracle.factor(point, coordinates)
             return m.Factorisation(factor.pack() if factor else None)
         except Overflow:
             return m.Factorisation(None)
+
+    def _guard_hessian(self, parameters: int) -> None:
+        if not self.setup.is_masked:
+            self._guard.check(self.setup.policy, parameters)
 
     def _fresh_point(self) -> Vector:
         """The iterate, with none of the round-off that cached margins have gathered."""

@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import math
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,7 +24,7 @@ KEPT, REMOVED = "the part that --where keeps", "the part that --where removes"
 
 _COUNTS = ("min_rows", "min_category_rows", "max_categories")
 _SWITCHES = ("derived", "secure_aggregation")
-_RULES = (*_COUNTS, *_SWITCHES, "columns", "peers")
+_RULES = (*_COUNTS, "min_rows_per_parameter", *_SWITCHES, "columns", "peers")
 _MORE_FOLDS = "use more folds or --cv sites"
 _WITHOUT = "go on without this site"
 _FOR_ROWS = {
@@ -55,6 +56,8 @@ class Policy:
     min_category_rows: int = 3
     """Of each category, class and bin of scores."""
     max_categories: int | None = None
+    min_rows_per_parameter: float = 0
+    """For a Hessian, or its factor, that is to leave unmasked."""
     columns: tuple[str, ...] | None = None
     """The only columns that a job can see."""
     derived: bool = True
@@ -85,6 +88,9 @@ class Policy:
                 )
             if name in _COUNTS and not (type(value) is int and value >= 0):
                 raise InputError(f"{path}: {name} must be a whole number, not {value!r}.")
+            is_amount = type(value) in (int, float) and 0 <= value < math.inf
+            if name == "min_rows_per_parameter" and not is_amount:
+                raise InputError(f"{path}: {name} must be a number, such as 3, not {value!r}.")
             if name in _SWITCHES and not isinstance(value, bool):
                 raise InputError(f"{path}: {name} must be true or false, not {value!r}.")
         if "peers" in rules:
@@ -135,6 +141,17 @@ class Policy:
             if 0 < count < self.min_category_rows:
                 rule = f"column {quote(column)} has fewer filled cells{self._than(rows)}"
                 yield Breach(rule, f"it has {count}", "leave the column out (--drop, --formula)")
+
+    def thin_hessian(self, rows: int, parameters: int) -> Iterator[Breach]:
+        if 0 < rows < self.min_rows_per_parameter * parameters:
+            rule = (
+                f"an unmasked Hessian in {counted(parameters, 'parameter')} needs more rows, "
+                f"by min_rows_per_parameter = {self.min_rows_per_parameter:g}"
+            )
+            cure = (
+                "pass --secure-aggregation, or use fewer columns, or a penalty and --method lbfgs"
+            )
+            yield Breach(rule, f"the fit has {counted(rows, 'row')} here", cure)
 
     def unmasked(self) -> Iterator[Breach]:
         """Of a job without masks."""

@@ -39,6 +39,8 @@ class Setup(ABC):
     policy: Policy = NO_POLICY
     test: Table | None = None
     """Rows to score, and never to train on."""
+    counted_rows = 0
+    """Those with a weight in the fit that was last defined; 0 if that is not known."""
     is_masked = False
     """Whether the job is."""
 
@@ -167,6 +169,7 @@ class TableSetup(Setup):
 
     def define(self, request: m.Define) -> tuple[Oracle, m.Curvature]:
         self._target_shift = request.target_shift
+        self.counted_rows = int(np.count_nonzero(self._rows.weights))
         oracle = self._rows.objective(request)
         oracle.least_events = self.policy.least_bin
         del self._rows
@@ -265,7 +268,7 @@ class ObjectiveSetup(Setup):
             )
         if self._rows is not None and not _is_count(self._rows):
             raise InputError(f"an objective's `rows` is a positive integer, not {self._rows!r}.")
-        self._objective = objective
+        self._objective, self.counted_rows = objective, self._rows or 0
         self._oracle = CustomOracle(objective)
         identity = getattr(objective, "fingerprint", None)
         if identity is None:

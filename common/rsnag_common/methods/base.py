@@ -293,6 +293,8 @@ class Method:
     """Whether it ends at `StepResult.is_spent`, with no claim about the optimum."""
     sends: tuple[Disclosure, ...] = (GRADIENTS,)
     """What its rounds take from a site, besides the loss."""
+    hessian_size: Callable[[Problem], int] = lambda problem: 0
+    """In how many parameters those carry the site's Hessian."""
     prepares: tuple[Disclosure, ...] = ()
     """The same for each part of its `worker_init`."""
 

@@ -33,7 +33,7 @@ from rsnag_common.methods.base import (
 from rsnag_common.problem import whitening
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel, SecondOrder
-from rsnag_common.problem.task import Plan, Problem, Site, Task
+from rsnag_common.problem.task import Plan, Problem, Site, Task, shuns_hessian
 from rsnag_common.replies.curvature import GRADIENTS, HESSIAN
 
 AFFORDABLE_OPERATIONS = 2e11
@@ -262,7 +262,11 @@ def _offers(
 ) -> Iterator[Offer]:
     if constraints.needs_hessian:
         yield Offer(constraints, "for standard errors")
-    elif problem.is_linear and is_affordable(problem, sites, constraints):
+    elif (
+        problem.is_linear
+        and is_affordable(problem, sites, constraints)
+        and not shuns_hessian(problem, sites)
+    ):
         is_extreme = problem.smoothness > _EXTREME * problem.mu
         small = 256 if is_extreme else 64 if conditioning.is_hard(problem) else 0
         reason = "the problem may be ill-conditioned" if problem.dimension <= small else ""
@@ -299,5 +303,6 @@ NEWTON = Method(
     revision=1,
     is_literal=False,
     is_second_order=True,
+    hessian_size=lambda problem: problem.dimension,
     sends=(GRADIENTS, HESSIAN),
 )

@@ -80,6 +80,17 @@ class Site:
     nonzeros: int
     revision: int = 0
     """Of the protocol. A plan may use only what the oldest worker knows."""
+    largest_hessian: int | None = None
+    """The most parameters in which its rows are enough to hide behind their Hessian. None if they
+    need no hiding: under masks, or if one user holds them all."""
+
+    def is_small_for(self, parameters: int) -> bool:
+        return self.largest_hessian is not None and parameters > self.largest_hessian
+
+
+def shuns_hessian(problem: Problem, sites: Sequence[Site]) -> bool:
+    """Whether the whole Hessian would expose a small site, and the penalty offers another way."""
+    return problem.mu > 0 and any(site.is_small_for(problem.dimension) for site in sites)
 
 
 def sites_seen(problem: Problem, sites: Sequence[Site]) -> Sequence[Site]:

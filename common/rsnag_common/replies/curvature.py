@@ -10,6 +10,7 @@ from rsnag_common.arrays import weighted_sum
 from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.problem import whitening
 from rsnag_common.problem.second_order import NO_HARM, TRUSTED_CHANGE, Factor
+from rsnag_common.replies.description import ROWS
 from rsnag_common.replies.statement import (
     Disclosure,
     FieldRule,
@@ -82,6 +83,7 @@ CURVATURE = _CurvatureStatement(
     {
         **dict.fromkeys(("norm", "trace", "max_diagonal", "mu"), Mean(_BOUNDS)),
         **dict.fromkeys(("held", "nonzeros"), Sum(_BOUNDS)),
+        "largest_hessian": FieldRule(ROWS),
     },
 )
 PRODUCT = Statement(m.Product, {"vector": Mean(_PRODUCTS)})

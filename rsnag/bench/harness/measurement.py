@@ -101,6 +101,14 @@ def measure(
         outcome = session.fit(job, sources, start, callback, watch)
         return Measurement(outcome, time.process_time() - began, [], 0)
     transport = _TimedTransport(sources)
-    outcome = session.coordinate(job, len(sources), lambda: transport, start, callback, watch)
+    outcome = session.coordinate(
+        job,
+        len(sources),
+        lambda: transport,
+        start,
+        callback,
+        watch,
+        is_dealt=session.are_dealt(sources),
+    )
     seconds = time.process_time() - began
     return Measurement(outcome, seconds, list(transport.seconds.values()), transport.round_trips)

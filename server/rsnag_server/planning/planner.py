@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from rsnag_common.errors import InputError
 from rsnag_common.methods import METHODS, newton
 from rsnag_common.methods.base import Forecast, Offer, PlanConstraints
-from rsnag_common.problem.task import Plan, Problem, Site
+from rsnag_common.problem.task import Plan, Problem, Site, shuns_hessian
 from rsnag_server.options import Options, Stopping, check_method
 
 ROUND_OVERHEAD_BYTES = 215
@@ -121,6 +121,8 @@ def last_resort(
         or not may_take_newton(problem, sites, options)
     ):
         return None
+    if method.successor is not None and shuns_hessian(problem, sites):
+        return None
     return next(iter(newton.NEWTON.forecast(problem, sites, _constraints(options))))
 
 
@@ -129,7 +131,7 @@ def rounds_before_newton(
 ) -> float:
     """After how many rounds this plan has cost what all of Newton's method would."""
     whole = last_resort(problem, sites, options, plan)
-    if whole is None or not problem.is_linear:
+    if whole is None or not problem.is_linear or shuns_hessian(problem, sites):
         return math.inf
     constraints = replace(
         _constraints(options), rank=plan.rank if plan.sketch else None, bits=plan.bits

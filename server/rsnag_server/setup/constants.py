@@ -9,7 +9,7 @@ from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.coding.precision import Absolute, Digits, Precision
 from rsnag_common.errors import InputError
-from rsnag_common.limits import MAX_PARAMETERS
+from rsnag_common.limits import MAX_PARAMETERS, ROWS_PER_PARAMETER
 from rsnag_common.problem.lanczos import operator_norm
 from rsnag_common.problem.task import Problem, Site
 from rsnag_server.membership.cluster import Cluster, sized
@@ -79,8 +79,14 @@ def bound(
         trace=problem.trace + trace + floor,
         max_diagonal=problem.max_diagonal + largest + floor,
     )
-    sites = zip(rows, shares, each, cluster.roster.seats, strict=True)
-    return problem, tuple(Site(n, w, c.held, c.nonzeros, seat.revision) for n, w, c, seat in sites)
+    needs_hiding = not (problem.is_masked or cluster.roster.is_dealt)
+    sites = []
+    for count, share, own, seat in zip(rows, shares, each, cluster.roster.seats, strict=True):
+        has_rows = share > 0 and (problem.is_linear or count > 1)  # an objective need not say
+        most = count // ROWS_PER_PARAMETER if own.largest_hessian is None else own.largest_hessian
+        limit = most if needs_hiding and has_rows else None
+        sites.append(Site(count, share, own.held, own.nonzeros, seat.revision, limit))
+    return problem, tuple(sites)
 
 
 def exact(cluster: Cluster, problem: Problem, sites: Sequence[Site]) -> Problem:

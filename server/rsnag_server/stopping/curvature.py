@@ -23,10 +23,12 @@ from rsnag_common.problem.second_order import (
     Factor,
     PooledModel,
 )
+from rsnag_common.problem.task import shuns_hessian
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Check, Cluster, sized
 from rsnag_server.meter import MONITORING
 from rsnag_server.setup.phases import ProblemSetup
+from rsnag_server.setup.small_sites import warn_of_hessian
 
 _WHOLE = 1000
 """The most parameters of a penalised model for which a check takes the whole model."""
@@ -120,6 +122,8 @@ class CurvatureCheck:
             return reply.factor and Factor.unpack(reply.factor, len(coordinates))
 
         half, penalty = self._half, self._problem.penalty
+        if coordinates[0] < self._problem.dimension - self._problem.intercepts:  # some feature
+            warn_of_hessian(self._cluster.roster, self._setup.sites, len(coordinates))
         request = m.Factorise(self._listed(coordinates))
         for _ in range(_MOST_PASSES):
             if (factors := self._ask(request, m.Factorisation, check)) is None:
@@ -142,6 +146,8 @@ class CurvatureCheck:
         problem, d = self._problem, self._problem.dimension
         if not problem.is_linear:
             return d <= MAX_DIFFERENCED
+        if shuns_hessian(problem, self._setup.sites):
+            return False
         pooling = 4.0 * min(self._setup.rows * problem.outputs, d) ** 2 * d
         work = max(newton.operations(problem, self._setup.sites), pooling)
         return d <= (_WHOLE if problem.mu else newton.limit(problem)) and work <= _WHOLE_OPERATIONS
@@ -196,7 +202,9 @@ class CurvatureCheck:
                 sizes = np.repeat(units.scale, problem.outputs)
             if units.shift is not None:
                 sizes = sizes + np.repeat(np.abs(units.shift), problem.outputs)
-            chosen = np.argsort(-sizes, kind="stable")[:_BLOCK]
+            limits = (site.largest_hessian for site in self._setup.sites)
+            room = [most - len(problem.penalty.unpenalised) for most in limits if most is not None]
+            chosen = np.argsort(-sizes, kind="stable")[: max(min([_BLOCK, *room]), 0)]
         return np.union1d(chosen, problem.penalty.unpenalised)
 
     def _listed(self, coordinates: Indices) -> tuple[int, ...]:

@@ -6,9 +6,11 @@ from abc import abstractmethod
 
 import numpy as np
 
+from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import StepResult
 from rsnag_common.notices import Notice
 from rsnag_common.problem.second_order import PooledModel
+from rsnag_common.problem.task import shuns_hessian
 from rsnag_server.membership import releases
 from rsnag_server.stopping import separation
 from rsnag_server.stopping.audits import SKETCH_MARGIN, Inspection
@@ -27,11 +29,20 @@ class _Smooth(Certificate):
             and self._uses_curvature
             and (is_stall or is_near or self._state.audits.doubted_at)
         ):
-            measured = self._check.measure() if self._may_escalate else self._measure(seen)
+            measured = self._check.measure() if self._escalates(is_stall) else self._measure(seen)
             if measured is None and is_near and (finding := self._unconfirmed(seen)):
                 return finding
             gap = measured if measured and measured.value < gap.value else gap
         return self._conclude(reason, seen, gap)
+
+    def _escalates(self, is_stall: bool) -> bool:
+        """A small site's Hessian is asked for only when no first-order method is left to try."""
+        is_last_chance = is_stall and METHODS[self._state.task.plan.method].successor is None
+        return self._may_escalate and (is_last_chance or not self._shuns_hessian)
+
+    @property
+    def _shuns_hessian(self) -> bool:
+        return shuns_hessian(self._problem, self._state.setup.sites)
 
     def _by_audit(self, seen: Inspection) -> Gap:
         """What an audit proves by itself."""
@@ -105,6 +116,8 @@ class _Smooth(Certificate):
         rounds, audits = self._state.position.rounds, self._state.audits
         is_stuck = rounds > 2 * self._interval and gap.value > 0.99 * audits.doubted_gap
         audits.doubted_at, audits.doubted_gap = rounds, gap.value
+        if self._shuns_hessian and not is_stuck:  # a doubt would bring on Newton's method
+            return None
         return Finding("no_progress" if is_stuck else "doubt", seen, self._capped(gap, seen))
 
     def _unconfirmed(self, seen: Inspection) -> Finding | None:

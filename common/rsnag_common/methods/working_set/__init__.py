@@ -70,5 +70,6 @@ WORKING_SET = Method(
     takes_l1=True,
     is_literal=False,
     proves_its_gap=True,
+    hessian_size=lambda problem: len(problem.penalty.unpenalised) if problem.unpenalised else 0,
     sends=(GRADIENTS, HELD, CURVATURES, _BALANCE),
 )
