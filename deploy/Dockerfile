@@ -5,12 +5,12 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build
-# Optional parts, as in --build-arg EXTRAS=torch.
+# Optional parts beside the file formats, as in --build-arg EXTRAS=torch.
 ARG EXTRAS=""
 COPY . /source
 RUN python3 -m venv /opt/rsnag \
  && /opt/rsnag/bin/pip install --no-cache-dir --constraint /source/requirements-dev.txt \
-        "/source${EXTRAS:+[$EXTRAS]}" \
+        "/source[formats${EXTRAS:+,$EXTRAS}]" \
  && install -m 755 /source/deploy/prepare-demo.sh /opt/rsnag/bin/prepare-demo
 
 FROM ${BASE_IMAGE}

@@ -27,6 +27,7 @@ services:
     secrets: [token, ca.pem, cert.pem, key.pem]
     volumes:
       # The folder, since a file that is mounted alone stays the old one when it is replaced.
+      # A SAS file's catalogue comes along in it.
       - type: bind
         source: ${DATA:?set DATA to the folder of the data file}
         target: /data

@@ -27,6 +27,11 @@ services:
         source: ${SHARD}
         target: /data${SHARD}
         read_only: true
+      # A SAS file's value labels. Set CATALOGUE to the .sas7bcat file that lies beside it.
+      - type: bind
+        source: ${CATALOGUE:-/dev/null}
+        target: /data${CATALOGUE:-/no-catalogue}
+        read_only: true
     restart: on-failure:5
     init: true
     read_only: true

@@ -1,6 +1,7 @@
 """Where a worker's data or objective comes from. A source is small until it is opened."""
 
 import functools
+import hashlib
 import importlib
 import logging
 import math
@@ -133,14 +134,21 @@ class SiteFiles:
         self._columns = columns
         self._stays = stays
         self._stamps: list[object] = []
-        self._tables: dict[Path, tuple[object, Table, bytes]] = {}
+        self._tables: dict[tuple[Path, str | None], tuple[object, Table, bytes]] = {}
+        self.workbook = b""
+        """If a job may choose the sheet, a hash of the whole file."""
+        self.sheet: str | None = None
+        """The job's choice."""
 
     def has_changed(self) -> bool:
         return list(map(_stamp, self._paths)) != self._stamps
 
-    def open(self) -> Setup:
-        self._stamps = list(map(_stamp, self._paths))
+    def open(self, sheet: str | None = None) -> Setup:
+        """A sheet that the site has named itself is the only one that any job sees."""
+        self._stamps, self.sheet = list(map(_stamp, self._paths)), sheet
         (table, identity), *test = map(self._read, self._paths, self._stamps)
+        if getattr(table, "sheets", ()) and sheet is None:
+            self.workbook = hashlib.sha256(self._data.path.read_bytes()).digest()[:16]
         if test and test[0][1] == identity:
             text = "holds the same rows as the data. Give --test rows that are kept out of it"
             raise InputError(f"{self._paths[1]} {text}.", redacted=f"the test file {text}.")
@@ -159,16 +167,18 @@ class SiteFiles:
         return replace(asked, label=label, drop=tuple(dict.fromkeys((*own.drop, *asked.drop))))
 
     def _read(self, path: Path, stamp: object) -> tuple[Table, bytes]:
-        if path in self._tables and self._tables[path][0] == stamp:
-            return self._tables[path][1:]
-        self._tables.pop(path, None)
-        table = read_table(path, self._data.file_format)
+        own = self._data.file_format
+        key = path, own.sheet or self.sheet
+        if key in self._tables and self._tables[key][0] == stamp:
+            return self._tables[key][1:]
+        self._tables.pop(key, None)
+        table = read_table(path, replace(own, sheet=key[1]))
         if self._columns is not None:
             table = allowed_part(table, self._columns)
         identity = table.fingerprint
         if self._stays:
             log.info("Read %s.", path)
-            self._tables[path] = stamp, table, identity
+            self._tables[key] = stamp, table, identity
         return table, identity
 
 

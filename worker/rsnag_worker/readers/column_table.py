@@ -56,8 +56,8 @@ class ColumnTable(Table):
     ignored: tuple[str, ...] = ()
     partitions: int = 0
     chosen: tuple[int, ...] | None = None
-    other_sheets: tuple[str, ...] = ()
-    """Of a workbook of which no sheet was named."""
+    sheets: tuple[str, ...] = ()
+    """All of a workbook's, if none was named."""
 
     @property
     def header(self) -> Header:
@@ -150,8 +150,8 @@ class ColumnTable(Table):
         blank -= {column for column, text in self.text.items() if text.words}
         header = Header(self.origin.name, self.names, frozenset(blank), self.partitions)
         header.chosen = self.chosen
-        if self.other_sheets:
-            header.hint = f", or read another sheet with --sheet: {listing(self.other_sheets, 12)}"
+        if len(self.sheets) > 1:
+            header.hint = f", or choose among the sheets {listing(self.sheets, 12)} with --sheet"
         return Columns(self.origin, header, self.numbers, self.text)
 
     def _kept(self, reading: Reading, missing: str, *, predicting: bool) -> Mask:

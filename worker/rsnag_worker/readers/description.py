@@ -81,6 +81,7 @@ class ColumnSurvey:
             exposure=row_names.get("exposure", ""),
             padded=padded,
             serial=serial,
+            value_labels=tuple(self._reading.value_labels(self._follow_up)),
         )
 
     def census(self) -> Census:

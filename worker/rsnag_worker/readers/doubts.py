@@ -49,7 +49,7 @@ def totals(table: ColumnTable, read_whole: Callable[[], ColumnTable]) -> Iterato
         if not len(near):
             continue
         row, sizes = near[0], np.nan_to_num(np.abs(table.numbers[near]))
-        stands_out = sizes[0] > 1.1 * sizes[1:].max(axis=0, initial=0)
+        stands_out = sizes[0] / 1.1 > sizes[1:].max(axis=0, initial=0)
         if _is_named(table, row) or 3 * stands_out.sum() >= np.count_nonzero(sizes[0]):
             whole = table if parts == 1 else read_whole()
             if _sums_up(whole, block("", len(whole.numbers), (index, parts))[row]):
@@ -62,6 +62,7 @@ def _is_named(table: ColumnTable, row: int) -> bool:
     return any(c >= 0 and _TOTAL.search(t.words[c]) and (t.codes == c).sum() == 1 for t, c in held)
 
 
+@np.errstate(all="ignore")
 def _sums_up(table: ColumnTable, row: int) -> bool:
     """Unless it is named, most of its numbers must be sums. Subtotals double a column's sum."""
     others = np.delete(table.numbers, row, axis=0)

@@ -30,6 +30,7 @@ _DATE_FORMATS = {
     r"|DAY|DOWNAME|JUL(IAN|DAY)|QTRR?|YEAR|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NENGO|MINGUO"
     r"|([BE]8601|IS8601|NLDAT|NLTIM|EURDF)[A-Z]+)[\d.]*",
 }
+_SAS_FORMAT = re.compile(r"(?i)\$|BEST|COMMA|DOLLAR|EURO|NL|NUMX|PERCENT|NEGPAR|[DEFZ]?[\d.]*$")
 _MEMBER = re.compile(rb"(?s)HEADER RECORD\*{7}MEMB(?:ER|V8).{134}SAS {5}(\w*)")
 _FOR_ICONV = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}
 
@@ -55,15 +56,16 @@ class Statistical:
         wanted = block(file.name, table.num_rows, part)
         origin = Origin.of_rows(file.name, range(table.num_rows), part)
         whole = from_arrow(table, origin, labels, file.options.decimal)
-        doubts = tuple(
-            Doubt(rows, DATES.format(f"format {shown}"), whole.header.title(c), is_of_kind=True)
-            for c, shown in enumerate(map(formats.get, columns))
-            if shown and re.fullmatch(_DATE_FORMATS[self._title], shown)
-            for rows in [~np.isnan(whole.numbers[:, c])]
-        )
-        return replace(whole, origin=replace(origin, doubts=doubts)).take(
-            slice(wanted.start, wanted.stop)
-        )
+        doubts, notes = [], []
+        for column, name in enumerate(columns):
+            shown, title = formats[name] or "", whole.header.title(column)
+            is_number = ~np.isnan(whole.numbers[:, column])
+            if re.fullmatch(_DATE_FORMATS[self._title], shown):
+                doubts.append(Doubt(is_number, DATES.format(f"format {shown}"), title, True))
+            elif self._title == "SAS" and name not in labels and not _SAS_FORMAT.match(shown):
+                notes.append(f"the format {shown} of {title}, which no catalogue beside it has")
+        whole = replace(whole, origin=replace(origin, doubts=tuple(doubts)), ignored=tuple(notes))
+        return whole.take(slice(wanted.start, wanted.stop))
 
     def _load(self, file: DataFile) -> tuple[dict[str, list[Any]], dict[str, Any], dict[str, str]]:
         """Each column's values, value labels and display format."""

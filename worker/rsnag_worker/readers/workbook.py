@@ -50,12 +50,11 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
         raise file_error(file.name, f"{fault} {cure}", f"{fault} Check --sheet")
     for sheet in (each for each in sheets if wanted is None or fold(each.name) == fold(wanted)):
         with suppress(NoRowsError):
-            others = tuple(name for name in names if name != sheet.name and wanted is None)
-            note = (
-                f"the sheet {listing(others)}, since only {quote(sheet.name)} is read. See --sheet"
-            )
-            table = _table(file, sheet, part)
-            return replace(table, other_sheets=others, ignored=(note,) if others else ())
+            table, others = _table(file, sheet, part), [n for n in names if n != sheet.name]
+            if wanted is not None:
+                return table
+            note = f"the sheet {listing(others)}, since no --sheet was given"
+            return replace(table, sheets=tuple(names), ignored=(note,) if others else ())
     raise no_rows_error(file.name)
 
 
