@@ -44,6 +44,10 @@ class SiteJob:
                 described = self.setup.describe(request)
                 self._guard.described = described.info.rows if described.info else described.rows
                 return described
+            case m.Survey():
+                return self.setup.tabulator(request).inventory()
+            case m.Tabulate(survey):
+                return self.setup.tabulator(survey).tabulate(request)
             case m.Encode():
                 return self.setup.encode(request)
             case m.Impute():

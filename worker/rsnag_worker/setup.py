@@ -28,6 +28,7 @@ from rsnag_worker.objectives.custom import CustomOracle, Objective
 from rsnag_worker.policy import HELD_OUT, JOB, NO_POLICY, REMOVED, TRAINING, Policy
 from rsnag_worker.readers import Table
 from rsnag_worker.scoring import ScoredRows
+from rsnag_worker.tabulation.figures import Tabulator
 
 _NO_TABLE = "a request about a table, but this site runs its own objective"
 
@@ -78,6 +79,10 @@ class Setup(ABC):
             text := "it runs its own objective, and has no rows to score.", redacted=text
         )
 
+    def tabulator(self, survey: m.Survey) -> Tabulator:
+        text = "it runs its own objective, and has no columns to describe."
+        raise InputError(text, redacted=text)
+
 
 class TableSetup(Setup):
     """Each step lets go of the last one's copy of the data, which bounds a worker's memory."""
@@ -95,6 +100,7 @@ class TableSetup(Setup):
         self._table = table
         self._localise = localise
         self._site = site
+        self._tabulators: dict[m.Survey, Tabulator] = {}
 
     def view(self, table: Table, selection: Selection) -> Table | Frame:
         """The table under a job's formula and filter, if the site allows them."""
@@ -122,6 +128,17 @@ class TableSetup(Setup):
             note = f"--label {quote(asked.label)} at a site that lacks it, and has its own --label"
             info = replace(info, ignored=(*info.ignored, f"{note} {quote(info.label)}"))
         return m.Description(info=info)
+
+    def tabulator(self, survey: m.Survey) -> Tabulator:
+        if survey not in self._tabulators:
+            # The policy judges the column to group by as it would a label.
+            selection = replace(self._localise(survey.selection), label=survey.by or None)
+            view = self.view(self._table, selection)
+            table = view.subgroup() if isinstance(view, Frame) else view
+            self._tabulators = {
+                survey: Tabulator(table, m.Survey(selection, survey.by), self.policy)
+            }
+        return self._tabulators[survey]
 
     def encode(self, request: m.Encode) -> m.Totals:
         schema = request.schema

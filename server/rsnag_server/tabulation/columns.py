@@ -18,9 +18,10 @@ _MOST_GROUPS = 50
 _MOST_CELLS = 20_000
 
 
-def check(inventory: m.Inventory) -> None:
+def checked(site: int, inventory: m.Inventory) -> m.Inventory:
     if any(column.kind not in _KINDS for column in inventory.columns):
         raise ProtocolError("a column of no known kind")
+    return inventory
 
 
 def lined_up(inventories: Mapping[str, m.Inventory]) -> list[Holders]:

@@ -21,7 +21,7 @@ class Describer:
     def __init__(self, cluster: Cluster, survey: m.Survey) -> None:
         self._cluster = cluster
         names = [seat.name for seat in cluster.roster.seats]
-        inventories = cluster.ask(SETUP, survey, m.Inventory, check=columns.check).each
+        inventories = cluster.exchange(SETUP, survey, m.Inventory, columns.checked)
         self._inventories = dict(zip(names, inventories, strict=True))
         self._holders = columns.lined_up(self._inventories)
         agreed = tuple(map(columns.agreed, self._holders))
