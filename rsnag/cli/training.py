@@ -204,6 +204,8 @@ def _evaluate(
 
     if job.options.validation is not None or job.options.start_from is not None:
         log.warning("--evaluate trains nothing, so folds, penalties and --start-from are ignored.")
+    if job.options.model.event is not None:
+        log.warning("--evaluate keeps the model's own event, so --event is ignored.")
     folder = job.destination.folder
     assert folder is not None
     if (folder / "model.npz").exists():  # whose report must stay

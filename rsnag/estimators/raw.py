@@ -19,6 +19,7 @@ from rsnag.estimators.shards import class_weighted, fold_numbers
 from rsnag.job import Job
 from rsnag.results import folder
 from rsnag.results.model import Model
+from rsnag_common.arrays import Indices
 from rsnag_common.errors import InputError
 from rsnag_common.formulas.algebra import Formula
 from rsnag_common.schema.normalise import name_key, value_key
@@ -55,6 +56,8 @@ class RawFrames(Data):
     are_sites: bool
     """Whether the caller gave a table for each site, which `site` then tells apart."""
     cv: int | str | None = None
+    places: list[Indices] | None = None
+    """Where each table's rows stand in X, if that was cut, so that a message can point at one."""
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> Self:
@@ -106,7 +109,10 @@ class RawFrames(Data):
 
         for number, table in enumerate(self.tables):
             name = f"shard {number}"
-            rows = from_arrow(table, frames.origin(name, table))
+            origin = frames.origin(name, table)
+            if self.places is not None:
+                origin = replace(origin, name="X", numbers=self.places[number] + 1)
+            rows = from_arrow(table, origin)
             yield TableSource(name, rows, site=name if self.are_sites else "")
 
     def in_folds(self, cv: Any) -> Self:
@@ -124,12 +130,13 @@ class RawFrames(Data):
     def _cut(self, workers: int | None) -> Self:
         """The one table into runs of rows, or if it has clusters, into shards of whole ones."""
         (table,) = self.tables
-        runs = cut(table, workers)
-        if "cluster" not in self.options:
-            return replace(self, tables=runs)
-        keys = [value_key(str(value)) for value in self._values("cluster").tolist()]
-        shards = np.unique(keys, return_inverse=True)[1] % len(runs)
-        return replace(self, tables=[table.filter(shards == k) for k in range(shards.max() + 1)])
+        places, tables = cut(np.arange(len(table)), workers), cut(table, workers)
+        if "cluster" in self.options:
+            keys = [value_key(str(value)) for value in self._values("cluster").tolist()]
+            shards = np.unique(keys, return_inverse=True)[1] % len(tables)
+            places = [np.flatnonzero(shards == shard) for shard in range(shards.max() + 1)]
+            tables = list(map(table.take, places))
+        return replace(self, tables=tables, places=places)
 
     def _labels(self) -> dict[str, Any]:
         """A classifier's labels in scikit-learn's order and their own type, by their keys."""

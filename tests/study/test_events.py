@@ -29,7 +29,7 @@ def frame():
 
 def table_of(frame, folder, **options):
     frame.to_csv(folder / "rows.csv", index=False)
-    report = fit(file_sources([folder / "rows.csv"], 2), standard_errors=True, **options).report
+    report = fit(file_sources([folder / "rows.csv"], 3), standard_errors=True, **options).report
     return pd.DataFrame(report["coefficients"]).set_index("term"), report
 
 
@@ -93,20 +93,23 @@ def test_an_estimators_classes_stay_in_order_for_scorers(frame, tmp_path, option
     assert other.report_["rounds"] < model.report_["rounds"]
 
 
-def test_empty_cells_are_a_level_and_not_the_reference(frame, tmp_path):
+@pytest.mark.parametrize("masked", [False, True])
+def test_empty_cells_are_a_level_and_not_the_reference(frame, tmp_path, masked):
     frame["smoker"] = np.where(frame.index % 20, np.where(frame.smoker, "yes", "no"), None)
-    table, report = table_of(frame[["smoker", "ill"]], tmp_path, label="ill", missing="mean")
+    options = {"label": "ill", "missing": "mean", "secure_aggregation": masked}
+    table, report = table_of(frame[["smoker", "ill"]], tmp_path, **options)
     expected = smf.logit("ill ~ smoker", frame.fillna("zero")).fit(disp=False)
     assert list(table.index) == ["(intercept)", "smoker=yes", "smoker=(empty)"]
     assert table.estimate.to_numpy() == pytest.approx(expected.params)
     assert report["reference_levels"] == ["smoker=no"]
 
 
-@pytest.mark.parametrize("unweighted", "abc")
-def test_a_level_with_no_weight_is_never_the_reference(frame, tmp_path, unweighted):
+@pytest.mark.parametrize(("unweighted", "masked"), [("a", False), ("b", False), ("a", True)])
+def test_a_level_with_no_weight_is_never_the_reference(frame, tmp_path, unweighted, masked):
     frame["ward"] = np.array(list("abc"))[frame.index % 3]
     frame["w"] = (frame.ward != unweighted) * 1
-    table, report = table_of(frame[["ward", "age", "w"]], tmp_path, label="age", weights="w")
+    options = {"label": "age", "weights": "w", "secure_aggregation": masked}
+    table, report = table_of(frame[["ward", "age", "w"]], tmp_path, **options)
     expected = smf.ols("age ~ ward", frame[frame.w > 0]).fit()
     assert table.dropna().estimate.to_numpy() == pytest.approx(expected.params)
     assert table.dropna().index[1] == f"ward={max(set('abc') - {unweighted})}"

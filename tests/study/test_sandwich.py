@@ -10,6 +10,7 @@ from support import rsnag as command
 
 import rsnag
 from rsnag.backends.local_files import file_sources
+from rsnag_common.losses import LOSSES
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -82,6 +83,17 @@ def test_sandwich_errors_are_statsmodels(loss, weights, cluster, tmp_path):
     assert not report["warnings"]
 
 
+@pytest.mark.parametrize("cluster", [None, "doctor"])
+def test_masks_give_the_same_errors_and_only_pooled_events(cluster, tmp_path):
+    frame = patients("logistic")
+    options = {"robust": True, "cluster": cluster, "weights": "w", "secure_aggregation": True}
+    report = report_of(frame, tmp_path, **options)
+    groups = 100 * frame.place + frame.doctor if cluster else None
+    assert_table(report["coefficients"], expected(frame, "logistic", "w", groups=groups))
+    assert report["events"] == frame.y[frame.w > 0].sum()
+    assert not any("events" in counts for counts in report["exclusions"].values())
+
+
 def test_sites_as_clusters_are_few(tmp_path):
     frame = patients("logistic")
     report = report_of(frame, tmp_path, cluster="site")
@@ -91,13 +103,25 @@ def test_sites_as_clusters_are_few(tmp_path):
     assert by_site == list(frame.groupby("place").y.sum())
 
 
-def test_nearly_equal_columns_lose_no_digits():
+@pytest.mark.parametrize("masked", [False, True])
+def test_nearly_equal_columns_lose_no_digits(masked):
     rng = np.random.default_rng(0)
     first, gap, noise = rng.normal(size=(3, 200))
     y = first + gap + noise * np.exp(gap / 2)
-    report = fit(shards(np.c_[first, first + 1e-7 * gap], y), loss="squared", robust=True).report
+    sources = shards(np.c_[first, first + 1e-7 * gap], y, [60, 130])
+    report = fit(sources, loss="squared", robust=True, secure_aggregation=masked).report
     apart = sm.OLS(y, sm.add_constant(np.c_[first, gap])).fit(cov_type="HC0")
     assert report["coefficients"][2]["std_error"] == pytest.approx(apart.bse[2] * 1e7, rel=1e-6)
+
+
+def test_a_loss_that_is_no_likelihood_gets_only_a_sandwich(monkeypatch, tmp_path):
+    monkeypatch.setattr(LOSSES["squared"], "is_likelihood", False)
+    frame = patients("squared")
+    with pytest.raises(rsnag.InputError, match="Pass --robust"):
+        report_of(frame, tmp_path, standard_errors=True)
+    assert_table(
+        report_of(frame, tmp_path, robust=True)["coefficients"], expected(frame, "squared")
+    )
 
 
 def test_one_file_is_never_cut_through_its_clusters(tmp_path):
@@ -141,8 +165,10 @@ def test_overdispersion_is_told_with_pearsons_figure(tmp_path):
     assert not codes(report_of(frame, tmp_path, **options))
 
 
-def test_fractional_weights_and_imputed_cells_are_told(tmp_path):
-    frame, options = patients("squared"), {"standard_errors": True, "weights": "w"}
+@pytest.mark.parametrize("masked", [False, True])
+def test_fractional_weights_and_imputed_cells_are_told(tmp_path, masked):
+    frame = patients("squared")
+    options = {"standard_errors": True, "weights": "w", "secure_aggregation": masked}
     assert list(codes(report_of(frame, tmp_path, **options))) == ["fractional_weights"]
     frame["w"] = frame.w.round()
     frame.loc[:4, "age"] = np.nan

@@ -37,7 +37,7 @@ thead th { border-bottom-color: #1c2430; }
 .key { display: inline-block; width: .7rem; height: .7rem; }
 .key.dotted, .key.line, .key.guide { width: 1rem; height: 3px; vertical-align: middle; }
 .key.area { opacity: .2; }
-.signed { display: block; width: clamp(4.5rem, 18vw, 16rem); height: 1.4rem; overflow: visible; }
+.signed { display: block; width: clamp(4.5rem, 14vw, 12rem); height: 1.4rem; overflow: visible; }
 .beside { display: grid; gap: 0 2.5rem;
           grid-template-columns: repeat(auto-fit, minmax(min(var(--least), 100%), 1fr)); }
 figure { margin: .8rem 0; padding-right: .8rem; max-width: 32rem; font-size: 12px;
@@ -147,7 +147,7 @@ def numeric_columns(width: int, rows: Sequence[Sequence[str]]) -> list[bool]:
     """Which columns read best aligned right: after the first, those of short figures."""
 
     def is_figure(text: str) -> bool:
-        return len(text) <= 16 and text.lstrip("-<>≤≥ ")[:1] in "0123456789–"
+        return len(text) <= 24 and text.lstrip("-<>≤≥ ")[:1] in "0123456789–"
 
     return [k > 0 and all(is_figure(row[k]) for row in rows) for k in range(width)]
 

@@ -23,7 +23,7 @@ from rsnag_server.formulas.coding import with_terms
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
-from rsnag_server.options import Options
+from rsnag_server.options import ModelOptions, Options
 from rsnag_server.setup import constants, fine_tuning, scaling
 from rsnag_server.setup.agreement import agree, with_empty_levels
 from rsnag_server.setup.classes import with_event
@@ -181,7 +181,7 @@ def define(
     problem = constants.shape(dimension, outputs, intercepts, schema.loss, unpenalised)
     problem = constants.penalised(problem, model, weight)
     if model.standard_errors:
-        _check_inference(problem)
+        _check_inference(problem, model)
     may_centre = not options.solver.is_literal and cluster.roster.revision >= releases.CENTRING
     units = scaling.pooled_units(
         totals,
@@ -237,17 +237,17 @@ def _set_up_objectives(
     return ProblemSetup(problem, sites, None, Units(), sum(rows), recipe)
 
 
-def _check_inference(problem: Problem) -> None:
+def _check_inference(problem: Problem, model: ModelOptions) -> None:
     """Refuse, before any round, a model that can have no standard errors."""
     if problem.outputs > 1:
         raise InputError(
-            "--standard-errors is for logistic, squared and Poisson loss, and this label has "
+            f"{model.errors_flag} is for logistic, squared and Poisson loss, and this label has "
             f"{problem.outputs} classes. Fit one class against the rest, or leave it out."
         )
-    if not LOSSES[problem.loss].is_likelihood:
+    if not (LOSSES[problem.loss].is_likelihood or model.robust):
         raise InputError(
             f"--standard-errors needs a loss that is a negative log-likelihood, and --loss "
-            f"{problem.loss} does not say that it is one. Leave it out."
+            f"{problem.loss} does not say that it is one. Pass --robust instead."
         )
     newton.check_size(problem)
 

@@ -48,8 +48,8 @@ def test_text_columns_become_a_feature_for_each_category(frame, form):
 def test_empty_cells_are_refused_dropped_or_filled(frame):
     X, y = frame[["age", "ward"]].copy(), frame.cost
     X.loc[:9, "age"] = np.nan
-    with pytest.raises(rsnag.InputError, match="--missing"):
-        rsnag.Ridge().fit(X, y)
+    with pytest.raises(rsnag.InputError, match=r"X, row 141, column 'age'.*--missing"):
+        rsnag.Ridge().fit(X[::-1], y)
     dropped = rsnag.Ridge(missing="drop").fit(X, y)
     theirs = linear_model.Ridge().fit(dummies(X)[10:], y[10:])
     np.testing.assert_allclose(dropped.coef_, theirs.coef_, atol=1e-7)
