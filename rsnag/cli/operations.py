@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from rsnag.cli.flags import SecretFlags, flag, grouped
-from rsnag.cli.training import DEFAULT_ADDRESS
+from rsnag.cli.listening import DEFAULT_ADDRESS
 
 
 def certs(

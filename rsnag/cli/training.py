@@ -20,6 +20,7 @@ from rsnag.cli.flags import (
     flag,
     grouped,
 )
+from rsnag.cli.listening import SiteFlags
 from rsnag_common.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("rsnag")
 
-DEFAULT_ADDRESS = "127.0.0.1:7070"
 Metrics = Annotated[str | None, flag("Serve Prometheus metrics here.", "HOST:PORT")]
 Evaluate = Annotated[Path | None, flag("Score this stored model, and train nothing.", "MODEL")]
 
@@ -140,14 +140,7 @@ def plan(
 @grouped
 def serve(
     *,
-    workers: Annotated[int | None, flag("How many workers make up the run.", "N")] = None,
-    sites: Annotated[
-        str | None, flag("In place of --workers: one seat for each --name.", "NAME,NAME,...")
-    ] = None,
-    listen: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS,
-    join_timeout: Annotated[
-        float | None, flag("How long to wait for all to join. Default: for ever.", "SECONDS")
-    ] = None,
+    sites: SiteFlags,
     secrets: SecretFlags,
     model: ModelFlags,
     solver: SolverFlags,
@@ -165,25 +158,10 @@ def serve(
     from rsnag.cli import display, summary
     from rsnag.job import Job
     from rsnag.security.secrets import Secrets
-    from rsnag_proto.channel import Address
-    from rsnag_server.transports.grpc import GrpcTransport
 
     keywords = problem_keywords(model, solver, columns, gaps) | vars(formula) | vars(tuning)
-    job = Job.of(**keywords, **vars(run), join_timeout=join_timeout, command=command)
-    names = None if sites is None else [name.strip() for name in sites.split(",")]
-    seats = workers if names is None else names
-    if seats is None or (names is not None and workers not in (None, len(names))):
-        raise InputError("Say who takes part, with either --workers N or --sites north,south.")
-    address = Address.parse(listen, "--listen")
-    credentials = Secrets(**vars(secrets)).for_listening(address)
-
-    def connect() -> GrpcTransport:
-        transport = GrpcTransport(address, credentials, job.options.timing.silence)
-        log.info(
-            "Listening on %s, waiting for %s.", transport.address, sites or f"{workers} workers"
-        )
-        return transport
-
+    job = Job.of(**keywords, **vars(run), join_timeout=sites.join_timeout, command=command)
+    seats, connect = sites.seats(), sites.listener(secrets, job)
     watcher = display.Watcher(metrics, Secrets(**vars(secrets)))
     if evaluate is not None:
         _evaluate(job, evaluate, seats, connect, watcher)

@@ -10,7 +10,7 @@ import typer
 
 from rsnag.cli.data_flags import ColumnFlags, FileFlags
 from rsnag.cli.flags import SecretFlags, flag, grouped
-from rsnag.cli.training import DEFAULT_ADDRESS
+from rsnag.cli.listening import DEFAULT_ADDRESS
 from rsnag_common.errors import InputError
 from rsnag_common.text import size
 

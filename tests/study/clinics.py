@@ -114,5 +114,9 @@ def run(sites, **options):
     return session.coordinate(Job.of(**options), len(sites), _connect(sites))
 
 
+def describe(sites, by=None, **options):
+    return session.describe(Job.of(**options), by, len(sites), _connect(sites))
+
+
 def evaluate(sites, model, **options):
     return session.evaluate(Job.of(**options), model, len(sites), _connect(sites))
