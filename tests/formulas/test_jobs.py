@@ -313,3 +313,21 @@ def test_site_names_a_frame_in_a_list_and_never_a_workers_share(frame):
     assert model.coef_ == pytest.approx(frame.groupby("site").cost.mean().to_numpy())
     with pytest.raises(InputError, match="no column 'site'"):
         rsnag.Ridge(formula="cost ~ site").fit(parts[0])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"robust": True}, {"C": "0.1,1", "groups": "weight", "cv": 3}, {"l1_ratio": 1}],
+    ids=str,
+)
+def test_masks_change_nothing_and_a_site_term_is_warned_of(tmp_path, frame, options):
+    frame.loc[::9, "dose"], frame.loc[:49, "site"] = np.nan, "isle"
+    paths = files(tmp_path, frame)
+    job = {"formula": "I(grade > 0) ~ sex * log(dose) + site", "where": "site != 'isle'"}
+    job |= {"missing": "mean", "tol": 1e-10, **options}
+    (plain, model), (masked, other) = (
+        fitted(paths, secure_aggregation=m, **job) for m in (False, True)
+    )
+    assert other.coef == pytest.approx(model.coef, abs=1e-4)
+    codes = [{each["code"] for each in report["warning_details"]} for report in (plain, masked)]
+    assert "site_term" in codes[1] - codes[0]

@@ -88,6 +88,8 @@ class TableSetup(Setup):
     """Each step lets go of the last one's copy of the data, which bounds a worker's memory."""
 
     stays = False
+    new_columns: tuple[str, ...] = ()
+    """Those that a standing site's file has gained since the site started."""
 
     def __init__(
         self,
@@ -105,7 +107,7 @@ class TableSetup(Setup):
     def view(self, table: Table, selection: Selection) -> Table | Frame:
         """The table under a job's formula and filter, if the site allows them."""
         policy = self.policy
-        refusals = permission.breaches(policy, selection, self._localise(Selection()).drop)
+        refusals = permission.breaches(policy, selection, self._localise(Selection()).drop, table)
         replace(policy, is_enforced=True).apply(refusals)
         if not (selection.formula or selection.where):
             return table
@@ -124,6 +126,9 @@ class TableSetup(Setup):
         if policy is not NO_POLICY:
             policy.apply(policy.thin_sums(filled_cells(info)))
         info = policy.cleared(info)
+        if request.revision >= 2:
+            new = _taken_unasked(self.new_columns, info, selection)
+            info = replace(info, hides_columns=policy.columns is not None, new_columns=new)
         if self.stays and info.label and asked.label not in (None, selection.label):
             note = f"--label {quote(asked.label)} at a site that lacks it, and has its own --label"
             info = replace(info, ignored=(*info.ignored, f"{note} {quote(info.label)}"))
@@ -334,6 +339,15 @@ def _for_clusters(table: Table, selection: Selection) -> Selection:
         raise InputError(text, redacted=text)
     is_whole_site = selection.cluster == SITE and not has_column(table, SITE)
     return replace(selection, cluster=None) if is_whole_site else selection
+
+
+def _taken_unasked(
+    names: tuple[str, ...], info: ShardInfo, selection: Selection
+) -> tuple[str, ...]:
+    """Those of these columns that are features, though no formula names them."""
+    named = set(map(name_key, selection.formula.columns if selection.formula else ()))
+    unnamed = {column.name for column in info.columns if name_key(column.name) not in named}
+    return tuple(name for name in names if name in unnamed)
 
 
 def has_column(table: Table, name: str) -> bool:

@@ -133,6 +133,7 @@ class SiteFiles:
         self._paths = [data.path] if test is None else [data.path, test]
         self._columns = columns
         self._stays = stays
+        self._first_names: set[str] = set()
         self._stamps: list[object] = []
         self._tables: dict[tuple[Path, str | None], tuple[object, Table, bytes]] = {}
         self.workbook = b""
@@ -152,11 +153,14 @@ class SiteFiles:
         if test and test[0][1] == identity:
             text = "holds the same rows as the data. Give --test rows that are kept out of it"
             raise InputError(f"{self._paths[1]} {text}.", redacted=f"the test file {text}.")
-        localise = functools.partial(self._combined, getattr(table, "names", ()))
+        names = getattr(table, "names", ())
+        self._first_names = self._first_names or set(map(name_key, names))
+        localise = functools.partial(self._combined, names)
         setup = TableSetup(
             table, identity, localise if self._stays else self._data.localise, self._data.site
         )
         setup.test, setup.stays = test[0][0] if test else None, self._stays
+        setup.new_columns = tuple(n for n in names if name_key(n) not in self._first_names)
         return setup
 
     def _combined(self, names: tuple[str, ...], asked: Selection) -> Selection:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 
 from rsnag_common.errors import InputError
+from rsnag_common.formulas.algebra import SITE, Formula
+from rsnag_common.limits import MIN_MASKED_SITES
 from rsnag_common.notices import Notice
 from rsnag_common.schema.columns import Derivation, Schema, Selection, ShardInfo
-from rsnag_common.schema.normalise import value_key
+from rsnag_common.schema.normalise import name_key, value_key
 from rsnag_common.text import listing, quote
 
 
-def with_rows(shards: Mapping[str, ShardInfo]) -> dict[str, ShardInfo]:
+def with_rows(shards: Mapping[str, ShardInfo], is_masked: bool) -> dict[str, ShardInfo]:
     """The sites that have a say in the schema. The others take part, and weigh nothing."""
     found = {site: info for site, info in shards.items() if info.rows or not info.derivation}
     named = ((site, info.derivation, info.rows) for site, info in shards.items())
@@ -21,16 +23,29 @@ def with_rows(shards: Mapping[str, ShardInfo]) -> dict[str, ShardInfo]:
             f"No site has a row left: --where removes {filtered:,}, and {dropped:,} have empty "
             f"cells. {' '.join(_unmatched(shards)) or 'Widen the filter, or use other columns.'}"
         )
+    if is_masked and len(found) < MIN_MASKED_SITES:
+        raise InputError(
+            f"Only {listing(found)} would have rows, and --secure-aggregation needs "
+            f"{MIN_MASKED_SITES} sites that do, or the totals would show a site's own sums. "
+            "Widen --where, or use columns with fewer empty cells."
+        )
     return found
 
 
 def warnings(
-    shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
+    shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection, is_masked: bool
 ) -> Iterator[Notice]:
     yield from _unmatched(shards)
     if empty := [site for site, info in shards.items() if not info.rows]:
         text = f"No row is left at {listing(empty)}, after --where and the rule for empty cells."
         yield Notice("site_without_rows", text, sites=empty)
+    if (
+        is_masked
+        and selection.formula
+        and SITE in map(name_key, Formula(selection.formula).columns)
+    ):
+        text = "A term in `site` has features that one site alone holds, so masks do not hide"
+        yield Notice("site_term", f"{text} that site's own sums for them.")
     if new := [name for info in shards.values() for name in info.new_columns]:
         yield joined(list(dict.fromkeys(new)), "since a site started")
     for column in schema.columns if selection.formula else ():

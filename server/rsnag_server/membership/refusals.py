@@ -16,10 +16,19 @@ class Refusal(InputError):
 
 def refusal(failures: Mapping[Seat, Failure]) -> Refusal:
     """Sites that give the same reason share a line."""
-    reasons: dict[str, list[str]] = {}
+    reasons: dict[str, dict[str, Seat]] = {}
     for seat in sorted(failures, key=lambda seat: seat.index):
-        text, own = str(failures[seat].error()), f"{seat.own_name}: "
-        reasons.setdefault(text.removeprefix(own), []).extend([seat.name] * text.startswith(own))
-    lines = [f"{', '.join(names)}: {text}" if names else text for text, names in reasons.items()]
+        text = str(failures[seat].error())
+        reasons.setdefault(text.replace(seat.own_name, "", 1), {}).setdefault(text, seat)
+    lines = [_line(texts) for texts in reasons.values()]
     heading = [f"{len(failures)} sites cannot take this job:"] * (len(lines) > 1)
     return Refusal("\n  - ".join(heading + lines))
+
+
+def _line(texts: dict[str, Seat]) -> str:
+    """Each text opens with its site's name, or with the path of its file."""
+    (text, first), *others = texts.items()
+    names = ", ".join(seat.name for _, seat in others)
+    if others and text.startswith(f"{first.own_name}: "):
+        return f"{first.name}, {names}{text.removeprefix(first.own_name)}"
+    return f"{text.rstrip('.')}. The same holds for {names}." if others else text

@@ -131,7 +131,8 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         answers = zip(seats, cluster.exchange(SETUP, again, m.Description), strict=True)
         return {s.name: each.info or shards[s.name] for s, each in answers if s.name in selections}
 
-    held = settle(checks.with_rows(shards), selection, ask)
+    is_masked = cluster.masks is not None
+    held = settle(checks.with_rows(shards, is_masked), selection, ask)
     shards |= held
     schema = agree(held, selection)
     if options.model.needs_classes and not schema.classes:
@@ -141,7 +142,7 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         )
     for warning in schema_warnings(shards, schema, selection):
         log.warning("%s", warning)
-    cluster.roster.warnings += checks.warnings(shards, schema, selection)
+    cluster.roster.warnings += checks.warnings(shards, schema, selection, is_masked)
     formula = None if selection.formula is None else Formula(selection.formula)
     if are_named(schema.columns) and (formula is None or formula.has_rest):
         log.info("Columns: %s.", listing((column.name for column in schema.columns), most=30))
@@ -154,7 +155,7 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
         for seat in seats:
             releases.check(seat.name, seat.revision, releases.of_schema(schema))
     schema = with_event(schema, options.model.event)
-    if cluster.masks is not None and schema.means:
+    if is_masked and schema.means:
         schema = _with_masked_means(cluster, schema)
     return Tables(schema, [info.rows for info in shards.values()])
 

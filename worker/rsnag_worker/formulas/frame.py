@@ -205,6 +205,8 @@ class Frame:
 def _extended(table: ColumnTable, columns: dict[str, Stored]) -> ColumnTable:
     """With those that it lacks, which like a folder's partitions have no position."""
     new = {name: each for name, each in columns.items() if not table.header.visible([name])}
+    if not new:
+        return table
     return replace(
         table,
         names=(*table.names, *new),

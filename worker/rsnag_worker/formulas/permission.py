@@ -7,10 +7,16 @@ from rsnag_common.schema.columns import Selection
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import quote
 from rsnag_worker.policy import Breach, Policy
+from rsnag_worker.readers import Table
+from rsnag_worker.readers.column_table import ColumnTable
 
 
-def breaches(policy: Policy, selection: Selection, dropped: Sequence[str]) -> Iterator[Breach]:
+def breaches(
+    policy: Policy, selection: Selection, dropped: Sequence[str], table: Table
+) -> Iterator[Breach]:
     """`dropped` is the site's own --drop. Whether a hidden column exists is not given away."""
+    if isinstance(table, ColumnTable):
+        dropped = [*dropped, *(table.names[column] for column in table.header.find_all(dropped))]
     formula = selection.formula and Formula(selection.formula)
     named = [name for each in (formula, selection.where) if each for name in each.columns]
     hidden = [name for name in named if name_key(name) in map(name_key, dropped)]

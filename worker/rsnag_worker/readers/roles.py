@@ -81,12 +81,12 @@ class Header:
             tuple(f"the unnamed index {self.title(column)}" for column in sorted(self._indexes)),
             tuple(name for name in named if self._find(name) is None),
             row_columns,
-            self._all(selection.categorical),
-            self._all(selection.numeric),
+            self.find_all(selection.categorical),
+            self.find_all(selection.numeric),
         )
 
     def for_description(self, selection: Selection) -> Roles:
-        categorical, numeric = self._all(selection.categorical), self._all(selection.numeric)
+        categorical, numeric = self.find_all(selection.categorical), self._all(selection.numeric)
         return Roles(None, self._rest(None, selection), categorical=categorical, numeric=numeric)
 
     def in_order(self, features: list[int], schema: Schema) -> list[int]:
@@ -123,7 +123,7 @@ class Header:
             ignored,
             (),
             row_columns,
-            numeric=self._all(selection.numeric),
+            numeric=self.find_all(selection.numeric),
         )
 
     def _by_position(self, label: int | None, schema: Schema, selection: Selection) -> Roles:
@@ -148,7 +148,7 @@ class Header:
     def visible(self, allowed: Sequence[str]) -> list[int]:
         """The columns on an allow-list, in the file's order. Positions serve only without names."""
         if not self.named:
-            return sorted(self._all(allowed))
+            return sorted(self.find_all(allowed))
         keys = set(map(name_key, allowed)) - {""}
         return sorted(column for key in keys for column in self._with_key(key))
 
@@ -178,7 +178,7 @@ class Header:
         left_out = {label, *others, *self._fillers, *map(self._find, selection.drop)}
         return [column for column in range(len(self.names)) if column not in left_out]
 
-    def _all(self, wanted: Sequence[str]) -> frozenset[int]:
+    def find_all(self, wanted: Sequence[str]) -> frozenset[int]:
         return frozenset(column for column in map(self._find, wanted) if column is not None)
 
     def _label(self, wanted: str) -> int:
