@@ -161,3 +161,9 @@ _add(
     reads_files=False,
     only_help="One of memory, recovery, calls and workers.",
 )
+_add(
+    "reading",
+    "CPU time and memory of reading a CSV file, beside pandas.",
+    reads_files=False,
+    only_help="One of decimals, doubles, integers, mixed, ids, square and wide.",
+)

@@ -3,13 +3,13 @@
 import gzip
 import io
 import sys
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
 import pytest
+from workbooks import xlsx
 
 from rsnag.split import split_file
 from rsnag_common.errors import InputError
@@ -180,39 +180,6 @@ def test_value_labels_and_missing_values(pool, write, pyreadstat, tmp_path, kind
     assert "value labels of column 'age'" in pool(path, missing="mean").warnings
     got = pool(path, missing="drop", numeric=("town",), loss="squared", na=("the youngest",))
     assert (got.X[:, 1].tolist(), got.y.tolist()) == ([1, 2, 1, 2, 3], [5, 5, 4, 5, 4])
-
-
-def xlsx(*sheets):
-    """A bare workbook. Each sheet is a list of rows, and a cell that starts with # is an error."""
-
-    def cell(row, column, value):
-        place = f'r="{"ABCDEFG"[column]}{row}"'
-        if not isinstance(value, str):
-            return "" if pd.isna(value) else f"<c {place}><v>{value}</v></c>"
-        if value.startswith("#"):
-            return f'<c {place} t="e"><v>{value}</v></c>'
-        return f'<c {place} t="inlineStr"><is><t>{value}</t></is></c>'
-
-    office = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-    numbers = range(1, len(sheets) + 1)
-    with zipfile.ZipFile(stream := io.BytesIO(), "w") as book:
-        book.writestr("[Content_Types].xml", "<Types/>")
-        root = f'<Relationship Id="r" Type="{office}/officeDocument" Target="xl/workbook.xml"/>'
-        book.writestr("_rels/.rels", f"<Relationships>{root}</Relationships>")
-        listed = "".join(f'<sheet name="S{n}" sheetId="{n}" r:id="r{n}"/>' for n in numbers)
-        book.writestr(
-            "xl/workbook.xml", f'<workbook xmlns:r="{office}"><sheets>{listed}</sheets></workbook>'
-        )
-        link = '<Relationship Id="r{0}" Type="{1}/worksheet" Target="worksheets/{0}.xml"/>'
-        links = "".join(link.format(n, office) for n in numbers)
-        book.writestr("xl/_rels/workbook.xml.rels", f"<Relationships>{links}</Relationships>")
-        for n, rows in enumerate(sheets, 1):
-            cells = ("".join(cell(r, *c) for c in enumerate(row)) for r, row in enumerate(rows, 1))
-            data = "".join(f'<row r="{r}">{row}</row>' for r, row in enumerate(cells, 1))
-            book.writestr(
-                f"xl/worksheets/{n}.xml", f"<worksheet><sheetData>{data}</sheetData></worksheet>"
-            )
-    return stream.getvalue()
 
 
 def test_a_workbook(pool, write):

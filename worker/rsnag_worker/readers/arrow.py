@@ -135,7 +135,7 @@ def _labelled(numbers: Floats, labels: Labels) -> Text | None:
 
 
 def _is_respelled(text: str, value: float) -> bool:
-    return not math.isfinite(value) or plain(text) != text
+    return not math.isfinite(value) or plain(text) != text or "," in text
 
 
 def as_floats(column: Any) -> Floats:
