@@ -15,6 +15,7 @@ from rsnag_common.errors import InputError
 from rsnag_common.methods import lbfgs
 from rsnag_common.notices import in_report
 from rsnag_common.replies.curvature import HESSIAN
+from rsnag_common.replies.residuals import ResidualSums
 from rsnag_worker.policy import Policy
 
 LAX = Policy(min_rows=0, min_category_rows=0)
@@ -77,6 +78,24 @@ def test_masks_need_no_such_care(tmp_path, caplog):
     outcome = run(sites, label="outcome", standard_errors=True, secure_aggregation=True)
     assert (outcome.report["status"], outcome.report["method"]) == ("converged", "newton")
     assert "Hessian" not in caplog.text
+
+
+def test_clusters_count_as_rows_do_for_their_scores(tmp_path):
+    sites, _ = study(tmp_path, 60, STRICT, doctor=lambda rows: np.arange(rows) % 17)
+    with pytest.raises(InputError, match="more clusters, by min_rows_per_parameter"):
+        run(sites, label="outcome", cluster="doctor")
+    assert not any(site.messages(ResidualSums) for site in sites)
+    masked = run(sites, label="outcome", cluster="doctor", secure_aggregation=True)
+    assert masked.report["standard_errors"]["clusters"] == 51
+    assert run(sites, label="outcome", drop=("doctor",), cluster="site").report["coefficients"]
+
+
+def test_a_policy_keeps_a_small_count_of_events_out_of_the_table(tmp_path):
+    policy = replace(LAX, min_category_rows=3)
+    sites, _ = study(tmp_path, 40, policy, n=lambda rows: (np.arange(rows) % 25 == 24) * 1)
+    report = run(sites, label="n", drop=("outcome",), loss="poisson", robust=True).report
+    assert report["events"] == 1 + 3 + 3
+    assert not any("events" in counts for counts in report["exclusions"].values())
 
 
 def mostly(value):

@@ -3,7 +3,7 @@
 import logging
 
 from rsnag_common.limits import ROWS_PER_PARAMETER
-from rsnag_worker.policy import NO_POLICY, Policy
+from rsnag_worker.policy import NO_POLICY, Breach, Policy
 
 log = logging.getLogger("rsnag")
 
@@ -34,3 +34,13 @@ class HessianGuard:
                 "min_rows_per_parameter = %d would refuse it.",
                 *(parameters, self.rows, ROWS_PER_PARAMETER),
             )
+
+    def check_clusters(self, policy: Policy, clusters: int, parameters: int) -> None:
+        """A cluster may be a single row. A lone cluster's score is only the site's gradient."""
+        if 1 < clusters < policy.min_rows_per_parameter * parameters:
+            rule = (
+                f"unmasked scores in {parameters:,} parameters need more clusters, by "
+                f"min_rows_per_parameter = {policy.min_rows_per_parameter:g}"
+            )
+            cure = "pass --secure-aggregation, or use fewer columns"
+            policy.apply([Breach(rule, f"the fit has {clusters:,} here", cure)])

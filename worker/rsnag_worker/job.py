@@ -17,9 +17,11 @@ from rsnag_common.problem.oracle import LinearOracle, Oracle
 from rsnag_common.problem.second_order import SecondOrder
 from rsnag_common.problem.task import Task
 from rsnag_common.replies import REPLIES
+from rsnag_common.replies.residuals import SumResiduals
 from rsnag_common.replies.statement import Summands
 from rsnag_worker.fine_tuning import FineTuningSetup
 from rsnag_worker.hessian_guard import HessianGuard
+from rsnag_worker.objectives.residuals import LinearWithResiduals
 from rsnag_worker.setup import Setup
 
 
@@ -86,6 +88,8 @@ class SiteJob:
             case m.Factorise() | m.Diagonalise() | m.Probe():
                 return self._second_order(request)
             case m.Question():
+                if isinstance(request, SumResiduals) and request.whitening is not None:
+                    self._guard_scores(request)
                 return request.answer(self._oracle, self._fresh_point())
             case m.Evaluate("fold") if isinstance(oracle := self._oracle, LinearOracle):
                 return self.setup.score_fold(oracle.margins(self._fresh_point()), request.binning)
@@ -160,6 +164,17 @@ class SiteJob:
     def _guard_hessian(self, parameters: int) -> None:
         if not self.setup.is_masked:
             self._guard.check(self.setup.policy, parameters)
+
+    def _guard_scores(self, request: SumResiduals) -> None:
+        """Their outer products tell as much of the rows, or the clusters, as a Hessian does."""
+        self._guard_hessian((oracle := self._oracle).dimension)
+        if (
+            request.by_cluster
+            and isinstance(oracle, LinearWithResiduals)
+            and not self.setup.is_masked
+        ):
+            clusters = len(np.unique(oracle.independent_units(request)))
+            self._guard.check_clusters(self.setup.policy, clusters, oracle.dimension)
 
     def _fresh_point(self) -> Vector:
         """The iterate, with none of the round-off that cached margins have gathered."""
