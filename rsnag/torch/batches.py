@@ -31,7 +31,7 @@ class Batcher:
         self.is_stream = isinstance(data, IterableDataset)
         self._collate = collate_fn or default_collate
         self._has_rows = _has_rows(data, collate_fn is not None)
-        self._data = data if self._has_rows else _columns(data)
+        self._data: Any = data if self._has_rows else _columns(data)
         if not self._has_rows:
             self.rows = len(next(tensors_in(self._data)))
         else:
@@ -42,7 +42,8 @@ class Batcher:
     def take(self, indices: Sequence[int]) -> Batch:
         """These rows. A stream is read from its start."""
         if not self._has_rows:
-            return mapped(self._data, lambda column: column[list(indices)])
+            columns: Batch = mapped(self._data, lambda column: column[list(indices)])
+            return columns
         if self.is_stream:
             stream = enumerate(itertools.islice(self._data, max(indices) + 1))
             found = {index: row for index, row in stream if index in indices}

@@ -105,7 +105,7 @@ class Network:
             raise InputError(text, redacted=text)
         self._sizes = [math.prod(part.shape) for part in recipe.parts]
         new = [math.prod(part.shape) for part in recipe.parts if part.kind == "new"]
-        starts, shared = iter(torch.tensor(recipe.starts).split(new)), tied(module)
+        starts, shared = iter(torch.tensor(recipe.starts).split_with_sizes(new)), tied(module)
         self._parts: list[_Whole] = []
         for part in recipe.parts:
             parameter = self._tensors[part.name]
@@ -128,7 +128,9 @@ class Network:
 
     def write(self, x: Vector) -> None:
         """Make the result the module's ordinary weights. Their old tensors are not overwritten."""
-        for each, values in zip(self._parts, self.tensor(x).split(self._sizes), strict=True):
+        for each, values in zip(
+            self._parts, self.tensor(x).split_with_sizes(self._sizes), strict=True
+        ):
             each.parameter.data = each.weight(values)
 
     @contextmanager
@@ -151,12 +153,12 @@ class Network:
 
     def load(self, x: Tensor) -> None:
         """Stand at x for one backward pass. The module must be borrowed for training."""
-        for each, values in zip(self._parts, x.split(self._sizes), strict=True):
+        for each, values in zip(self._parts, x.split_with_sizes(self._sizes), strict=True):
             each.load(values)
 
     def gradient(self, into: Tensor) -> None:
         """That pass's gradient in x, each part's over its rate."""
-        for each, run in zip(self._parts, into.split(self._sizes), strict=True):
+        for each, run in zip(self._parts, into.split_with_sizes(self._sizes), strict=True):
             if (gradient := each.gradient()) is None:
                 run.zero_()
             else:

@@ -23,7 +23,6 @@ from rsnag_common.limits import MAX_MESSAGE_BYTES
 
 _LARGEST_HEAD = 2**17
 _HEAD_NAMES = ("head", "classifier", "fc")
-_PEFT_MARKS = ("lora_", ".modules_to_save.")
 _LAYERS = (nn.Linear, nn.modules.conv._ConvNd, nn.MultiheadAttention)
 
 _CORE_RATE = 0.04
@@ -147,11 +146,12 @@ def _new_names(module: nn.Module, trainable: Mapping[str, Tensor]) -> list[str]:
     """The head and the adapters, which each site has initialised at random in its own way."""
     most = min(_LARGEST_HEAD, sum(each.numel() for each in module.parameters()) // 2)
     head = {id(each) for each in _head(module, most)} - tied(module)
-    return [
-        name
-        for name, each in trainable.items()
-        if id(each) in head or any(mark in name for mark in _PEFT_MARKS)
-    ]
+
+    def is_new(name: str, tensor: Tensor) -> bool:
+        is_pefts_head = ".modules_to_save." in name and tensor.numel() <= _LARGEST_HEAD
+        return id(tensor) in head or is_pefts_head or "lora_" in name
+
+    return [name for name, tensor in trainable.items() if is_new(name, tensor)]
 
 
 def _head(module: nn.Module, most: int) -> list[nn.Parameter]:
@@ -175,7 +175,7 @@ def _digests(tensors: Mapping[str, Tensor], new: set[str]) -> dict[str, str]:
     digests = {}
     for name, tensor in tensors.items():
         digest = hashlib.sha256(repr(tuple(tensor.shape)).encode())
-        if name not in new:
+        if name not in new and ".original_module." not in name:  # peft's unused copy of a head
             digest.update(octets(tensor.float() if tensor.is_floating_point() else tensor))
         digests[name] = digest.hexdigest()[:10]
     return digests

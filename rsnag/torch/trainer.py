@@ -122,7 +122,7 @@ class _BlockAdam:
     def __init__(self, point: Tensor, sizes: list[int], pooled: Vector | None) -> None:
         self.gradient = torch.zeros_like(point)
         self._mean = torch.zeros_like(point)
-        self._blocks = [each.split(sizes) for each in (point, self.gradient, self._mean)]
+        self._blocks = [each.split_with_sizes(sizes) for each in (point, self.gradient, self._mean)]
         self._sizes = np.maximum(sizes, 1)
         self._pooled = pooled
         self._squares = np.zeros(len(sizes))
@@ -148,7 +148,8 @@ class _BlockAdam:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seeds the global streams that dropout and augmentation draw from, and puts them back."""
-    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    uses_cuda = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
+    devices = range(torch.cuda.device_count() if uses_cuda else 0)
     with TURN, torch.random.fork_rng(devices):
         states = random.getstate(), np.random.get_state()
         torch.manual_seed(seed)
