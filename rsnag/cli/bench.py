@@ -167,3 +167,6 @@ _add(
     reads_files=False,
     only_help="One of decimals, doubles, integers, mixed, ids, square and wide.",
 )
+_add(
+    "masks", "Rounds, bytes and CPU time under --secure-aggregation, against the same fit without."
+)

@@ -8,6 +8,7 @@ Reduction* (ICLR 2021). A checksum of the whole integers shows whether the sum d
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
+from rsnag_common.coding.precision import SHORT
 from rsnag_common.coding.quantiser import QUARTER_OCTAVES
 from rsnag_common.messages import Scale
 
@@ -51,18 +53,18 @@ def step_of(scale: Scale) -> float:
 def levels_of(values: Vector, scale: Scale, offsets: Vector | float = 0.0) -> Levels:
     """Finite values as whole numbers of steps, once `offsets` (in steps) have been added."""
     octaves, quarters = divmod(scale.exponent, 4)
-    values = values / QUARTER_OCTAVES[quarters]
+    values = values / QUARTER_OCTAVES[quarters] if quarters else values
     with np.errstate(over="ignore"):
         steps = np.ldexp(values, -octaves)
     if scale.rounding == Rounding.UP:
         steps = np.maximum(np.ceil(steps), values > 0)
     else:
         steps = np.rint(steps + offsets)
-    largest = np.abs(steps).max(initial=0.0)
+    largest = max(map(abs, steps.tolist())) if len(steps) <= SHORT else np.abs(steps).max()
     if largest < 2.0**NARROW and scale.bits <= NARROW:
         return np.asarray(steps, np.int64)
     if largest < math.inf:
-        return np.array([int(step) for step in steps.tolist()], object)
+        return np.array(list(map(int, steps.tolist())), object)
     ratios = map(float.as_integer_ratio, values.tolist())
     return np.array([(top << -octaves) // bottom for top, bottom in ratios], object)
 
@@ -82,10 +84,10 @@ def values_of(levels: Levels, scale: Scale) -> Vector:
 def dither(size: int, site: int, sites: int) -> Vector:
     """Offsets that sum to zero over the sites. Without them, many values that are each below half
     a step would all round to zero, though their sum is several steps."""
-    cycle = (np.roll(np.arange(sites), site) + 0.5) / sites - 0.5
-    return np.tile(cycle, -(-size // sites))[:size]
+    return _dither(_room_for(size), site, sites)[:size]
 
 
+@functools.lru_cache(maxsize=64)
 def rotated_size(size: int) -> int:
     from scipy.fft import next_fast_len
 
@@ -96,14 +98,14 @@ def rotate(values: Vector) -> Vector:
     """Random signs and a cosine transform, after which the entries look normally distributed."""
     from scipy.fft import dct
 
-    signed = values * rng.signs(0, len(values))
+    signed = values * _signs(_room_for(len(values)))[: len(values)]
     return np.asarray(dct(signed, n=rotated_size(len(values)), norm="ortho"))
 
 
 def unrotate(values: Vector, size: int) -> Vector:
     from scipy.fft import idct
 
-    return np.asarray(idct(values, norm="ortho")[:size] * rng.signs(0, size))
+    return np.asarray(idct(values, norm="ortho")[:size] * _signs(_room_for(size))[:size])
 
 
 def bounds_of(values: Vector) -> Levels:
@@ -125,18 +127,24 @@ def exponents_of(bounds: Levels) -> tuple[int, int]:
 
 def checksum(levels: Levels) -> list[int]:
     """Seeded linear forms of the whole integers, modulo a prime, which add up over the sites."""
-    factors = _factors(1 << (len(levels) - 1).bit_length())[:, : len(levels)]
+    factors = _factors(_room_for(len(levels)))[:, : len(levels)]
+    if len(levels) <= SHORT:  # NumPy's fixed costs would be most of a small round
+        whole = levels.tolist()
+        return [sum(map(operator.mul, row, whole)) % PRIME for row in factors.tolist()]
     residues = np.asarray(_modulo_prime(levels), np.int64)
-    return [int(_modulo_prime(row * residues).sum()) % PRIME for row in factors]
+    return list((_modulo_prime(factors * residues).sum(axis=1) % PRIME).tolist())
 
 
 def pack(levels: Levels, bits: int) -> bytes:
     """The low bits of each level, least significant first."""
+    whole = (1 << bits) - 1
     if bits > NARROW:
-        whole = (1 << bits) - 1
-        return b"".join([(level & whole).to_bytes(bits // 8, "little") for level in levels])
+        return b"".join([(each & whole).to_bytes(bits // 8, "little") for each in levels.tolist()])
+    if len(levels) <= SHORT:
+        joined = sum((each & whole) << (bits * k) for k, each in enumerate(levels.tolist()))
+        return int(joined).to_bytes(-(-len(levels) * bits // 8), "little")
     width = _storage(bits)
-    low = np.asarray(levels & (2**bits - 1), np.int64).astype(f"<u{width}")
+    low = np.asarray(levels & whole, np.int64).astype(f"<u{width}")
     digits = np.unpackbits(low.view(np.uint8), bitorder="little").reshape(-1, 8 * width)
     return np.packbits(digits[:, :bits], bitorder="little").tobytes()
 
@@ -222,7 +230,22 @@ def _low_bits(count: int, bits: int) -> bytes:
     return int(pattern).to_bytes(-(-count * bits // 8), "little")
 
 
+def _room_for(size: int) -> int:
+    """The length of a cached table whose start serves this many values."""
+    return max(SHORT, 1 << (size - 1).bit_length())
+
+
 @functools.lru_cache(maxsize=16)
+def _dither(size: int, site: int, sites: int) -> Vector:
+    return ((np.arange(size) + site) % sites + 0.5) / sites - 0.5
+
+
+@functools.lru_cache(maxsize=4)
+def _signs(size: int) -> Vector:
+    return rng.signs(0, size)
+
+
+@functools.lru_cache(maxsize=8)
 def _factors(size: int) -> NDArray[np.int64]:
     words = np.array([rng.words(0xC4EC + k, size) for k in range(CHECKS)])
     return np.asarray(words % np.uint64(PRIME - 1), np.int64) + 1

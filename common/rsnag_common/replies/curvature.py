@@ -95,8 +95,8 @@ AUDIT_RESULT = Statement(
     {
         "checksum": Own(None),  # of the replica, which the coordinator keeps too
         **dict.fromkeys(("loss", "score"), Mean(LOSS)),
-        "gradient": Mean(GRADIENTS),
-        "intercept_curvature": Mean(_BOUNDS),
+        "gradient": Mean(GRADIENTS, is_short=True),
+        "intercept_curvature": Mean(_BOUNDS, is_short=True),
     },
 )
 FACTORISATION = _FactorisationStatement(m.Factorisation, {"factor": Mean(HESSIAN)})

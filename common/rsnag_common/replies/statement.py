@@ -66,6 +66,8 @@ class Sum(FieldRule):
 
     digits: int = 53
     """The binary digits that each entry needs."""
+    is_short: bool = False
+    """For a vector: whether it never has more than about a hundred entries."""
     under_masks = SUMMED
 
     def pool(self, values: Sequence[Any], shares: Sequence[float]) -> Any:
@@ -155,10 +157,11 @@ class Statement:
 
     def precisions(self, request: Any) -> Sequence[Precision]:
         """One for each vector of `summands`."""
-        return [
-            Digits(f"{self.kind.__name__}.{name}", rule.digits, _is_number(self._fields[name]))
-            for name, rule in self._summed.items()
-        ]
+        precisions = []
+        for name, rule in self._summed.items():
+            is_short = rule.is_short or _is_number(self._fields[name])
+            precisions.append(Digits(f"{self.kind.__name__}.{name}", rule.digits, is_short))
+        return precisions
 
     def from_totals(self, request: Any, totals: Sequence[Total], visible: Sequence[Any]) -> Any:
         """What `pool` would have given."""

@@ -24,6 +24,8 @@ _WIDER = 3
 """The bits that are added after a first miss."""
 _USUAL_RANGE = -200, 100
 """The exponents that a short vector is tried in when nothing is known of it."""
+_SHORT_MARGINS, _LONG_MARGINS = (20, 10), (5, 3)
+"""The octaves by which the least entry may have fallen, and the largest risen, since last time."""
 _LEAP = 128
 _NORMAL_PEAK = 4.5
 """The largest of many normal values, in deviations."""
@@ -103,7 +105,8 @@ class DigitsGauge(Gauge):
         self._digits = wanted.digits + sites.bit_length()
         if wanted.name in sizes:
             low, high = map(int, sizes[wanted.name])
-            self._span(low - self._digits - 10, high + (10 if wanted.is_short else 4))
+            below, above = _SHORT_MARGINS if wanted.is_short else _LONG_MARGINS
+            self._span(low - self._digits - below, high + above)
         elif wanted.is_short:
             self._span(*_USUAL_RANGE)
 

@@ -1,5 +1,8 @@
 """Rounding a site's vectors as the coordinator asks, and hiding them under its masks."""
 
+import math
+import operator
+import struct
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.coding import fixed_point
-from rsnag_common.coding.fixed_point import CHECKS, PRIME, Layout, Levels, Rounding
+from rsnag_common.coding.fixed_point import PRIME, Layout, Levels, Rounding
+from rsnag_common.coding.precision import SHORT
 from rsnag_common.errors import ProtocolError
 from rsnag_common.replies.statement import Summands
 from rsnag_worker.masking.identity import public_bytes
@@ -52,7 +56,7 @@ class Masker:
             raise ProtocolError("a sum that does not fit its request")
         if number > self._number:
             self._number, self._sent = number, {}
-        scales = np.array([list(vars(scale).values()) for scale in asked.scales], "<i8").tobytes()
+        scales = repr([[*map(int, vars(scale).values())] for scale in asked.scales]).encode()
         request = digest(str(number).encode(), content, scales)
         if summands.is_empty and not asked.with_empty:
             return m.Masked(self.epoch, asked.attempt, m.Payload(), is_empty=True)
@@ -71,14 +75,15 @@ class Masker:
             runs.append(levels)
             counters += [is_infinite, is_inexact]
         message = layout.pack([*runs, np.array(counters, np.int64)])
-        checksums = np.array([fixed_point.checksum(levels) for levels in runs], np.int64).ravel()
-        for is_added, stream in keys.masks(request, layout.size + 8 * CHECKS * len(runs)):
+        checksums = [form for levels in runs for form in fixed_point.checksum(levels)]
+        for is_added, stream in keys.masks(request, layout.size + 8 * len(checksums)):
             mask = int.from_bytes(stream[: layout.size], "little")
             message = layout.add(message, mask) if is_added else layout.subtract(message, mask)
-            words = np.frombuffer(stream, "<u8", offset=layout.size) % np.uint64(PRIME)
-            checksums += words.astype(np.int64) * (1 if is_added else -1)
+            words = struct.unpack_from(f"<{len(checksums)}Q", stream, layout.size)
+            checksums = list(map(operator.add if is_added else operator.sub, checksums, words))
+        packed = struct.pack(f"<{len(checksums)}I", *(form % PRIME for form in checksums))
         payload = m.Payload(message.to_bytes(layout.size, "little"), sum(map(len, runs)))
-        return m.Masked(self.epoch, 0, payload, sizes, (checksums % PRIME).astype("<u4").tobytes())
+        return m.Masked(self.epoch, 0, payload, sizes, packed)
 
 
 def _rounded(values: Vector, scale: m.Scale, keys: PairKeys) -> tuple[Levels, bool, bool]:
@@ -88,14 +93,24 @@ def _rounded(values: Vector, scale: m.Scale, keys: PairKeys) -> tuple[Levels, bo
         return np.zeros(0, np.int64), False, False
     if scale.is_rotated:
         values = fixed_point.rotate(values)
-    if is_infinite := not np.isfinite(values).all():
+    least, largest = _extremes(values)
+    if is_infinite := not largest < math.inf:
         values = np.zeros(len(values))
     if scale.rounding == Rounding.BOUNDS:
         return fixed_point.bounds_of(values), is_infinite, False
     offsets = fixed_point.dither(len(values), keys.site, keys.sites)
-    least = np.abs(values).min(where=values != 0, initial=np.inf)
-    is_inexact = scale.digits and np.log2(least) < scale.exponent / 4 + scale.digits
+    is_inexact = scale.digits and math.log2(least) < scale.exponent / 4 + scale.digits
     return fixed_point.levels_of(values, scale, offsets), is_infinite, bool(is_inexact)
+
+
+def _extremes(values: Vector) -> tuple[float, float]:
+    """The least size that is not zero, and the largest, which is not finite if any is not."""
+    if len(values) <= SHORT:  # NumPy's fixed costs would be most of a small round
+        sizes = [math.inf if math.isnan(value) else abs(value) for value in values.tolist()]
+        return min(filter(None, sizes), default=math.inf), max(sizes)
+    magnitudes = np.abs(values)
+    least = magnitudes.min() or magnitudes.min(where=magnitudes > 0, initial=math.inf)
+    return float(least), float(magnitudes.max())
 
 
 def _check(scale: m.Scale) -> None:

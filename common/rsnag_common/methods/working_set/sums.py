@@ -16,6 +16,7 @@ from rsnag_common.methods.working_set.request import Command, Iterate, RoundRequ
 
 _GROWTH = 1.5
 """By what factor the largest gradient outside the working set may grow between two scans."""
+_FINEST = 2.0**-45
 
 
 def groups(request: RoundRequest, before: Iterate, iterate: Iterate) -> list[Group]:
@@ -32,17 +33,19 @@ def precisions(command: Command, asked: Sequence[Group], known: Memory) -> Itera
         yield Digits("curvatures", 4, is_short=not asked or len(asked[0].indices) <= SHORT)
     for group in asked:
         last, error = known.gradient[group.indices], float(steps.power(group.step)) / 2
+        reach = _GROWTH * float(np.abs(last).max())
         if group.name != "working" and Command.ROUGH in command:
             yield Coarse(group.name, 4)
         elif group.name != "working":
-            reach = _GROWTH * float(np.abs(last).max()) + 4 * error
-            yield Absolute(group.name, error, reach=reach)
+            yield Absolute(group.name, error, reach=reach + 2 * error)
         elif Command.DUAL in command:
             yield Absolute("dual gradient", error, last)
         elif Command.MOVE in command:
             yield Absolute("working gradient", error, last / _units(group))
+        elif (error := error * _least_scale(known, group)) > _FINEST * reach > 0:
+            yield Absolute("first gradient", error, reach=8 * reach)
         else:
-            yield Digits("first gradient", is_short=len(last) <= SHORT)
+            yield Digits("whole gradient", is_short=len(last) <= SHORT)
     yield Digits("balance" if Command.BALANCE in command else "loss gaps")
 
 
@@ -54,12 +57,19 @@ def fill(report: Report, command: Command, asked: Sequence[Group], totals: Seque
         report.scales = steps.exponents(np.sqrt(curvatures.values)) * (curvatures.values > 0)
     for group, total in zip(asked, totals, strict=False):
         report.gradients.append((group.indices, total.values * _units(group)))
-        report.steps[group.name] = 2 * total.error
+        is_scaled = group.name == "working" and Command.DUAL not in command
+        report.steps[group.name] = float(steps.power(group.step)) if is_scaled else 2 * total.error
     report.numbers = totals[-1].values
 
 
 def summand(gradient: Vector, group: Group) -> Vector:
     return np.asarray(gradient[group.indices] / _units(group))
+
+
+def _least_scale(known: Memory, group: Group) -> float:
+    """Turns a step in scaled coordinates into one that serves all; 0 if no scale is known yet."""
+    curvatures = known.curvatures(np.asarray(group.indices, np.intp))
+    return float(np.sqrt(curvatures[curvatures > 0].min())) / 4 if curvatures.any() else 0.0
 
 
 def _units(group: Group) -> Vector | float:
