@@ -34,6 +34,7 @@ from rsnag_common.methods.base import (
     first_iterate,
     weighted_sum,
 )
+from rsnag_common.methods.line_search import LineSearch
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.task import Plan, Problem, Site, Task
 from rsnag_common.replies.curvature import CURVATURES, HELD
@@ -79,21 +80,14 @@ class LbfgsCommand(NamedTuple):
 
 
 @dataclass
-class _LbfgsSearch:
+class _LbfgsSearch(LineSearch):
     bits: int
-    loss: float = math.inf
-    """At the last point accepted."""
-    rejections: int = 0
     retreat: float = 0.0
     """The fraction of the last move that the next instruction takes back."""
     restart: bool = False
     """After an overflow, when some sites' last gradients were never read."""
-    milestone: float = math.inf
-    """The last ‖∇f‖² that was a quarter of the milestone before it."""
-    since_milestone: int = 0
     least_loss: float = math.inf
     least_norm2: float = math.inf
-    idle: int = 0
 
 
 class LbfgsCoordinator(CoordinatorHalf):
@@ -183,14 +177,14 @@ class LbfgsCoordinator(CoordinatorHalf):
         if change < _SUFFICIENT_DECREASE * min(before, 0.0):
             self._accept(gradient, loss)
         else:
-            self._reject(-before / (2 * (change - before)) if change > before else 0.5)
+            self._search.retreat = 1 - self._search.reject(before, change)
         if self._search.bits in _WIDER:
             self._watch_rounding(float(gradient @ gradient))
         norm2 = float(np.square(gradient * self._scales).sum())
         return StepResult(norm2, stalled=self._is_stalled(loss, norm2))
 
     def overflow(self) -> StepResult:
-        self._reject(0.0)
+        self._search.retreat = 1 - self._search.reject()
         self._search.restart = True
         return StepResult(stalled=self._search.rejections > _MAX_REJECTIONS)
 
@@ -262,10 +256,6 @@ class LbfgsCoordinator(CoordinatorHalf):
         self._gradient, self._wanted = gradient, -move
         self._search.loss, self._search.rejections = loss, 0
 
-    def _reject(self, kept: float) -> None:
-        self._search.retreat = 1 - min(max(kept, 0.1), 0.5)
-        self._search.rejections += 1
-
     def _is_stalled(self, loss: float, norm2: float) -> bool:
         search = self._search
         search.idle += 1
@@ -277,9 +267,7 @@ class LbfgsCoordinator(CoordinatorHalf):
 
     def _watch_rounding(self, norm2: float) -> None:
         search = self._search
-        search.since_milestone += 1
-        if norm2 < search.milestone / 4:
-            search.milestone, search.since_milestone = norm2, 0
+        search.count(norm2, factor=4)
         lost = search.rejections >= _LOST_AFTER[search.bits] and len(self._steps)
         if lost or search.since_milestone > _PATIENCE[search.bits]:
             self.finalise()

@@ -30,6 +30,7 @@ from rsnag_common.methods.base import (
     WorkerHalf,
     first_iterate,
 )
+from rsnag_common.methods.line_search import LineSearch
 from rsnag_common.problem import whitening
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.problem.second_order import MAX_DIFFERENCED, Factor, PooledModel, SecondOrder
@@ -57,19 +58,11 @@ class NewtonCommand(IntEnum):
 
 
 @dataclass
-class _NewtonSearch:
-    loss: float = math.inf
-    """At the last point accepted."""
+class _NewtonSearch(LineSearch):
     decrement: float = 0.0
     length: float = 0.0
     """The share of the step to try next."""
-    rejections: int = 0
     least_decrement: float = math.inf
-    idle: int = 0
-    """Steps in a row that lowered neither the loss nor the decrement."""
-    milestone: float = math.inf
-    """The last decrement that was half of the milestone before it."""
-    since_milestone: int = 0
     passes: int = 0
     """Of whitening at this point."""
 
@@ -115,7 +108,7 @@ class NewtonCoordinator(CoordinatorHalf):
         search = self._search
         expected, noise = search.length * search.decrement, _ROUND_OFF * abs(loss)
         if loss > search.loss - _SUFFICIENT_DECREASE * expected + noise:
-            return self._shorten(expected / (2 * (loss - search.loss + expected)))
+            return self._shorten(-expected, loss - search.loss)
         self._accepted, gained = self._x, search.loss - loss > noise
         if search.rejections:  # the factor here is yet to come
             search.loss, search.length, search.rejections = loss, 0.0, 0
@@ -131,21 +124,19 @@ class NewtonCoordinator(CoordinatorHalf):
         everything = np.arange(self.problem.dimension)
         model = PooledModel(answers, self.shares, self.problem.penalty, self._x, everything)
         if not np.isfinite(self._x + model.step).all():
-            return self._shorten(0.0)
+            return self._shorten()
         if gained or model.decrement < search.least_decrement / 2:
             search.least_decrement, search.idle = model.decrement, 0
         else:
             search.idle += 1
         search.loss, search.decrement, search.length = loss, model.decrement, 1.0
         self._step = model.step
-        search.since_milestone += 1
-        if model.decrement < search.milestone / 2:
-            search.milestone, search.since_milestone = model.decrement, 0
+        search.count(model.decrement, factor=2)
         stalled = search.idle >= _MAX_IDLE or search.since_milestone > _MAX_CREEP
         return StepResult(stalled=stalled, model=model if basis is None else None)
 
     def overflow(self) -> StepResult:
-        return self._shorten(0.0)
+        return self._shorten()
 
     def finalise(self) -> None:
         search = self._search
@@ -175,10 +166,9 @@ class NewtonCoordinator(CoordinatorHalf):
     def _trial(self) -> Vector:
         return self._accepted + self._search.length * self._step
 
-    def _shorten(self, kept: float) -> StepResult:
+    def _shorten(self, slope: float = 0.0, change: float = math.inf) -> StepResult:
         search = self._search
-        search.length *= min(max(kept, 0.1), 0.5)
-        search.rejections += 1
+        search.length *= search.reject(slope, change)
         return StepResult(stalled=search.rejections > _MAX_REJECTIONS)
 
 
