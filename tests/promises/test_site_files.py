@@ -29,6 +29,11 @@ def test_an_upgraded_site_adds_to_its_log_and_keeps_every_key(release, today, da
     assert then.keys() <= now.keys()
     for key in ("site", "outcome", "columns", "categories", "classes"):
         assert now[key] == then[key]
+    told = " ".join(today.run("disclosures", tmp_path / "site").split())
+    old = told.partition(" 2. ")[0]
+    assert told.startswith("2 contacts") and "The job finished." in old and "Masked No." in old
+    for words in (*then["statistics"], *then["columns"], *then["classes"], then["asked_by"]):
+        assert words in old
     assert len(list(tmp_path.glob("site/*/model.npz"))) == 2
     for model in tmp_path.glob("site/*/model.npz"):
         today.run("predict", model, data / JOB.files[1])

@@ -44,6 +44,16 @@ def test_a_job_a_score_and_a_refusal_in_words(tmp_path, told):
     assert "What the words mean" in refusal
 
 
+def test_under_masks_it_tells_what_was_seen_from_what_was_summed(tmp_path, told):
+    tables = {name: just(patients(60, seed), "outcome") for seed, name in enumerate("abc")}
+    sites = [Site(tmp_path, name, table) for name, table in tables.items()]
+    run(sites, label="outcome", standard_errors=True, secure_aggregation=True)
+    items = told(sites[0].out).partition(" Traffic ")[0].split(" - ")
+    assert "Masked Yes." in items[0]
+    for words, is_masked in [("Hessian", True), ("gradients", True), ("names of its", False)]:
+        assert {item.endswith("(masked)") for item in items[1:] if words in item} == {is_masked}
+
+
 def test_every_contact_is_there_at_once(spawn, tmp_path, told):
     own, other = (write_secrets(tmp_path / name, [], 1, 1) for name in ("own", "other"))
     address, out = free_address(), tmp_path / "north"

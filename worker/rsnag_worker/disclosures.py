@@ -79,7 +79,8 @@ class DisclosureLog:
             asked = {"asked_by": told["asked_by"], "options": told["options"]}
         except (ValueError, TypeError, KeyError):
             asked = {"asked_by": None, "options": None}
-        self._job = (self._job if is_resumed else {}) | asked | {"masked": is_masked}
+        is_same = is_resumed and asked["options"] == self._job.get("options")
+        self._job = (self._job if is_same else {}) | asked | {"masked": is_masked}
         self._opened().update(self._job)
         self._save()
 
