@@ -26,7 +26,7 @@ class Count(IntEnum):
 
     EMPTY = 0
     ZEROS = 1
-    """These are among the numbers too. All the others add up to the rows."""
+    """Not counted by group. They are among the numbers too, and the others add up to the rows."""
     WITHHELD = 2
     NUMBERS = 3
     OTHER = 4
@@ -34,7 +34,7 @@ class Count(IntEnum):
 
 
 def rows_in(counts: NDArray[Any]) -> int:
-    return round(counts.sum() - counts[Count.ZEROS])
+    return int(counts.sum() - counts[Count.ZEROS])
 
 
 def rows_behind(request: m.Tabulate, reply: m.Tabulation) -> int | None:

@@ -131,8 +131,11 @@ def facts(entries: Mapping[str, str]) -> str:
     return '<table class="facts">\n' + "\n".join(rows) + "\n</table>"
 
 
-def table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    kinds = [' class="number"' * is_number for is_number in numeric_columns(len(columns), rows)]
+def table(
+    columns: Sequence[str], rows: Sequence[Sequence[str]], numeric: Sequence[bool] = ()
+) -> str:
+    numeric = numeric or numeric_columns(len(columns), rows)
+    kinds = [' class="number"' * is_number for is_number in numeric]
 
     def line(tag: str, texts: Sequence[str]) -> str:
         safe = (text if isinstance(text, Html) else escape(text) for text in texts)

@@ -114,8 +114,6 @@ class Tabulator:
                 return _Part(counts, np.zeros(0), np.zeros(0))
             counts = np.bincount(codes[rows], minlength=width)
             values = numbers[rows[codes[rows] == Count.NUMBERS]]
-            if (zeros := (values == 0).sum()) >= self._least_values:
-                counts[Count.ZEROS] = zeros
             return _Part(counts, values, np.sort(suppression.blurred(values, self._least_values)))
 
         every = np.arange(self._rows)
@@ -125,7 +123,10 @@ class Tabulator:
         parts = [part(rows, place not in hidden) for place, rows in enumerate(groups)]
         shown = [each for place, each in enumerate(parts) if place not in hidden]
         counts, values, blurred = zip(part(rest, is_safe(rest)), *shown, strict=True)
-        yield _Part(np.sum(counts, 0), np.concatenate(values), np.sort(np.concatenate(blurred)))
+        whole = _Part(np.sum(counts, 0), np.concatenate(values), np.sort(np.concatenate(blurred)))
+        if (zeros := (whole.values == 0).sum()) >= self._least_values:
+            whole.counts[Count.ZEROS] = zeros
+        yield whole
         yield from parts
 
 
