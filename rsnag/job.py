@@ -118,6 +118,7 @@ def _grid(keywords: dict[str, Any]) -> dict[str, Any]:
     value, cv = keywords.get(name), keywords.get("cv")
     if not (isinstance(value, tuple | str) or cv is not None or keywords.get("groups") is not None):
         keywords.pop("cv", None)
+        keywords.pop("folds_at_once", None)
         return {}
     if name == "l2" and keywords.get("C") is not None:
         raise InputError("--C and --l2 both set the penalty (l2 = 1/(C·rows)). Give only one.")

@@ -330,6 +330,17 @@ class Answer:
 
 
 @dataclass(frozen=True)
+class InFolds:
+    folds: tuple[int, ...]
+    requests: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class FromFolds:
+    replies: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
 class Audit:
     seed: int
     want_gradient: bool
@@ -529,6 +540,7 @@ Down = (
     | HoldOut
     | Evaluate
     | Snapshot
+    | InFolds
     | Rekey
     | Peers
     | SumRequest
@@ -556,6 +568,7 @@ Up = (
     | ProbeResult
     | ColumnSums
     | Evaluation
+    | FromFolds
     | Keys
     | Masked
     | Statistic
@@ -567,5 +580,5 @@ Up = (
 
 SetUp = Describe | Encode | HoldOut | Define
 """The requests that build a site's objective, and so are repeated for a replacement."""
-Change = SetUp | Start | Retarget | Round | Snapshot
+Change = SetUp | Start | Retarget | Round | Snapshot | InFolds
 """Every other request leaves a worker as it was."""

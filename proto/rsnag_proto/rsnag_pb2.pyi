@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish", "survey", "tabulate")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "in_folds", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish", "survey", "tabulate")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -28,6 +28,7 @@ class Down(_message.Message):
     IMPUTE_FIELD_NUMBER: _ClassVar[int]
     HOLD_OUT_FIELD_NUMBER: _ClassVar[int]
     EVALUATE_FIELD_NUMBER: _ClassVar[int]
+    IN_FOLDS_FIELD_NUMBER: _ClassVar[int]
     REKEY_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
@@ -57,6 +58,7 @@ class Down(_message.Message):
     impute: Impute
     hold_out: HoldOut
     evaluate: Evaluate
+    in_folds: InFolds
     rekey: Rekey
     peers: Peers
     sum_request: SumRequest
@@ -66,10 +68,10 @@ class Down(_message.Message):
     finish: Finish
     survey: Survey
     tabulate: Tabulate
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., tabulate: _Optional[_Union[Tabulate, _Mapping]] = ...) -> None: ...
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., in_folds: _Optional[_Union[InFolds, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., tabulate: _Optional[_Union[Tabulate, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "keys", "masked", "statistic", "proposal", "final_scores", "inventory", "tabulation")
+    __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "from_folds", "keys", "masked", "statistic", "proposal", "final_scores", "inventory", "tabulation")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
@@ -87,6 +89,7 @@ class Up(_message.Message):
     PROBE_RESULT_FIELD_NUMBER: _ClassVar[int]
     COLUMN_SUMS_FIELD_NUMBER: _ClassVar[int]
     EVALUATION_FIELD_NUMBER: _ClassVar[int]
+    FROM_FOLDS_FIELD_NUMBER: _ClassVar[int]
     KEYS_FIELD_NUMBER: _ClassVar[int]
     MASKED_FIELD_NUMBER: _ClassVar[int]
     STATISTIC_FIELD_NUMBER: _ClassVar[int]
@@ -111,6 +114,7 @@ class Up(_message.Message):
     probe_result: ProbeResult
     column_sums: ColumnSums
     evaluation: Evaluation
+    from_folds: FromFolds
     keys: Keys
     masked: Masked
     statistic: Record
@@ -118,7 +122,7 @@ class Up(_message.Message):
     final_scores: FinalScores
     inventory: Inventory
     tabulation: Tabulation
-    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ..., proposal: _Optional[_Union[Proposal, _Mapping]] = ..., final_scores: _Optional[_Union[FinalScores, _Mapping]] = ..., inventory: _Optional[_Union[Inventory, _Mapping]] = ..., tabulation: _Optional[_Union[Tabulation, _Mapping]] = ...) -> None: ...
+    def __init__(self, number: _Optional[int] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., description: _Optional[_Union[Description, _Mapping]] = ..., totals: _Optional[_Union[Totals, _Mapping]] = ..., curvature: _Optional[_Union[Curvature, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., worker_init: _Optional[_Union[WorkerInit, _Mapping]] = ..., audit_result: _Optional[_Union[AuditResult, _Mapping]] = ..., factorisation: _Optional[_Union[Factorisation, _Mapping]] = ..., diagonal: _Optional[_Union[Diagonal, _Mapping]] = ..., probe_result: _Optional[_Union[ProbeResult, _Mapping]] = ..., column_sums: _Optional[_Union[ColumnSums, _Mapping]] = ..., evaluation: _Optional[_Union[Evaluation, _Mapping]] = ..., from_folds: _Optional[_Union[FromFolds, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., masked: _Optional[_Union[Masked, _Mapping]] = ..., statistic: _Optional[_Union[Record, _Mapping]] = ..., proposal: _Optional[_Union[Proposal, _Mapping]] = ..., final_scores: _Optional[_Union[FinalScores, _Mapping]] = ..., inventory: _Optional[_Union[Inventory, _Mapping]] = ..., tabulation: _Optional[_Union[Tabulation, _Mapping]] = ...) -> None: ...
 
 class Payload(_message.Message):
     __slots__ = ("values", "count", "numbers", "gain")
@@ -131,6 +135,20 @@ class Payload(_message.Message):
     numbers: _containers.RepeatedScalarFieldContainer[float]
     gain: int
     def __init__(self, values: _Optional[bytes] = ..., count: _Optional[int] = ..., numbers: _Optional[_Iterable[float]] = ..., gain: _Optional[int] = ...) -> None: ...
+
+class InFolds(_message.Message):
+    __slots__ = ("folds", "requests")
+    FOLDS_FIELD_NUMBER: _ClassVar[int]
+    REQUESTS_FIELD_NUMBER: _ClassVar[int]
+    folds: _containers.RepeatedScalarFieldContainer[int]
+    requests: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, folds: _Optional[_Iterable[int]] = ..., requests: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class FromFolds(_message.Message):
+    __slots__ = ("replies",)
+    REPLIES_FIELD_NUMBER: _ClassVar[int]
+    replies: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, replies: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class Instruction(_message.Message):
     __slots__ = ("values", "count", "numbers", "command")

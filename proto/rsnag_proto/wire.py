@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import re
 import typing
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,34 @@ def decode_up(data: bytes) -> tuple[int, Up]:
     return frame.number, Answer(_read_payload(body.payload, body.payload.gain), loss, body.overflow)
 
 
+def bundle(requests: Mapping[int, Down]) -> messages.InFolds:
+    """Folds that keep pace have the same seed, which then goes only once."""
+    frames, seed = [], 0
+    for request in requests.values():
+        if isinstance(request, Round):
+            request, seed = dataclasses.replace(request, seed=request.seed ^ seed), request.seed
+        frames.append(encode_down(0, request))
+    return messages.InFolds(tuple(requests), tuple(frames))
+
+
+def unbundle(envelope: messages.InFolds) -> dict[int, Down]:
+    if not 0 < len(set(envelope.folds)) == len(envelope.folds) == len(envelope.requests):
+        raise ProtocolError("an envelope without one request for each fold")
+    requests, seed = {}, 0
+    for fold, frame in zip(envelope.folds, envelope.requests, strict=True):
+        requests[fold] = request = decode_down(frame)[1]
+        if isinstance(request, Round):
+            request.seed = seed = request.seed ^ seed
+    return requests
+
+
+def unwrapped(request: Down) -> Down:
+    """A single fold's request, out of its envelope. Any other is left as it is."""
+    if isinstance(request, messages.InFolds) and len(request.requests) == 1:
+        return decode_down(request.requests[0])[1]
+    return request
+
+
 def scalars(value: Any) -> int:
     """How many real numbers a message carries. Seeds, counts, flags and names are bytes only."""
     if isinstance(value, Round):
@@ -91,6 +120,10 @@ def scalars(value: Any) -> int:
         return value.payload.count + len(value.payload.numbers) + (value.loss is not None)
     if isinstance(value, messages.SumRequest):
         return scalars(decode_down(value.request)[1])
+    if isinstance(value, messages.InFolds):
+        return sum(scalars(decode_down(frame)[1]) for frame in value.requests)
+    if isinstance(value, messages.FromFolds):
+        return sum(scalars(decode_up(frame)[1]) for frame in value.replies)
     if isinstance(value, Payload):
         return value.count + len(value.numbers)
     if isinstance(value, float | np.ndarray):

@@ -126,6 +126,9 @@ class RunFlags:
     cv: Annotated[
         str | None, flag("Folds within every site (default 5), or leave out each site.", "K|sites")
     ] = None
+    folds_at_once: Annotated[
+        int | None, flag("Folds that share round trips. Default: as many as fit in memory.", "N")
+    ] = None
     start_from: Annotated[Path | None, flag("Start from this earlier model.", "MODEL")] = None
     out: Annotated[Path, flag("The folder for results. Default: rsnag-out.", "DIR")] = Path(
         "rsnag-out"

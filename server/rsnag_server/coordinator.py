@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from rsnag_common import rng
 from rsnag_common.arrays import Vector
@@ -17,6 +18,7 @@ from rsnag_server.launch import launch
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
+from rsnag_server.queries import Query, Steps
 from rsnag_server.state import Progress, RunState
 from rsnag_server.stopping import certificates
 from rsnag_server.stopping.certificate import Finding
@@ -68,13 +70,13 @@ class Coordinator:
         self._origin = time.monotonic() - state.position.seconds
         self._take_up_plan()
 
-    def run(
+    def steps(
         self,
         on_progress: Callable[[Progress], None],
         save: Callable[[], None],
         hold: Callable[[], None],
-    ) -> Ending:
-        """Run to the end.
+    ) -> Steps[Ending]:
+        """Run to the end, yielding each round for the caller to ask.
 
         `save` is called wherever a checkpoint may be taken, and `hold` at the last state that a
         later run could go on from.
@@ -82,7 +84,7 @@ class Coordinator:
         self._hold = hold
         position, stopping = self.state.position, self._options.stopping
         while position.rounds < stopping.max_rounds:
-            result, loss = self._play()
+            result, loss = yield self._next_round()
             if loss is not None:
                 on_progress(self._note(position.rounds - 1, loss))
                 if stopping.target_loss is not None and loss <= stopping.target_loss:
@@ -132,11 +134,16 @@ class Coordinator:
                 size += tally.bytes_up + tally.bytes_down
         return Progress(rounds, loss, scalars, size, self.state.position.seconds)
 
-    def _play(self) -> tuple[StepResult, float | None]:
+    def _next_round(self) -> Query:
         half, position = self.state.half, self.state.position
         want_loss = half.needs_loss or position.rounds >= position.next_loss
         seed = rng.next_seed(position.seed)
-        answers = one_round.play(self._cluster, half, seed, want_loss)
+        return one_round.query(half, seed, want_loss, partial(self._update, seed, want_loss))
+
+    def _update(
+        self, seed: int, want_loss: bool, answers: one_round.Answers | None
+    ) -> tuple[StepResult, float | None]:
+        half, position = self.state.half, self.state.position
         position.seed = seed
         position.rounds += 1
         position.seconds = time.monotonic() - self._origin

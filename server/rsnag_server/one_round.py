@@ -1,17 +1,19 @@
 """One round on the wire: the method's instructions down, and the sites' answers up."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsnag_common import messages as m
-from rsnag_common.coding.precision import Digits
+from rsnag_common.coding.precision import Digits, Total
 from rsnag_common.errors import ProtocolError
 from rsnag_common.methods.base import CoordinatorHalf
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import ROUNDS
+from rsnag_server.queries import Query
 
 
 class Answers(NamedTuple):
@@ -21,18 +23,23 @@ class Answers(NamedTuple):
     """Pooled, and without the penalty. It is 0 unless it was asked for."""
 
 
-def play(cluster: Cluster, half: CoordinatorHalf, seed: int, want_loss: bool) -> Answers | None:
+def query(
+    half: CoordinatorHalf, seed: int, want_loss: bool, update: Callable[[Answers | None], Any]
+) -> Query:
     """Once every site has answered, the half follows its own instructions too.
 
-    None if some site's loss or gradient is not finite at the new iterate.
+    `update` then makes the result. It gets None if some site's loss or gradient is not finite.
     """
-    requests = _requests(half, seed, want_loss, closing=False)
-    if cluster.masks is None:
-        answers = _from_each_site(cluster, half, requests)
-    else:
-        answers = _summed(cluster, half, requests[0])
-    half.advance(seed)
-    return answers
+    requests, is_masked = _requests(half, seed, want_loss, closing=False), half.problem.is_masked
+
+    def take(results: list[Any]) -> Any:
+        answers = (_summed if is_masked else _from_each_site)(half, results, want_loss)
+        half.advance(seed)
+        return update(answers)
+
+    precisions = [*half.precisions(), *[Digits("loss")] * want_loss] if is_masked else ()
+    read = partial(_read, half, want_loss)
+    return Query(requests, m.Answer, read, take, precisions, not half.needs_loss)
 
 
 def close(cluster: Cluster, half: CoordinatorHalf, seed: int) -> None:
@@ -51,31 +58,27 @@ def _requests(half: CoordinatorHalf, seed: int, want_loss: bool, closing: bool) 
     return requests
 
 
-def _from_each_site(
-    cluster: Cluster, half: CoordinatorHalf, requests: list[m.Round]
-) -> Answers | None:
-    want_loss = requests[0].want_loss
+def _read(
+    half: CoordinatorHalf, want_loss: bool, site: int, answer: m.Answer
+) -> tuple[Any, float] | None:
+    if answer.overflow:
+        return None
+    if want_loss and (answer.loss is None or not math.isfinite(answer.loss)):
+        raise ProtocolError("a missing or non-finite loss")
+    if not all(map(math.isfinite, answer.payload.numbers)):
+        raise ProtocolError("a message with non-finite values")
+    return half.decode(site, answer.payload), answer.loss or 0.0
 
-    def read(site: int, answer: m.Answer) -> tuple[Any, float] | None:
-        if answer.overflow:
-            return None
-        if want_loss and (answer.loss is None or not math.isfinite(answer.loss)):
-            raise ProtocolError("a missing or non-finite loss")
-        if not all(map(math.isfinite, answer.payload.numbers)):
-            raise ProtocolError("a message with non-finite values")
-        return half.decode(site, answer.payload), answer.loss or 0.0
 
-    answers = cluster.exchange(ROUNDS, requests, m.Answer, read, not half.needs_loss)
+def _from_each_site(half: CoordinatorHalf, answers: list[Any], want_loss: bool) -> Answers | None:
     if None in answers:
         return None
     decoded, losses = zip(*answers, strict=True)
     return Answers(decoded, float(np.dot(half.shares, losses)) if want_loss else 0.0)
 
 
-def _summed(cluster: Cluster, half: CoordinatorHalf, request: m.Round) -> Answers | None:
-    precisions = [*half.precisions(), *[Digits("loss")] * request.want_loss]
-    totals, _ = cluster.add_up(ROUNDS, request, m.Answer, precisions)
+def _summed(half: CoordinatorHalf, totals: list[Total], want_loss: bool) -> Answers | None:
     if not all(np.isfinite(total.values).all() for total in totals):
         return None
-    loss = totals.pop().values.item() if request.want_loss else 0.0
+    loss = totals.pop().values.item() if want_loss else 0.0
     return Answers([half.from_totals(totals)], loss)

@@ -146,6 +146,8 @@ class Validation:
     path_ratio: float | None = None
     """Of an automatic L1 path's weakest penalty to its strongest."""
     criterion: str = "loss"
+    folds_at_once: int | None = None
+    """How many folds go side by side. With none, as many as seem to fit in memory."""
 
     def __post_init__(self) -> None:
         for value in self.grid:
@@ -155,6 +157,7 @@ class Validation:
                 f"--cv must be `sites` or a whole number from 2 to {MAX_FOLDS:,}, not {self.cv!r}."
             )
         _check_number("path-length", self.path_length, at_least=1, whole=True)
+        _check_number("folds-at-once", self.folds_at_once, at_least=1, whole=True)
         _check_number("path-ratio", self.path_ratio, above=0)
         check_choice("criterion", self.criterion, ["loss", "accuracy"])
 
@@ -236,6 +239,7 @@ class Options:
         model["cv"] = None
         if self.validation is not None:
             model |= asdict(self.validation)
+            del model["folds_at_once"]
             model[model.pop("grid_option")] = model.pop("grid") or "auto"
         if model["l2"] is None and model["C"] is None:
             model["C"] = 1.0

@@ -18,7 +18,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, Resumable, RsnagError
 from rsnag_common.messages import FittedModel, Stop
 from rsnag_common.replies.residuals import SumResiduals
-from rsnag_server import inference, report, residuals
+from rsnag_server import inference, queries, report, residuals
 from rsnag_server.checkpoints.checkpointer import Checkpointer
 from rsnag_server.checkpoints.files import Store
 from rsnag_server.checkpoints.format import StoredResult
@@ -29,6 +29,7 @@ from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster, Interrupted
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_masked_sites, check_sites
+from rsnag_server.queries import Steps
 from rsnag_server.selection import cross_validation, evaluation, final_scores
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.state import Progress, RunState
@@ -197,12 +198,19 @@ class Run:
     def _train(
         self, cluster: Cluster, start: Vector | None, on_progress: Callable[[Progress], None]
     ) -> Ending:
-        def fit(state: RunState, options: Options) -> Ending:
+        def fit(state: RunState, options: Options) -> Steps[Ending]:
             self._coordinator = coordinator = Coordinator(cluster, state, options)
-            ending = coordinator.run(on_progress, lambda: self._save(cluster, must=False), hold)
+            is_shared = self._search is not None and bool(self._search.side_by_side)
+            try:
+                ending = yield from coordinator.steps(on_progress, save, hold)
+            finally:  # a fold that goes beside others may be given up
+                coordinator.closed |= is_shared
             if not is_last():  # the search moves on, and must not be saved beside an earlier fit
                 coordinator.closed = True
             return ending
+
+        def save() -> None:
+            self._save(cluster, must=False)
 
         def hold() -> None:
             if self._coordinator is not None and is_last():
@@ -217,9 +225,11 @@ class Run:
             where = f"{self.stage}, round" if self.stage else "round"
             log.info("Resuming at %s %d: %s.", where, state.position.rounds, state.task.plan)
         if self.options.validation is None:
-            return fit(state or begin(cluster, self.options, start), self.options)
+            state = state or begin(cluster, self.options, start)
+            return queries.alone(cluster, fit(state, self.options))
         self._search = self._search or cross_validation.begin(cluster, self.options)
-        return cross_validation.CrossValidation(cluster, self.options, self._search, fit).run(state)
+        search = cross_validation.CrossValidation(cluster, self.options, self._search, fit, save)
+        return search.run(state)
 
     def _finish(self, cluster: Cluster, ending: Ending) -> tuple[Ending, dict[str, Any]]:
         """Do what needs the sites once the model is fitted. Also returns entries for the report."""
@@ -255,6 +265,8 @@ class Run:
             is_centred = setup.units.shift is not None and setup.units.scale is None
             start = cluster.journal.start[0] if cluster.journal.start else b""
             releases.check(name, revision, releases.of_fit(plan, setup.schema, is_centred, start))
+        in_folds = releases.Need("fitting folds side by side", releases.SIDE_BY_SIDE)
+        releases.check(name, revision, [in_folds] if cluster.has_folds else [])
         if cluster.frames:
             request = releases.of_request(cluster.frames[0], self.roster.revision)
             releases.check(name, revision, [request])
@@ -276,8 +288,12 @@ class Run:
         return last.so_far() if not search or (search.is_refitting and not last.closed) else None
 
     def _save(self, cluster: Cluster, must: bool) -> None:
-        coordinator = self._coordinator
-        if coordinator is not None and coordinator.state.history and not coordinator.closed:
+        coordinator, search = self._coordinator, self._search
+        if search is not None and search.side_by_side:
+            if search.is_between_rounds:
+                first = next(iter(search.side_by_side.values()))
+                self._checkpointer.save(cluster, first.state, search, must)
+        elif coordinator is not None and coordinator.state.history and not coordinator.closed:
             self._checkpointer.save(cluster, coordinator.state, self._search, must)
 
 

@@ -1,8 +1,10 @@
 """One job at a site: what each of the coordinator's numbered requests does, and its reply."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,10 +21,15 @@ from rsnag_common.problem.task import Task
 from rsnag_common.replies import REPLIES
 from rsnag_common.replies.residuals import SumResiduals
 from rsnag_common.replies.statement import Summands
+from rsnag_proto import wire
 from rsnag_worker.fine_tuning import FineTuningSetup
 from rsnag_worker.hessian_guard import HessianGuard
 from rsnag_worker.objectives.residuals import LinearWithResiduals
 from rsnag_worker.setup import Setup
+
+_SHARED = m.Round
+"""What the folds may ask for together."""
+_NOT_IN_FOLDS = m.Describe | m.Encode | m.InFolds
 
 
 class SiteJob:
@@ -37,11 +44,15 @@ class SiteJob:
         self._keep = keep
         self.share = 1.0
         """Of all sites' rows, by weight. It is known only under masks, where sites weigh."""
+        self._folds: dict[int, SiteJob] = {}
+        """Those that are fitted side by side. They share this job's encoded rows."""
 
     def serve(self, request: m.Down) -> m.Up | Summands:
         match request:
             case m.Round():
                 return self._play(request)
+            case m.InFolds():
+                return self._serve_folds(wire.unbundle(request))
             case m.Describe():
                 described = self.setup.describe(request)
                 self._guard.described = described.info.rows if described.info else described.rows
@@ -55,8 +66,8 @@ class SiteJob:
             case m.Impute():
                 return self.setup.impute(request)
             case m.HoldOut():
-                for name in ("_half", "_oracle"):  # free the last fold's copy first
-                    vars(self).pop(name, None)
+                self._forget_fit()
+                self._folds.clear()
                 return self.setup.hold_out(request)
             case m.Recentre():
                 return self.setup.recentre(request)
@@ -107,10 +118,34 @@ class SiteJob:
         """The reply as it goes under masks."""
         if isinstance(reply, Summands):
             return reply
+        if isinstance(request, m.InFolds):
+            return self._folds[request.folds[0]].summands(wire.unwrapped(request), reply)
         statement = REPLIES[type(reply)]
         if isinstance(reply, m.Answer) or not statement.is_summed:
             raise ProtocolError(f"a request to mask a {type(reply).__name__}")
         return statement.summands(request, reply, self.share)
+
+    def _forget_fit(self) -> None:
+        """Free the last fold's copy of the rows, before the next is made."""
+        for name in ("_half", "_oracle"):
+            vars(self).pop(name, None)
+
+    def _serve_folds(self, requests: dict[int, m.Down]) -> m.Up | Summands:
+        replies: list[Any] = []
+        for fold, request in requests.items():
+            if isinstance(request, m.Impute | m.HoldOut):
+                self._forget_fit()
+                self._folds[fold] = job = SiteJob(copy.copy(self.setup))
+                job._guard = copy.copy(self._guard)
+            is_allowed = isinstance(request, _SHARED if len(requests) > 1 else object)
+            if fold not in self._folds or isinstance(request, _NOT_IN_FOLDS) or not is_allowed:
+                raise ProtocolError(f"an unexpected {type(request).__name__} for a fold")
+            replies.append(self._folds[fold].serve(request))
+        if len(replies) == 1:
+            return cast(m.Up | Summands, replies[0])
+        if any(isinstance(reply, Summands) for reply in replies):
+            return Summands(None, [vector for reply in replies for vector in reply.vectors])
+        return m.FromFolds(tuple(wire.encode_up(0, reply) for reply in replies))
 
     def _play(self, request: m.Round) -> m.Answer | Summands:
         half = self._half

@@ -144,7 +144,9 @@ class Worker:
         elif self._masks is not None and frame != self._last_request:
             raise ProtocolError("two different requests under one number")
         reply = self._as_it_leaves(number, request, asked)
-        self._record(request, self._last_reply)
+        if self._settings.log is not None:
+            for part in _parts(request, self._last_reply):
+                self._record(*part)
         return reply
 
     def _as_it_leaves(self, number: int, request: m.Down, asked: m.SumRequest | None) -> m.Up:
@@ -155,7 +157,8 @@ class Worker:
             return reply
         if asked is None:
             return masks.in_the_clear(reply)
-        return masks.masked(number, request, asked, self._job.summands(request, reply))
+        summands = self._job.summands(request, reply)
+        return masks.masked(number, wire.unwrapped(request), asked, summands)
 
     def _reset(self) -> None:
         """Begin afresh, from the source as it is now."""
@@ -205,7 +208,7 @@ class Worker:
             number, request = wire.decode_down(frame)
             reply = self._obey(frame, number, request)
             if self._settings.log is not None:
-                self._settings.log.recall(request, reply)
+                self._settings.log.recall(wire.unwrapped(request), reply)
         if admit.snapshot is not None:
             self._job.serve(admit.snapshot)
         self._epoch = admit.epoch
@@ -229,7 +232,7 @@ class Worker:
             reply = self._take_model(request, request.model)
         else:
             reply = self._job.serve(request)
-        if isinstance(request, m.HoldOut):
+        if isinstance(wire.unwrapped(request), m.HoldOut):
             self._built_by = self._built_by[: self._before_folds]
         if isinstance(request, m.SetUp):
             self._built_by += (frame,)
@@ -300,3 +303,13 @@ class Worker:
     def _counted(self, frame: bytes) -> bytes:
         self.bytes_up += len(frame)
         return frame
+
+
+def _parts(request: m.Down, reply: m.Up | Summands) -> list[tuple[m.Down, m.Up | Summands]]:
+    """Each fold's request with its reply, if they went in an envelope."""
+    if not isinstance(request, m.InFolds):
+        return [(request, reply)]
+    requests = wire.unbundle(request).values()
+    if not isinstance(reply, m.FromFolds):
+        return [(each, reply) for each in requests]
+    return list(zip(requests, (wire.decode_up(each)[1] for each in reply.replies), strict=True))

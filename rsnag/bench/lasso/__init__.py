@@ -15,7 +15,7 @@ from rsnag.job import Job
 from rsnag_common.errors import RunError
 from rsnag_common.messages import Stop
 from rsnag_common.methods.working_set.coordinator import WorkingSetCoordinator
-from rsnag_server import launch
+from rsnag_server import launch, queries
 from rsnag_server.coordinator import Coordinator
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.membership.roster import Roster
@@ -97,7 +97,8 @@ def _path(solved: SolvedProblem) -> Progress:
         coordinator, weight = Coordinator(cluster, state, options), state.setup.weight
 
         def fit() -> int:
-            ending = coordinator.run(lambda progress: None, lambda: None, lambda: None)
+            steps = coordinator.steps(lambda progress: None, lambda: None, lambda: None)
+            ending = queries.alone(cluster, steps)
             if ending.status != "converged":
                 raise RunError(f"A fit on the path of {data.name} did not converge.")
             return coordinator.state.position.rounds

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from rsnag.bench.harness import Bench, Row, kernel, machine, tracked
 from rsnag.bench.harness.timing import duration
-from rsnag.bench.speed import fits, rounds, sizes, transports
+from rsnag.bench.speed import fits, lasso, rounds, sizes, transports
 from rsnag.bench.speed.findings import finding
 from rsnag_server.options import check_choice
 
@@ -23,6 +23,7 @@ MEASURES: dict[str, Callable[[Bench], list[Row]]] = {
     "coordinate": rounds.coordinate,
     "haar": rounds.haar,
     "fit": fits.fit,
+    "lasso": lasso.lasso,
     "sockets": transports.socket_bytes,
     "growth": sizes.growth,
     "memory": sizes.memory,

@@ -72,8 +72,7 @@ class Checkpointer:
             if cluster.masks is not None:
                 cluster.masks.restore(self._origin["masks"])
         if (saved := self.saved) is not None:
-            cluster.journal.setup = saved.setup
-            cluster.journal.begin(saved.start, saved.state.half, saved.rounds)
+            cluster.take_up(saved.journal)
         if self._store is not None:
             cluster.replies = self._store.replies
             if cluster.replies.is_replaying:

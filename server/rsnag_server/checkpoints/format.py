@@ -2,12 +2,13 @@
 
 `meta` is JSON. `frame.N` are the serialised set-up messages that `meta` refers to by number, and
 `method.NAME` are the method's own arrays. `rounds.*` are the requests that a new worker can replay,
-if they are known, and `result.*` the outcome of a run that has ended.
+if they are known, and `result.*` the outcome of a run that has ended. Folds that are side by side
+each have a fit's entries: in `meta` under `folds`, and as arrays whose names begin `foldN.`.
 """
 
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,12 +22,16 @@ from rsnag_proto import wire
 from rsnag_server.checkpoints.migration import from_version_1
 from rsnag_server.launch import make_half
 from rsnag_server.membership.cluster import Cluster
-from rsnag_server.selection.search import Search
+from rsnag_server.membership.journal import Journal
+from rsnag_server.selection.search import Search, StageFit
 from rsnag_server.setup.phases import ProblemSetup, Tables
 from rsnag_server.setup.scaling import Units
 from rsnag_server.state import AuditState, Position, Progress, RunState
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""A run that release 0.2 could go on with is still written as version 2."""
+_SINCE_VERSION_3 = "extensions", "next_stage"
+_NOT_STORED = "tables", "side_by_side", "is_between_rounds"
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,8 @@ class Checkpoint:
     origin: dict[str, Any]
     """See the function `origin`."""
     state: RunState
-    setup: list[Sequence[bytes]]
-    start: Sequence[bytes]
-    rounds: list[Sequence[bytes]] | None
+    """Of folds that are side by side, the first."""
+    journal: Journal
     search: Search | None
     result: StoredResult | None
 
@@ -66,34 +70,56 @@ def to_arrays(
     def numbered(each: Sequence[bytes]) -> list[int]:
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
-    meta: dict[str, Any] = {
-        **origin(cluster, options),
-        "position": asdict(state.position),
-        "audits": asdict(state.audits),
-        "problem": asdict(state.setup.problem),
-        "sites": [asdict(site) for site in state.setup.sites],
-        "row_norm": state.setup.units.row_norm,
-        "weight": state.setup.weight,
-        "setup": [numbered(step) for step in cluster.journal.setup],
-        "start": numbered(cluster.journal.start),
-        "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
-    }
+    meta, arrays, version = origin(cluster, options), {}, 2
+    if search is None or not search.side_by_side:
+        meta |= _fit_meta(state, cluster.journal, numbered)
+        arrays = _fit_arrays(state, cluster.journal)
+    else:
+        meta |= {"setup": [numbered(step) for step in cluster.journal.setup], "folds": {}}
+        for fold, fit in search.side_by_side.items():
+            journal, place = cluster.journal.folds[fold], [fit.stage, fit.row, fit.step]
+            meta["folds"][fold] = _fit_meta(fit.state, journal, numbered) | {"place": place}
+            arrays |= {f"fold{fold}.{k}": v for k, v in _fit_arrays(fit.state, journal).items()}
     if search is not None:
+        version = FORMAT_VERSION if search.side_by_side or search.extensions else version
+        left_out = _NOT_STORED if version == FORMAT_VERSION else _NOT_STORED + _SINCE_VERSION_3
         meta["search_warnings"] = [Notice.of(warning).record for warning in search.warnings]
         meta["search"] = {
-            **{name: value for name, value in vars(search).items() if name != "tables"},
+            **{name: value for name, value in vars(search).items() if name not in left_out},
             "scores": [
                 [numbered([wire.encode_up(0, each) for each in sites]) for sites in fold]
                 for fold in search.scores
             ],
         }
     return {
-        "format_version": np.array(FORMAT_VERSION),
+        "format_version": np.array(version),
         "meta": _json_array(meta),
-        **_rounds_arrays(cluster.journal.rounds),
+        **arrays,
+        **{f"frame.{number}": np.frombuffer(frame, np.uint8) for frame, number in frames.items()},
+    }
+
+
+def _fit_meta(
+    state: RunState, journal: Journal, numbered: Callable[[Sequence[bytes]], list[int]]
+) -> dict[str, Any]:
+    return {
+        "position": asdict(state.position),
+        "audits": asdict(state.audits),
+        "problem": asdict(state.setup.problem),
+        "sites": [asdict(site) for site in state.setup.sites],
+        "row_norm": state.setup.units.row_norm,
+        "weight": state.setup.weight,
+        "setup": [numbered(step) for step in journal.setup],
+        "start": numbered(journal.start),
+        "worker_inits": numbered([wire.encode_up(0, each) for each in state.worker_inits]),
+    }
+
+
+def _fit_arrays(state: RunState, journal: Journal) -> State:
+    return {
+        **_rounds_arrays(journal.rounds),
         "best": state.best,
         "history": _history_array(state.history),
-        **{f"frame.{number}": np.frombuffer(frame, np.uint8) for frame, number in frames.items()},
         **{f"method.{name}": array for name, array in state.half.state().items()},
     }
 
@@ -114,10 +140,48 @@ def from_arrays(arrays: State) -> Checkpoint:
     def frames(numbers: list[int]) -> Sequence[bytes]:
         return [arrays[f"frame.{number}"].tobytes() for number in numbers]
 
+    fits: dict[int, StageFit] = {}
+    if "folds" not in meta:
+        state, journal = _read_fit(meta, arrays, frames, [])
+    else:
+        journal = Journal()
+        journal.setup = [frames(step) for step in meta["setup"]]
+        for fold, stored in meta["folds"].items():
+            prefix = f"fold{fold}."
+            own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+            state, journal.folds[int(fold)] = _read_fit(stored, own, frames, journal.setup)
+            stage, row, step = stored["place"]
+            fits[int(fold)] = StageFit(stage, row, step, state)
+        state = next(iter(fits.values())).state
+    setup, schema = state.setup, state.setup.schema
+    search = None
+    if (saved := meta.get("search")) is not None and schema is not None:
+        saved["scores"] = [
+            [[wire.decode_up(frame)[1] for frame in frames(sites)] for sites in fold]
+            for fold in saved["scores"]
+        ]
+        saved["warnings"] = list(map(Notice.of, meta.get("search_warnings", saved["warnings"])))
+        search = Search(Tables(schema, [site.rows for site in setup.sites]), **saved)
+        search.side_by_side = fits
+    result = None
+    if "result.meta" in arrays:
+        ended = json.loads(arrays["result.meta"].tobytes())
+        result = StoredResult(
+            x=arrays["result.x"], history=_history(arrays["result.history"]), **ended
+        )
+    return Checkpoint(meta, state, journal, search, result)
+
+
+def _read_fit(
+    meta: dict[str, Any],
+    arrays: State,
+    frames: Callable[[list[int]], Sequence[bytes]],
+    earlier: list[Sequence[bytes]],
+) -> tuple[RunState, Journal]:
+    """`earlier` is the set-up that a fold's own follows."""
     steps, start = [frames(step) for step in meta["setup"]], frames(meta["start"])
-    requests: dict[type, Any] = {
-        type(request): request for _, request in (wire.decode_down(f[0]) for f in [*steps, start])
-    }
+    asked = [wire.unwrapped(wire.decode_down(f[0])[1]) for f in [*earlier, *steps, start]]
+    requests: dict[type, Any] = {type(request): request for request in asked}
     define, task = requests[m.Define], requests[m.Start].whole_task
     schema = requests[m.Encode].schema if m.Encode in requests else None
     setup = ProblemSetup(
@@ -134,21 +198,10 @@ def from_arrays(arrays: State) -> Checkpoint:
     history = _history(arrays["history"])
     position, audits = Position(**meta["position"]), AuditState(**meta["audits"])
     state = RunState(setup, task, worker_inits, half, position, arrays["best"], audits, history)
-    search = None
-    if (saved := meta.get("search")) is not None and schema is not None:
-        saved["scores"] = [
-            [[wire.decode_up(frame)[1] for frame in frames(sites)] for sites in fold]
-            for fold in saved["scores"]
-        ]
-        saved["warnings"] = list(map(Notice.of, meta.get("search_warnings", saved["warnings"])))
-        search = Search(Tables(schema, [site.rows for site in setup.sites]), **saved)
-    result = None
-    if "result.meta" in arrays:
-        ended = json.loads(arrays["result.meta"].tobytes())
-        result = StoredResult(
-            x=arrays["result.x"], history=_history(arrays["result.history"]), **ended
-        )
-    return Checkpoint(meta, state, steps, start, _rounds(arrays), search, result)
+    journal = Journal()
+    journal.setup = steps
+    journal.begin(start, half, _rounds(arrays))
+    return state, journal
 
 
 def _json_array(value: Any) -> Any:

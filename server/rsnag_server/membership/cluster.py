@@ -7,8 +7,8 @@ import secrets
 import threading
 import time
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,7 +78,9 @@ class Cluster:
         self.masks = Masks(roster, self._tell_about_keys) if is_masked else None
         self.roster = roster
         self.members = Membership(transport, roster, timing.worker_timeout, self._bring_up_to_date)
-        self.journal = Journal()
+        self.journal = self._whole_journal = Journal()
+        """That of the fold which requests are for, if they are for one."""
+        self._fold: int | None = None
         self.replies: ReplyLog | None = None
         self.epoch = secrets.randbits(63) + 1
         self.number = 0
@@ -86,6 +88,7 @@ class Cluster:
         self.frames: Sequence[bytes] = ()
         """That request, serialised for each site that it went to."""
         self.recoveries = 0
+        self.round_trips = 0
         self.has_progressed = False
         """Whether the workers have answered any request since this process began."""
         self.job = ""
@@ -95,6 +98,8 @@ class Cluster:
         self._stop = stop
         self._asked: dict[Seat, _Request] = {}
         self._posted: dict[Seat, _Posted] = {}
+        self._waited_for = 0
+        """The last request that was not posted. A `Done` for any later one may be on its way."""
         self._owed: set[Seat] = set()
         self._unsent: set[Seat] = set()
         self._held_back: set[Seat] = set()
@@ -109,6 +114,15 @@ class Cluster:
     def settled_number(self) -> int:
         """The number to resume after. An open request that changes the sites is asked again."""
         return self.number - any(isinstance(r.message, m.Change) for r in self._asked.values())
+
+    @property
+    def has_folds(self) -> bool:
+        """Whether the sites hold any side by side."""
+        return bool(self._whole_journal.folds)
+
+    def take_up(self, journal: Journal) -> None:
+        """Go on from a checkpoint's."""
+        self.journal = self._whole_journal = journal
 
     def assemble(self) -> None:
         """Wait until every seat is taken. A resumed run need not: its first request waits."""
@@ -130,6 +144,24 @@ class Cluster:
                 return
             if event is not None and event.kind is not EventKind.MESSAGE:
                 self._take(event)
+
+    @contextmanager
+    def in_fold(self, fold: int) -> Iterator[None]:
+        """Meanwhile every request is for this one of the folds that the sites hold side by side."""
+        whole = self._whole_journal
+        if not whole.folds:
+            whole.rewind()
+        self._fold, self.journal = fold, whole.folds.setdefault(fold, Journal())
+        try:
+            yield
+        finally:
+            self._fold, self.journal = None, whole
+
+    def note_obeyed(self, requests: Sequence[m.Down]) -> None:
+        """Journal a fold's part of an envelope. Under masks, one request stands for all sites'."""
+        if self.journal.rounds is not None and isinstance(requests[0], m.Round):
+            frames = [self._encode(request) for request in requests]
+            self.journal.record(frames * (self.roster.size // len(frames)))
 
     def ask(
         self,
@@ -177,6 +209,7 @@ class Cluster:
         while (totals := summation.totals) is None:
             self._enclose(summation)
             summation.take(self._collect(m.Masked, summation.check))
+            self.round_trips += 1
         self._commit()
         self.masks.end()
         return totals, summation.visible
@@ -196,6 +229,7 @@ class Cluster:
         """
         self._open(phase, requests)
         replies = self._collect(kind, read, loss_is_monitoring)
+        self.round_trips += 1
         self._commit()
         return replies
 
@@ -207,7 +241,7 @@ class Cluster:
     def retarget(self, request: m.Retarget, starts: Sequence[m.Start]) -> None:
         """Change the penalty. `starts` would build the sites' halves afterwards."""
         self._post(SETUP, request)
-        self.journal.start = [wire.encode_down(self.number, start) for start in starts]
+        self.journal.start = [self._encode(start) for start in starts]
 
     def _post(self, phase: str, requests: m.Down | Sequence[m.Down]) -> None:
         """Save a round trip on a request whose reply is only `Done`: commit it without waiting.
@@ -257,6 +291,7 @@ class Cluster:
             self.has_progressed = True
             if self.replies is not None:
                 self.replies.append(Exchange(digest, self._note(), replies))
+        self._waited_for = self.number
         return results
 
     def _commit(self) -> None:
@@ -285,7 +320,7 @@ class Cluster:
             if message is None:
                 continue
             if message is not previous:
-                previous, frame = message, wire.encode_down(self.number, message)
+                previous, frame = message, self._encode(message)
                 request = _Request(message, frame, wire.scalars(message), frame)
             self._asked[seat] = request
         self.frames = [request.frame for request in self._asked.values()]
@@ -293,6 +328,11 @@ class Cluster:
         self._unsent.update(self._asked)
         if isinstance(previous, m.HoldOut):
             self.journal.rewind()
+
+    def _encode(self, request: m.Down) -> bytes:
+        if self._fold is not None:
+            request = wire.bundle({self._fold: request})
+        return wire.encode_down(self.number, request)
 
     def _enclose(self, summation: Summation) -> None:
         """Put the open request to the sites as the summation's next attempt."""
@@ -418,7 +458,7 @@ class Cluster:
             return None
         if number == self.number and seat in self._owed and not isinstance(message, m.Failure):
             return seat, message
-        if seat in self._posted and (number, message) == (self._posted[seat].number, m.Done()):
+        if number > self._waited_for and isinstance(message, m.Done):
             return None
         seat.account[RECOVERY].up(wire.scalars(message), len(data))
         if isinstance(message, m.Failure):
@@ -463,7 +503,7 @@ class Cluster:
         elif not self._is_in_step(seat, hello):
             if seat in self._asked:  # the journal ends before the open request
                 self._owed.add(seat)
-            admit = self.journal.catch_up(seat.index, self.epoch)
+            admit = self._whole_journal.catch_up(seat.index, self.epoch)
             job, kept_keys = self.job if hello.keeps_log else "", 0
             self.members.tell(seat, phase, replace(admit, job=job, is_masked=bool(self.masks)))
         if self.masks is not None:

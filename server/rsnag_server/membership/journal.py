@@ -17,6 +17,8 @@ class Journal:
         """What builds the method as it is now, to load a snapshot into."""
         self.rounds: list[Sequence[bytes]] | None = None
         """The method's first Start and all since, while that could be cheaper than snapshots."""
+        self.folds: dict[int, Journal] = {}
+        """Those of the folds that are fitted side by side, which follow on from this one's."""
         self._half: CoordinatorHalf | None = None
         self._room = 0
 
@@ -34,7 +36,8 @@ class Journal:
     def rewind(self) -> None:
         """Back to the encoded rows, since another fold of them is about to be built on."""
         self.start, self._half, self.rounds = (), None, None
-        while not isinstance(wire.decode_down(self.setup[-1][0])[1], Encode):
+        self.folds.clear()
+        while self.setup and not isinstance(wire.decode_down(self.setup[-1][0])[1], Encode):
             self.setup.pop()
 
     def record(self, frames: Sequence[bytes]) -> None:
@@ -47,6 +50,11 @@ class Journal:
     def catch_up(self, site: int, epoch: int) -> Admit:
         """The cheapest message that brings a blank worker to the last committed request."""
         setup = tuple(frames[site] for frames in self.setup)
+        for fold, journal in self.folds.items():
+            own = journal.catch_up(site, epoch)
+            setup += own.replay
+            if own.snapshot is not None:
+                setup += (wire.encode_down(0, wire.bundle({fold: own.snapshot})),)
         if (half := self._half) is None:
             return Admit(epoch, setup)
         state = half.site_state(half.site_of(site))

@@ -1,7 +1,8 @@
 """Cross-validation over a path of penalties, each fit starting where the last ended.
 
 A fold is a set-up of its own, in which its rows have no weight. So scaling and imputation see only
-the training rows, and a site scores the others at its replica, with no model sent.
+the training rows, and a site scores the others at its replica, with no model sent. Folds go
+side by side if every site's release allows it, and otherwise one after another.
 """
 
 import logging
@@ -19,30 +20,25 @@ from rsnag_common.notices import Notice
 from rsnag_common.problem.task import Problem, Task
 from rsnag_common.schema import layout
 from rsnag_common.text import listing
-from rsnag_server import launch
+from rsnag_server import launch, queries
 from rsnag_server.coordinator import Ending
+from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
-from rsnag_server.selection import evaluation
+from rsnag_server.queries import Steps
+from rsnag_server.selection import evaluation, grid, side_by_side
 from rsnag_server.selection.group_folds import needs_spreading
-from rsnag_server.selection.search import NULL_FIT, Search
+from rsnag_server.selection.search import NULL_FIT, Search, StageFit
 from rsnag_server.setup import constants, phases, scaling
 from rsnag_server.setup.terms import terms
 from rsnag_server.state import RunState
 
 log = logging.getLogger("rsnag")
 
-Fit = Callable[[RunState, Options], Ending]
+Fit = Callable[[RunState, Options], Steps[Ending]]
 
 _ALL_ROWS = m.Fold(1, 1)
-_L2_GRID = 1e-4, 1e4, 10
-"""scikit-learn's."""
-_L1_LENGTH = 20
-_KEEPS_NOTHING = 1e100
-_PAST_THE_BEST = 1.1
-"""An automatic path ends once the first fold's loss has twice been this many times its least."""
-_FAIR_SAMPLE = 500
 _FOLD_SLACK, _LOOSEST = 100, 1e-4
 _WIDE = 1000
 """From this many parameters the folds are fitted less exactly. That moves their losses far less
@@ -65,11 +61,10 @@ def begin(cluster: Cluster, options: Options) -> Search:
     if validation.criterion == "accuracy" and not tables.schema.classes:
         raise InputError("Only a classifier has an accuracy to choose by.")
     weight, is_l2 = totals.weight, validation.grid_option == "l2"
-    grid = sorted(set(validation.grid), reverse=is_l2)
-    if not grid and not options.model.l1_ratio:
-        values = np.geomspace(*_L2_GRID[:2], validation.path_length or _L2_GRID[2])
-        grid = (1 / (values * weight) if is_l2 else values).tolist()
-    search = Search(tables, weight, folds, grid, 0 if grid else NULL_FIT)
+    values = sorted(set(validation.grid), reverse=is_l2)
+    if not values and not options.model.l1_ratio:
+        values = grid.for_l2(validation, weight)
+    search = Search(tables, weight, folds, values, 0 if values else NULL_FIT)
     if validation.cv == "sites" and options.model.selection.groups is not None:
         text = "With --cv sites each site is a fold, so a group with rows at two sites is in two."
         search.warnings.append(Notice("groups_across_folds", text))
@@ -92,44 +87,94 @@ def fold_tolerance(tol: float, parameters: int) -> float:
 
 
 class CrossValidation:
-    def __init__(self, cluster: Cluster, options: Options, search: Search, fit: Fit) -> None:
+    def __init__(
+        self, cluster: Cluster, options: Options, search: Search, fit: Fit, save: Callable[[], None]
+    ) -> None:
+        """`save` offers a checkpoint of the folds that are side by side."""
         assert options.validation is not None
         self._cluster = cluster
         self._options = options
         self._validation = options.validation
         self._search = search
         self._fit = fit
+        self._save = save
 
     def run(self, state: RunState | None) -> Ending:
         """To the end of the fit on all rows. `state` is the fit that a checkpoint was taken in."""
-        search = self._search
+        cluster, search = self._cluster, self._search
+        fit = None
+        if state is not None and not search.side_by_side:
+            row = search.open_row() if 0 <= search.stage < search.folds else -1
+            fit = StageFit(search.stage, row, search.step, state)
         while True:
-            path = self._path()
-            search.last_step = len(path) - 1
-            if state is None and (state := self._begin_stage(path)) is None:
-                search.stage += 1
+            if fit is None and (search.side_by_side or self._begin_side_by_side()):
+                side_by_side.run(cluster, search, self._follow, self._save)
+                self._go_on_to(min(search.next_stage, search.folds))
                 continue
-            ending = self._fit(state, self._fit_options(state))
-            if search.is_refitting:
-                self._conclude(state, ending)
-                return ending
-            self._take(state, ending)
-            search.rounds += state.position.rounds
-            search.seconds += state.position.seconds
-            if search.stage != NULL_FIT and search.step + 1 < len(self._path()):
-                search.step += 1
-                state = launch.retarget(
-                    self._cluster, state, self._problem(state.setup, path[search.step])
-                )
-            else:
-                search.stage, search.step, state = search.stage + 1, 0, None
+            search.last_step = len(self._path(search.stage)) - 1
+            if fit := fit or self._begin_stage(search.stage):
+                ending = queries.alone(cluster, self._follow(fit))
+                if search.is_refitting:
+                    self._conclude(fit.state, ending)
+                    return ending
+            self._go_on_to(search.stage + 1)
+            fit = None
 
-    def _path(self) -> list[float]:
-        """The values that this stage fits, in order."""
+    def _go_on_to(self, stage: int) -> None:
         search = self._search
-        if search.stage == NULL_FIT:
-            return [_KEEPS_NOTHING if self._validation.grid_option == "l2" else 1 / _KEEPS_NOTHING]
-        if search.stage < search.folds:
+        if stage == search.folds and grid.extend(search, self._options):
+            log.info("The loss is still falling at the edge of the grid, so it is extended.")
+            stage = 0
+        search.stage, search.step = stage, 0
+
+    def _begin_side_by_side(self) -> bool:
+        """As many stages as there is room for. An L1 path on all rows goes beside the folds."""
+        cluster, search = self._cluster, self._search
+        fits, asked = search.side_by_side, self._validation.folds_at_once
+        is_able = cluster.roster.revision >= releases.SIDE_BY_SIDE
+        if not (is_able and asked != 1 and 0 <= search.stage < search.folds):
+            return False
+        room, trips = asked or side_by_side.MOST_FOLDS, cluster.round_trips
+        last = search.folds if self._options.model.l1_ratio else search.folds - 1
+        search.next_stage = search.stage
+        while search.next_stage <= last and len(fits) < room:
+            with cluster.in_fold(len(fits)):
+                fit = self._begin_stage(search.next_stage, is_shared=True)
+            search.next_stage += 1
+            if fit is not None:
+                fits[len(fits)] = fit
+                room = asked or min(room, side_by_side.room_for(fit.state.setup))
+        cluster.journal.folds.pop(len(fits), None)  # that of a fold that was left out
+        search.rounds += cluster.round_trips - trips
+        return True
+
+    def _follow(self, fit: StageFit) -> Steps[Ending]:
+        """Fit each value of the stage's path in turn."""
+        search = self._search
+        is_shared = bool(search.side_by_side)
+        while True:
+            if not is_shared:
+                search.step = fit.step
+            ending = yield from self._fit(fit.state, self._fit_options(fit.state))
+            if search.is_refitting:
+                return ending
+            self._take(fit, ending, self._path(fit.stage, is_shared)[fit.step])
+            if not is_shared:
+                search.rounds += fit.state.position.rounds
+                search.seconds += fit.state.position.seconds
+            fit.step += 1
+            if fit.step >= len(path := self._path(fit.stage, is_shared)):
+                return ending
+            problem = self._problem(fit.state.setup, path[fit.step])
+            fit.state = launch.retarget(self._cluster, fit.state, problem)
+
+    def _path(self, stage: int, is_shared: bool = False) -> list[float]:
+        """The values that this stage fits, in order. Beside the folds, the best is not known."""
+        search = self._search
+        if stage == NULL_FIT:
+            is_l2 = self._validation.grid_option == "l2"
+            return [grid.KEEPS_NOTHING if is_l2 else 1 / grid.KEEPS_NOTHING]
+        if stage < search.folds or is_shared:
             return search.grid
         if len(search.scores) < 2:
             causes = list(map(Notice.of, search.warnings[:3]))
@@ -144,28 +189,32 @@ class CrossValidation:
             return [best]
         return search.grid + [best] * (best != search.grid[-1])
 
-    def _begin_stage(self, path: list[float]) -> RunState | None:
-        """None for a fold that is left out."""
+    def _begin_stage(self, stage: int, is_shared: bool = False) -> StageFit | None:
+        """At the first value that it has not fitted. None for a fold that is left out."""
         cluster, search = self._cluster, self._search
-        is_fold = 0 <= search.stage < search.folds
-        options = self._with_penalty(path[2 * len(path) // 3])
-        totals = self._hold_out(is_fold)
+        whole_path, is_fold = self._path(stage, is_shared), 0 <= stage < search.folds
+        totals = self._hold_out(stage)
+        row, step = -1, min(len(search.nonzeros), len(whole_path) - 1)
         if is_fold:
-            if objection := self._objection(totals.totals):
-                search.warnings.append(objection)
+            if objection := self._objection(stage, totals.totals):
+                search.warnings += [objection] * (objection not in search.warnings)
                 return None
-            log.info("Fold %d of %d.", search.stage + 1, search.folds)
-            search.scores.append([])
+            log.info("Fold %d of %d.", stage + 1, search.folds)
+            row = search.open_row()
+            step = len(search.scores[row])
+        path = whole_path[step:]
+        options = self._with_penalty(path[2 * len(path) // 3])
         setup = phases.define(cluster, options, search.tables, totals)
-        if search.stage == search.folds and len(path) == 1:
-            return launch.plan_and_launch(cluster, setup, options)
+        if stage == search.folds and len(path) == 1 and not is_shared:
+            return StageFit(stage, row, step, launch.plan_and_launch(cluster, setup, options))
         plan, reason = planner.choose(setup.problem, setup.sites, options)
         setup = replace(setup, problem=self._problem(setup, path[0]))
-        return launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
+        state = launch.first_state(cluster, setup, Task(setup.problem, plan), options, reason)
+        return StageFit(stage, row, step, state)
 
-    def _objection(self, totals: m.Totals) -> Notice | None:
+    def _objection(self, stage: int, totals: m.Totals) -> Notice | None:
         """Why a fold with these training rows could say nothing about the penalty."""
-        fold = self._search.stage + 1
+        fold = stage + 1
         if totals.weight == self._search.weight:
             return Notice("fold_left_out", f"Fold {fold} holds no rows, and was left out.")
         classes = enumerate(self._search.tables.schema.classes)
@@ -175,15 +224,15 @@ class CrossValidation:
             return Notice("fold_left_out", text, classes=unseen)
         return None
 
-    def _hold_out(self, is_fold: bool) -> scaling.PooledTotals:
+    def _hold_out(self, stage: int) -> scaling.PooledTotals:
         cluster, search, schema = self._cluster, self._search, self._search.tables.schema
-        sites = range(len(search.tables.rows))
+        sites, is_fold = range(len(search.tables.rows)), 0 <= stage < search.folds
         folds = [_ALL_ROWS for _ in sites]
         if is_fold and self._validation.cv == "sites":
-            folds[search.stage] = m.Fold(1, 0)
+            folds[stage] = m.Fold(1, 0)
         elif is_fold:
             seeds = (rng.word(self._options.solver.seed, 2 + site) for site in sites)
-            folds = [m.Fold(search.folds, search.stage, s, search.spreads_groups) for s in seeds]
+            folds = [m.Fold(search.folds, stage, s, search.spreads_groups) for s in seeds]
         means = self._means(folds) if schema.means and is_fold else None
         requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
         try:
@@ -197,38 +246,26 @@ class CrossValidation:
         count = len(layout.numeric(self._search.tables.schema)[0])
         return scaling.column_means(self._cluster, [m.Impute(fold) for fold in folds], count)
 
-    def _take(self, state: RunState, ending: Ending) -> None:
+    def _take(self, fit: StageFit, ending: Ending, value: float) -> None:
         """Note what a fit along the way has shown."""
         search = self._search
-        if search.stage == NULL_FIT:
-            search.grid = self._l1_grid(state)
-        elif search.stage == search.folds:
-            self._trace(state, ending)
+        if fit.stage == NULL_FIT:
+            search.grid = grid.for_l1(fit.state, search, self._options)
+        elif fit.stage == search.folds:
+            self._trace(fit.state, ending)
         else:
-            search.scores[-1].append(
+            search.scores[fit.row].append(
                 evaluation.ask(self._cluster, m.Evaluate("fold"), search.tables.schema.loss)
             )
-            if self._is_past_the_best():
-                del search.grid[search.step + 1 :]
+            if fit.row == 0 and grid.is_past_the_best(search, self._options):
+                search.cut_short(fit.step + 1)
         if ending.status != "converged":
             text = (
-                f"A fit at {self._validation.grid_option} = {self._path()[search.step]:.3g} "
+                f"A fit at {self._validation.grid_option} = {value:.3g} "
                 f"stopped short of its tolerance ({ending.reason}), so that point of the curve "
                 "is less exact."
             )
             search.warnings.append(Notice("short_of_tolerance", text, reason=ending.reason))
-
-    def _is_past_the_best(self) -> bool:
-        """Only a large random fold can judge for the others."""
-        search, validation = self._search, self._validation
-        if len(search.scores) > 1 or validation.grid or validation.path_length:
-            return False
-        if validation.cv == "sites" or self._options.model.selection.groups is not None:
-            return False
-        if sum(each.rows for each in search.scores[0][0]) < _FAIR_SAMPLE:
-            return False
-        losses = search.curve("loss")
-        return len(losses) > 2 and bool(min(losses[-2:]) > _PAST_THE_BEST * min(losses))
 
     def _conclude(self, state: RunState, ending: Ending) -> None:
         search = self._search
@@ -237,18 +274,6 @@ class CrossValidation:
         best, option = search.best(self._options), self._validation.grid_option
         if len(search.grid) > 2 and best in (0, len(search.grid) - 1):
             search.warnings.append(best_at_an_end(option, search.grid[best]))
-
-    def _l1_grid(self, state: RunState) -> list[float]:
-        """From just below the penalty that keeps nothing, down by a factor that suits the shape."""
-        half: Any = state.half
-        search, validation = self._search, self._validation
-        top = 0.94 * half.critical_l1() / self._options.model.l1_ratio
-        if not 0 < top < _KEEPS_NOTHING**0.5:  # no feature has any gradient
-            top = 1.0
-        ratio = validation.path_ratio or (1e-2 if state.setup.rows < state.setup.features else 1e-3)
-        strengths = np.geomspace(top, top * ratio, validation.path_length or _L1_LENGTH)
-        grid = strengths if validation.grid_option == "l2" else 1 / (strengths * search.weight)
-        return list(grid.tolist())
 
     def _trace(self, state: RunState, ending: Ending) -> None:
         search, names = self._search, terms(self._search.tables.schema)

@@ -10,9 +10,21 @@ from rsnag_common.messages import Evaluation
 from rsnag_server.options import Options
 from rsnag_server.selection import evaluation
 from rsnag_server.setup.phases import Tables
+from rsnag_server.state import RunState
 
 NULL_FIT = -1
 """The stage that finds where an L1 path begins."""
+
+
+@dataclass
+class StageFit:
+    """One stage on its way along its path."""
+
+    stage: int
+    row: int
+    """A fold's place in `Search.scores`."""
+    step: int
+    state: RunState
 
 
 @dataclass
@@ -36,9 +48,17 @@ class Search:
     """The coefficients along an L1 path on all rows, of the first features to enter it."""
     rounds: int = 0
     seconds: float = 0.0
-    """These two count the fits that have ended."""
+    """These two count the fits that have ended, and all the time spent side by side."""
     warnings: list[str] = field(default_factory=list)
     spreads_groups: bool = False
+    extensions: int = 0
+    """How often the grid has been extended."""
+    side_by_side: dict[int, StageFit] = field(default_factory=dict)
+    """The stages under way together, if any, by the number that the sites know each by."""
+    next_stage: int = 0
+    """The one that follows them."""
+    is_between_rounds: bool = False
+    """Whether they all stand where a checkpoint may be taken."""
 
     @property
     def is_refitting(self) -> bool:
@@ -47,6 +67,9 @@ class Search:
 
     @property
     def description(self) -> str:
+        if steps := [fit.step for fit in list(self.side_by_side.values())]:
+            folds = f"folds {self.stage + 1} to {min(self.next_stage, self.folds)} of {self.folds}"
+            return f"{folds}, penalty {min(steps) + 1} of {len(self.grid)}"
         if 0 <= self.stage < self.folds:
             fold = f"fold {self.stage + 1} of {self.folds}"
             return f"{fold}, penalty {self.step + 1} of {len(self.grid)}"
@@ -54,7 +77,31 @@ class Search:
 
     def fraction_done(self, of_this_fit: float) -> float:
         of_this_stage = (self.step + of_this_fit) / (self.last_step + 1)
+        if steps := [fit.step for fit in list(self.side_by_side.values())]:
+            stages = min(self.next_stage, self.folds) - self.stage
+            of_this_stage = stages * min(steps) / len(self.grid)
         return max(self.stage + of_this_stage, 0.0) / (self.folds + 1)
+
+    def open_row(self) -> int:
+        """The first row of `scores` that lacks some and has no fold at work on it, or a new one."""
+        taken = [fit.row for fit in self.side_by_side.values()]
+        for row, scores in enumerate(self.scores):
+            if len(scores) < len(self.grid) and row not in taken:
+                return row
+        self.scores.append([])
+        return len(self.scores) - 1
+
+    def cut_short(self, length: int) -> None:
+        """Keep this many values. Stages side by side may have gone beyond them."""
+        lists: list[list[Any]] = [self.grid, self.nonzeros, *self.scores, *self.paths.values()]
+        for values in lists:
+            del values[length:]
+        self.paths = {name: path for name, path in self.paths.items() if any(path)}
+
+    def turn_round(self) -> None:
+        self.grid.reverse()
+        for scores in self.scores:
+            scores.reverse()
 
     def curve(self, measure: str, folds: slice = slice(None)) -> Vector:
         """The mean held-out loss or score over these folds' rows, for each value."""

@@ -82,8 +82,9 @@ class Certificate(ABC):
         state = self._state
         if self._cluster.recoveries != self._recoveries:
             # Only the replicas are checked, or a fault would move the round at which the run ends.
+            trips = self._cluster.round_trips
             inspect(self._cluster, state.half, state.setup.units, state.position.seed, False)
-            self._recoveries = self._cluster.recoveries
+            self._recoveries, self._cluster.round_trips = self._cluster.recoveries, trips
         return self._look(result, state.history[-1].loss)
 
     @abstractmethod

@@ -21,6 +21,7 @@ SEARCHES = {
     "lbfgs": {"method": "lbfgs", "cv": "sites"},
     "newton": {"method": "newton"},
     "nag": {"method": "nag", "tol": 1e-4},
+    "one at a time": {"method": "adaptive", "folds_at_once": 1},
     "lasso": {"l1_ratio": 1, "C": "auto", "path_length": 3, "path_ratio": 0.1},
 }
 
@@ -50,7 +51,7 @@ def test_a_worker_is_lost_at_every_request(options, survives, monkeypatch, caplo
         worker = self._workers.get(connection)
         if not number or number in lost or worker is None or worker.name != f"site {number % 2}":
             return send(self, connection, data)
-        lost[number] = type(request)
+        lost[number] = type(wire.unwrapped(request))
         if survives:  # it did the work, and its reply was lost
             worker.handle(data)
             self._makers[worker.name] = lambda: worker
