@@ -22,7 +22,7 @@ from rsnag_worker.sources import ObjectiveSource
 _FOR_TABLES = (
     *("loss", "label", "drop", "missing", "index_base"),
     *("intercept", "standardize", "workers", "event", "robust", "cluster"),
-    *("weights", "exposure", "groups", "categorical", "numeric", "na"),
+    *("weights", "exposure", "groups", "categorical", "numeric", "na", "sheet"),
 )
 
 

@@ -53,6 +53,7 @@ class Hello:
     has_test: bool = False
     last_checksum: int = 0
     key_epoch: int = 0
+    workbook: bytes = b""
 
 
 @dataclass(frozen=True)

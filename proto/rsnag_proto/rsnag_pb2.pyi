@@ -185,7 +185,7 @@ class Answer(_message.Message):
     def __init__(self, payload: _Optional[_Union[Payload, _Mapping]] = ..., loss: _Optional[float] = ..., overflow: bool = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test", "last_checksum", "key_epoch")
+    __slots__ = ("version", "name", "fingerprint", "instance", "epoch", "last_number", "probe", "revision", "keeps_log", "keeps_models", "has_test", "last_checksum", "key_epoch", "workbook")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
@@ -199,6 +199,7 @@ class Hello(_message.Message):
     HAS_TEST_FIELD_NUMBER: _ClassVar[int]
     LAST_CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     KEY_EPOCH_FIELD_NUMBER: _ClassVar[int]
+    WORKBOOK_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     fingerprint: bytes
@@ -212,7 +213,8 @@ class Hello(_message.Message):
     has_test: bool
     last_checksum: int
     key_epoch: int
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ..., last_checksum: _Optional[int] = ..., key_epoch: _Optional[int] = ...) -> None: ...
+    workbook: bytes
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., fingerprint: _Optional[bytes] = ..., instance: _Optional[int] = ..., epoch: _Optional[int] = ..., last_number: _Optional[int] = ..., probe: _Optional[_Iterable[float]] = ..., revision: _Optional[int] = ..., keeps_log: bool = ..., keeps_models: bool = ..., has_test: bool = ..., last_checksum: _Optional[int] = ..., key_epoch: _Optional[int] = ..., workbook: _Optional[bytes] = ...) -> None: ...
 
 class Admit(_message.Message):
     __slots__ = ("epoch", "replay", "snapshot", "job", "is_masked")

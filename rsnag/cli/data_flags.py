@@ -12,6 +12,8 @@ Where = Annotated[
     str | None, flag("Use only the rows that meet this, as in 'age >= 55'.", "CONDITION")
 ]
 
+Sheet = Annotated[str | None, flag("A workbook's sheet. Default: the first.", "NAME")]
+
 
 @dataclass
 class FileFlags:
@@ -24,7 +26,7 @@ class FileFlags:
     header: Annotated[
         bool | None, flag("Whether a CSV file names its columns.", None, "--header/--no-header")
     ] = None
-    sheet: Annotated[str | None, flag("A workbook's sheet. Default: the first.", "NAME")] = None
+    sheet: Sheet = None
 
     def file_format(self) -> Any:
         from rsnag_worker.readers import FileFormat

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from rsnag.cli.command_line import CommandLine
-from rsnag.cli.data_flags import ColumnFlags, FileFlags, FormulaFlags, GapFlags
+from rsnag.cli.data_flags import ColumnFlags, FileFlags, FormulaFlags, GapFlags, Sheet
 from rsnag.cli.flags import (
     DataFiles,
     FineTuningFlags,
@@ -51,6 +51,7 @@ def local_sources(
     if data and len(data) == 1 and workers is None and keywords.get("cluster") is not None:
         workers = 1  # or a cluster's rows could be at two
     if data:
+        keywords["sheet"] = files.sheet
         return list(local_files.file_sources(data, workers, files.file_format()))
     has_errors = any(keywords.get(name) for name in ("standard_errors", "robust", "cluster"))
     if keywords["C"] is None and keywords["l2"] is None and not has_errors:
@@ -149,6 +150,7 @@ def serve(
     formula: FormulaFlags,
     columns: ColumnFlags,
     gaps: GapFlags,
+    sheet: Sheet = None,
     evaluate: Evaluate = None,
     metrics: Metrics = None,
     command: CommandLine,
@@ -160,6 +162,7 @@ def serve(
     from rsnag.security.secrets import Secrets
 
     keywords = problem_keywords(model, solver, columns, gaps) | vars(formula) | vars(tuning)
+    keywords["sheet"] = sheet
     job = Job.of(**keywords, **vars(run), join_timeout=sites.join_timeout, command=command)
     seats, connect = sites.seats(), sites.listener(secrets, job)
     watcher = display.Watcher(metrics, Secrets(**vars(secrets)))

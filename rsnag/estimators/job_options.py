@@ -37,6 +37,7 @@ class JobOptions(ReadingOptions):
     max_rounds: int = 100_000
     link: str | None = None
     secure_aggregation: bool = False
+    sheet: str | None = None
 
     backend: str = "inprocess"
     simulate_link: bool = False

@@ -55,6 +55,7 @@ def for_scoring(model: FittedModel, asked: Selection) -> FittedModel:
         missing=missing,
         na=asked.na or own.na,
         index_base=asked.index_base,
+        sheet=asked.sheet,
         where=asked.where or own.where,
     )
     return replace(model, schema=schema, selection=selection)

@@ -68,6 +68,7 @@ class Run:
         self._more_jobs = more_jobs
         self._checkpointer = checkpointer = Checkpointer(store, options)
         self.roster = checkpointer.load(sites) if store is not None and resume else Roster(sites)
+        self.roster.chooses_sheet = options.model.selection.sheet is not None
         if options.solver.secure_aggregation:
             check_masked_sites(self.roster.size)
         self._masks: Masks | None = None
@@ -105,6 +106,7 @@ class Run:
         """Score a model and train nothing. Returns the report."""
         with self._attending(transport, {"evaluate": True}) as cluster:
             needs = [releases.EVALUATION, releases.masks(self.options)]
+            needs.append(releases.Need("--sheet", 2, model.selection.sheet))
             self.roster.check_revision = partial(releases.check, needs=needs)
             cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)

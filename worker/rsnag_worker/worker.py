@@ -4,7 +4,7 @@ import logging
 import secrets
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,11 +13,12 @@ from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.errors import InputError, ProtocolError, RsnagError
 from rsnag_common.replies.statement import Summands
+from rsnag_common.schema.columns import FollowUp
 from rsnag_proto import wire
 from rsnag_worker.disclosures import DisclosureLog
 from rsnag_worker.job import SiteJob
 from rsnag_worker.policy import NO_POLICY, Policy, PolicyRefusal
-from rsnag_worker.sources import Source
+from rsnag_worker.sources import SiteFiles, Source
 
 if TYPE_CHECKING:  # only a masked job pays for importing cryptography
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -85,6 +86,7 @@ class Worker:
             keeps_models=settings.keep is not None,
             last_checksum=zlib.crc32(self._last_request) if self._epoch else 0,
             has_test=self._job.setup.test is not None,
+            workbook=self._source.workbook if isinstance(self._source, SiteFiles) else b"",
             key_epoch=0 if self._masks is None else self._masks.key_epoch,
         )
         return self._counted(wire.encode_up(0, hello))
@@ -206,6 +208,10 @@ class Worker:
         self._job.setup.is_masked = admit.is_masked
         for frame in admit.replay[len(self._built_by) :]:
             number, request = wire.decode_down(frame)
+            if isinstance(request, m.Describe) and request.selection.follow_up is None:
+                # Release 0.1 had each site judge its rows. They passed, under that release's rules.
+                selection = replace(request.selection, follow_up=FollowUp())
+                request = replace(request, selection=selection)
             reply = self._obey(frame, number, request)
             if self._settings.log is not None:
                 self._settings.log.recall(wire.unwrapped(request), reply)
@@ -228,6 +234,7 @@ class Worker:
             raise InputError(text, redacted=text)
 
     def _obey(self, frame: bytes, number: int, request: m.Down) -> m.Up | Summands:
+        self._turn_to_sheet(request)
         if isinstance(request, m.Evaluate) and request.model is not None:
             reply = self._take_model(request, request.model)
         else:
@@ -241,6 +248,17 @@ class Worker:
         self._last_request = frame
         self._last_number, self._last_reply = number, reply
         return reply
+
+    def _turn_to_sheet(self, request: m.Down) -> None:
+        """A job names its sheet wherever it says how to read the data."""
+        holder = getattr(request, "survey", None) or getattr(request, "model", None) or request
+        source, selection = self._source, getattr(holder, "selection", None)
+        if not (isinstance(source, SiteFiles) and source.workbook and selection):
+            return
+        if selection.sheet != source.sheet:
+            old, new = self._job.setup, source.open(selection.sheet)
+            new.fingerprint, new.policy, new.is_masked = old.fingerprint, old.policy, old.is_masked
+            self._job.setup = new
 
     def _take_model(self, request: m.Evaluate, model: m.FittedModel) -> m.Up | Summands:
         if request.keep and self._settings.keep is not None:

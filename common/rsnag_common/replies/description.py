@@ -50,7 +50,7 @@ HELLO = Statement(
     m.Hello,
     {
         **dict.fromkeys(("name", "fingerprint", "keeps_log", "keeps_models"), Own(IDENTITY)),
-        "has_test": Own(IDENTITY),
+        **dict.fromkeys(("has_test", "workbook"), Own(IDENTITY)),
         **dict.fromkeys(("version", "revision", "instance", "probe"), Own(None)),
         **dict.fromkeys(("epoch", "key_epoch", "last_number", "last_checksum"), Own(None)),
     },

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -68,6 +69,8 @@ class Membership:
                 raise InputError(
                     f"A caller did not open with a Hello of at most {MAX_HELLO_BYTES} bytes."
                 )
+            if self._roster.chooses_sheet and hello.workbook:
+                hello = replace(hello, fingerprint=hello.workbook)
             claim = _Claim(connection, self._roster.seat_for(hello), hello, len(data))
         except InputError as refusal:
             self._refuse(connection, str(refusal))

@@ -64,6 +64,8 @@ class Roster:
         self.size = sites if isinstance(sites, int) else len(sites)
         self.seats = seats or []
         self.closed = False
+        self.chooses_sheet = False
+        """If so, a workbook is known by all its sheets: two may well have the same first one."""
         self.is_dealt = False
         """Whether the shards are parts of data that the coordinator's own user holds whole."""
         self.check_revision: Callable[[str, int], None] = lambda name, revision: None

@@ -29,7 +29,7 @@ from rsnag_server.setup.agreement import agree, with_empty_levels
 from rsnag_server.setup.classes import with_event
 from rsnag_server.setup.column_kinds import opening, settle
 from rsnag_server.setup.scaling import Units
-from rsnag_server.setup.schema_warnings import schema_warnings
+from rsnag_server.setup.schema_warnings import event_warnings, schema_warnings
 from rsnag_server.setup.terms import features_of
 
 log = logging.getLogger("rsnag")
@@ -140,7 +140,8 @@ def describe(cluster: Cluster, options: Options, want_start: bool) -> Tables | l
             f"The label {schema.label!r} holds fractions or many different numbers, so it was not "
             "taken for classes. Use a regressor, or spell the classes as words."
         )
-    for warning in schema_warnings(shards, schema, selection):
+    reordered = event_warnings(shards, schema) if options.model.event is None else ()
+    for warning in (*schema_warnings(shards, schema, selection), *reordered):
         log.warning("%s", warning)
     cluster.roster.warnings += checks.warnings(shards, schema, selection, is_masked)
     formula = None if selection.formula is None else Formula(selection.formula)
