@@ -86,7 +86,7 @@ class Header:
         )
 
     def for_description(self, selection: Selection) -> Roles:
-        categorical, numeric = self.find_all(selection.categorical), self._all(selection.numeric)
+        categorical, numeric = map(self.find_all, (selection.categorical, selection.numeric))
         return Roles(None, self._rest(None, selection), categorical=categorical, numeric=numeric)
 
     def in_order(self, features: list[int], schema: Schema) -> list[int]:
