@@ -518,7 +518,6 @@ class FinalScores:
     loss: float = 0.0
     classified: int = 0
     correct: int = 0
-    first_loss: float = 0.0
 
 
 Down = (

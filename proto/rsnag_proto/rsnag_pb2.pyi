@@ -847,17 +847,15 @@ class Finish(_message.Message):
     def __init__(self) -> None: ...
 
 class FinalScores(_message.Message):
-    __slots__ = ("rows", "weight", "loss", "classified", "correct", "first_loss")
+    __slots__ = ("rows", "weight", "loss", "classified", "correct")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     CLASSIFIED_FIELD_NUMBER: _ClassVar[int]
     CORRECT_FIELD_NUMBER: _ClassVar[int]
-    FIRST_LOSS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     weight: float
     loss: float
     classified: int
     correct: int
-    first_loss: float
-    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., classified: _Optional[int] = ..., correct: _Optional[int] = ..., first_loss: _Optional[float] = ...) -> None: ...
+    def __init__(self, rows: _Optional[int] = ..., weight: _Optional[float] = ..., loss: _Optional[float] = ..., classified: _Optional[int] = ..., correct: _Optional[int] = ...) -> None: ...

@@ -2,7 +2,6 @@
 
 import os
 import weakref
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,10 +81,9 @@ class FineTuning(FineTuningSite):
 
     def scores(self, trainer: Trainer, x: Vector) -> m.FinalScores:
         assert isinstance(trainer, TorchTrainer)
-        scores = m.FinalScores()
-        if self._test is not None:
-            scores = trainer.scores(x, self._test, range(self._test.rows))
-        return replace(scores, first_loss=trainer.first_loss)
+        if self._test is None:
+            return m.FinalScores()
+        return trainer.scores(x, self._test, range(self._test.rows))
 
     def finish(self, model: m.FittedModel) -> None:
         """Write the result into the module. Override it to do more then, such as save it."""

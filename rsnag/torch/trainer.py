@@ -42,7 +42,7 @@ class TorchTrainer(Trainer):
         start = np.zeros(self.dimension)
         with self._scoring(start), _rejection("a batch"):
             self._scales = Scales(criterion, data, min(max(data.batch_size, 4), 16))
-        self.first_loss = self.loss(start)
+        self._first_loss = self._sampled_loss(start)
 
     def train(
         self, x: Vector, first: int, rates: Sequence[float], moments: Vector | None, seed: int
@@ -63,12 +63,17 @@ class TorchTrainer(Trainer):
                     adam.step(rate)
         mean = float(np.mean(losses)) if losses else 0.0
         change = (point - network.tensor(x)).cpu().double().numpy()
-        if not (abs(mean) < _DIVERGED * max(abs(self.first_loss), 1) and np.isfinite(change).all()):
+        if not (
+            abs(mean) < _DIVERGED * max(abs(self._first_loss), 1) and np.isfinite(change).all()
+        ):
             raise Overflow
         return LocalRun(change, adam.own_moments(), mean)
 
     def loss(self, point: Vector) -> float:
-        scores = self.scores(point, self._data, self._data.spread(_SAMPLED_ROWS))
+        return self._sampled_loss(point) if point.any() else self._first_loss
+
+    def _sampled_loss(self, x: Vector) -> float:
+        scores = self.scores(x, self._data, self._data.spread(_SAMPLED_ROWS))
         return scores.loss / scores.weight if scores.weight else 0.0
 
     def scores(self, x: Vector, data: Batcher, rows: Sequence[int]) -> FinalScores:

@@ -36,7 +36,7 @@ class FineTuningSite(ABC):
 
     @abstractmethod
     def scores(self, trainer: Trainer, x: Vector) -> m.FinalScores:
-        """Of the held-out rows, with the loss before any step."""
+        """Of the held-out rows."""
 
     @abstractmethod
     def finish(self, model: m.FittedModel) -> None:
@@ -51,6 +51,10 @@ class FineTuningSetup(Setup):
     @property
     def weight(self) -> float:
         return float(self._site.rows)
+
+    @property
+    def has_test(self) -> bool:
+        return self._site.test_rows > 0
 
     def describe(self, request: m.Describe) -> m.Description:
         site, policy = self._site, self.policy

@@ -45,6 +45,10 @@ class Setup(ABC):
     is_masked = False
     """Whether the job is."""
 
+    @property
+    def has_test(self) -> bool:
+        return self.test is not None
+
     @abstractmethod
     def describe(self, request: m.Describe) -> m.Description: ...
 

@@ -85,7 +85,7 @@ class Worker:
             keeps_log=settings.log is not None,
             keeps_models=settings.keep is not None,
             last_checksum=zlib.crc32(self._last_request) if self._epoch else 0,
-            has_test=self._job.setup.test is not None,
+            has_test=self._job.setup.has_test,
             workbook=self._source.workbook if isinstance(self._source, SiteFiles) else b"",
             key_epoch=0 if self._masks is None else self._masks.key_epoch,
         )
@@ -171,7 +171,7 @@ class Worker:
         self.failure = None
         vars(self).pop("_job", None)  # free the old copy first
         try:
-            self._job = SiteJob(self._source.open())
+            self._job = SiteJob(self._source.open(), self._settings.keep)
             self._job.setup.policy = self._settings.policy
         except Exception as error:
             self.failure = error

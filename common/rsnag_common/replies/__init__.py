@@ -35,6 +35,7 @@ REPLIES: dict[type, Statement] = {
         tabulation.INVENTORY,
         tabulation.TABULATION,
         fine_tuning.PROPOSAL,
+        fine_tuning.FIRST_LOSS,
         fine_tuning.FINAL_SCORES,
         Statement(m.Done, {}),
         Statement(m.Pong, {}),

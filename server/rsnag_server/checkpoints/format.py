@@ -70,7 +70,8 @@ def to_arrays(
     def numbered(each: Sequence[bytes]) -> list[int]:
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
-    meta, arrays, version = origin(cluster, options), {}, 2
+    meta, arrays = origin(cluster, options), {}
+    version = FORMAT_VERSION if state.setup.recipe else 2
     if search is None or not search.side_by_side:
         meta |= _fit_meta(state, cluster.journal, numbered)
         arrays = _fit_arrays(state, cluster.journal)
