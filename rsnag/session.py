@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -12,6 +13,7 @@ from rsnag.job import Job
 from rsnag.results import folder as outputs
 from rsnag.results.fitted import Stored, for_scoring, stored_model
 from rsnag_common.arrays import Vector
+from rsnag_common.messages import Survey
 from rsnag_server.membership.cluster import Interrupted
 from rsnag_server.membership.connections import WorkerLost
 from rsnag_server.membership.refusals import Refusal
@@ -71,6 +73,30 @@ def evaluate(
                 raise KeyboardInterrupt from None
         if (folder := job.destination.folder) is not None:
             outputs.write_evaluation(folder, report | {"command": job.destination.command})
+    return report
+
+
+def describe(
+    job: Job,
+    by: str | None,
+    sites: int | Sequence[str],
+    connect: Callable[[], Transport],
+    watch: Monitor = nullcontext,
+    more_jobs: bool = False,
+) -> dict[str, Any]:
+    """Describe the sites' raw columns, and return the report. No column has a role in it."""
+    selection = job.options.model.selection
+    roles: dict[str, Any] = dict.fromkeys(["formula", "label", *selection.row_columns])
+    survey = Survey(replace(selection, missing="drop", **roles), by or "")
+    with outputs.claim(replace(job.destination, overwrite=True)):  # it leaves any run alone
+        run = Run(sites, job.options, more_jobs=more_jobs)
+        with watch(run), closing(connect()) as transport:
+            try:
+                report = run.describe(transport, survey)
+            except Interrupted:
+                raise KeyboardInterrupt from None
+        if (folder := job.destination.folder) is not None:
+            outputs.write_description(folder, report)
     return report
 
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 from rsnag import session
 from rsnag.job import Job
+from rsnag.results import description
 from rsnag.security.secrets import Secrets
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError
@@ -80,6 +81,20 @@ class Sites:
         The rows are those of the sites' `--test` files, or if no site has one, their data.
         """
         return self._evaluate(model, {"label": label})
+
+    def describe(self, by: str | None = None, where: str | None = None) -> dict[str, Any]:
+        """What each column holds: pooled, by site, and in each group of the column `by`.
+
+        It has an array for each column of `description.csv`, and suits `pandas.DataFrame`.
+        """
+        job = self._job_without_training({"where": where})
+        with self._job_slot():
+            report = session.describe(
+                job, by, self._sites, self._transport.next_job, more_jobs=True
+            )
+        for warning in report["warnings"]:
+            warnings.warn(warning, stacklevel=2)
+        return description.by_column(report)
 
     def close(self) -> None:
         """Stop listening. Sites that run with `--stay` wait for the next coordinator."""

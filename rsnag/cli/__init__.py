@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rsnag.cli import bench, data, disclosures, encoding, operations, training, work
+from rsnag.cli import bench, data, describe, disclosures, encoding, operations, training, work
 from rsnag_common.errors import RsnagError
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app.command()(training.fit)
 app.command()(training.serve)
 app.command()(work.work)
 app.command()(disclosures.disclosures)
+app.command()(describe.describe)
 app.command()(training.plan)
 app.command()(data.predict)
 app.command()(data.split)
@@ -53,7 +54,7 @@ def _root(
     if "GRPC_VERBOSITY" not in os.environ:
         os.environ["GRPC_VERBOSITY"] = "NONE"  # read when gRPC loads
         uses_tls = any(word.startswith("--tls-cert") for word in sys.argv)
-        if context.invoked_subcommand == "serve" and uses_tls and os.name == "posix":
+        if context.invoked_subcommand in ("serve", "describe") and uses_tls and os.name == "posix":
             from rsnag.security.handshake_log import logging_refused_handshakes
 
             context.with_resource(logging_refused_handshakes())

@@ -16,7 +16,7 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, Resumable, RsnagError
-from rsnag_common.messages import FittedModel, Stop
+from rsnag_common.messages import FittedModel, Stop, Survey
 from rsnag_common.replies.residuals import SumResiduals
 from rsnag_server import inference, queries, report, residuals
 from rsnag_server.checkpoints.checkpointer import Checkpointer
@@ -33,6 +33,7 @@ from rsnag_server.queries import Steps
 from rsnag_server.selection import cross_validation, evaluation, final_scores
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.state import Progress, RunState
+from rsnag_server.tabulation.describing import Describer
 from rsnag_server.transports.base import Transport
 
 log = logging.getLogger("rsnag")
@@ -112,6 +113,17 @@ class Run:
             rows, by_site = evaluation.evaluate(cluster, model)
             cluster.members.charge_for(self._last_word("finished"))
         return report.of_evaluation(model, rows, by_site, self.roster) | report.masking(self._masks)
+
+    @np.errstate(all="ignore")
+    def describe(self, transport: Transport, survey: Survey) -> dict[str, Any]:
+        """Tabulate the sites' raw columns. Returns the report."""
+        asked = {"describe": True, "by": survey.by or None, **survey.selection.wording}
+        with self._attending(transport, asked) as cluster:
+            self.roster.check_revision = partial(releases.check, needs=[releases.DESCRIBING])
+            cluster.assemble()
+            entries = Describer(cluster, survey).entries()
+            cluster.members.charge_for(self._last_word("finished"))
+        return report.of_description(asked | entries, self.roster) | report.masking(self._masks)
 
     @np.errstate(all="ignore")  # what is not finite is caught where it would do harm
     def execute(

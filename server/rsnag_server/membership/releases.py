@@ -47,6 +47,7 @@ class Need(NamedTuple):
 
 
 EVALUATION = Need("--evaluate", 1)
+DESCRIBING = Need("describe", 2)
 
 
 def masks(options: Options) -> Need:

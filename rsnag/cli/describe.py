@@ -1,0 +1,123 @@
+"""`rsnag describe`: the first table of a study, from local files or from sites."""
+
+import functools
+import logging
+import shutil
+import textwrap
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rsnag.cli.data_flags import CellFlags, Drop, FileFlags, Where
+from rsnag.cli.flags import SecretFlags, SecureAggregation, flag, grouped
+from rsnag.cli.listening import SiteFlags
+from rsnag_common.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from rsnag.results.description import Layout
+    from rsnag.results.reports import Report
+    from rsnag_worker.sources import FileSource
+
+log = logging.getLogger("rsnag")
+
+
+@grouped
+def describe(
+    *,
+    data: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[DATA]...", help="One file for each site.", show_default=False),
+    ] = None,
+    by: Annotated[str | None, flag("Describe each group of this column too.", "COLUMN")] = None,
+    where: Where = None,
+    out: Annotated[
+        Path | None, flag("Write description.csv and description.html here.", "DIR")
+    ] = None,
+    sites: SiteFlags,
+    secrets: SecretFlags,
+    secure_aggregation: SecureAggregation = False,
+    drop: Drop = None,
+    cells: CellFlags,
+    files: FileFlags,
+) -> None:
+    """Show what each column holds, in local files or at sites: pooled, by site and by group."""
+    from rsnag import session
+    from rsnag.backends import launch
+    from rsnag.cli import display
+    from rsnag.job import Job
+
+    if bool(data) == bool(sites.sites or sites.workers):
+        raise InputError(
+            "Give either data files, or the sites: --sites north,south or --workers N."
+        )
+    if not data and files != FileFlags(sheet=files.sheet):
+        raise InputError("A site reads its own file. Give `rsnag work` the flags for its format.")
+    keywords = {
+        "sheet": files.sheet,
+        "where": where,
+        "drop": drop,
+        "join_timeout": sites.join_timeout,
+        **vars(cells),
+    }
+    job = Job.of(**keywords, secure_aggregation=secure_aggregation, out=out, backend="inprocess")
+    sources = _sources(data, files) if data else []
+    local = functools.partial(launch, sources, job.placement, job.options)
+    seats, connect = (
+        (len(sources), local) if data else (sites.seats(), sites.listener(secrets, job))
+    )
+    report = session.describe(job, by, seats, connect, display.Watcher(None))
+    _show(report)
+    if out is not None:
+        log.info("The table is in %s and description.html.", out / "description.csv")
+
+
+def _sources(data: list[Path], files: FileFlags) -> "list[FileSource]":
+    """Named as the term `site` names them, where that tells them apart."""
+    from rsnag.backends.local_files import file_sources
+
+    sources = file_sources(data, len(data), files.file_format())
+    if len({source.site for source in sources}) < len(sources):
+        return sources
+    return [replace(source, name=source.site) for source in sources]
+
+
+def _show(report: "Report") -> None:
+    """The groups at each site are left to the files."""
+    from rsnag.results import description
+
+    width = shutil.get_terminal_size((120, 0)).columns
+    print(f"{printable(description.headline(report))}.")
+    for layout in description.layouts(report):
+        if not layout.is_detail:
+            print(*_lines(layout, width), sep="\n")
+    print(
+        "",
+        *(textwrap.fill(note, width) for note in description.notes(report)),
+        sep="\n",
+        flush=True,
+    )
+    for warning in report["warnings"]:
+        log.warning("%s", warning)
+
+
+def _lines(layout: "Layout", width: int) -> Iterator[str]:
+    """In as many blocks as it takes for each to fit the width."""
+    lines = [[layout.title, *layout.headings]]
+    lines += [[f"  {title}", *cells] if cells else [title] for title, *cells in layout.lines]
+    lines = [[printable(cell, 40) for cell in line] for line in lines]
+    first, *sizes = (
+        max(map(len, cells)) for cells in zip(*(line for line in lines if line[1:]), strict=True)
+    )
+    blocks: list[list[int]] = [[]]
+    for place, size in enumerate(sizes):
+        if blocks[-1] and first + sum(sizes[k] + 2 for k in blocks[-1]) + size + 2 > width:
+            blocks.append([])
+        blocks[-1].append(place)
+    for block in blocks:
+        yield ""
+        for title, *cells in lines:
+            figures = "".join(cells[k].rjust(sizes[k] + 2) for k in block if cells)
+            yield f"{title:<{first}}{figures}".rstrip()
