@@ -17,7 +17,7 @@ from rsnag.cli.listening import SiteFlags
 from rsnag_common.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from rsnag.results.description import Layout
+    from rsnag.results.description import PrintedTable
     from rsnag.results.reports import Report
     from rsnag_worker.sources import FileSource
 
@@ -103,7 +103,7 @@ def _show(report: "Report") -> None:
         log.warning("%s", warning)
 
 
-def _lines(layout: "Layout", width: int) -> Iterator[str]:
+def _lines(layout: "PrintedTable", width: int) -> Iterator[str]:
     """In as many blocks as it takes for each to fit the width."""
     lines = [[layout.title, *layout.headings]]
     lines += [[f"  {title}", *cells] if cells else [title] for title, *cells in layout.lines]

@@ -23,7 +23,7 @@ _NOTES = {
 }
 
 
-class Layout(NamedTuple):
+class PrintedTable(NamedTuple):
     """Each line starts with its title. A line that has nothing else begins a column of the data."""
 
     title: str
@@ -40,7 +40,7 @@ def headline(report: Report) -> str:
     return f"{counted(len(report['kinds']), 'column')} in {counted(rows, 'row')}{where}{places}"
 
 
-def layouts(report: Report) -> Iterator[Layout]:
+def layouts(report: Report) -> Iterator[PrintedTable]:
     """By site; then by group, pooled and at each site."""
     sites = list(report["sizes"]) if report["workers"] > 1 else [POOLED]
     if len(sites) > 1 or not report["by"]:
@@ -80,7 +80,7 @@ def as_csv(report: Report) -> str:
     return text.getvalue()
 
 
-def _layout(report: Report, title: str, places: Mapping[str, tuple[str, str]]) -> Layout:
+def _layout(report: Report, title: str, places: Mapping[str, tuple[str, str]]) -> PrintedTable:
     found: dict[tuple[str, ...], dict[str, TableRow]] = defaultdict(dict)
     for row in report["table"]:
         found[row[:3]][row.level] = row
@@ -101,7 +101,7 @@ def _layout(report: Report, title: str, places: Mapping[str, tuple[str, str]]) -
             lines.append(
                 ["filled / empty", *(f"{_count(r.count)} / {_count(r.missing)}" for r in wholes)]
             )
-    return Layout(
+    return PrintedTable(
         title, list(places), lines, is_detail=all(site != POOLED for site, _ in places.values())
     )
 

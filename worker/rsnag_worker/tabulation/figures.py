@@ -23,7 +23,7 @@ _FEWEST_VALUES = 3
 """Whatever the policy says: two values follow from their mean and deviation."""
 
 
-class _Part(NamedTuple):
+class _ColumnPart(NamedTuple):
     """What may be told of one column, over some rows."""
 
     counts: Indices
@@ -92,7 +92,7 @@ class Tabulator:
         found = cells.positions(own.levels) if own.levels else np.full(self._rows, -1)
         return own.kind, cells, np.array(places)[found]
 
-    def _parts_of(self, column: m.ColumnKind, groups: list[Indices]) -> Iterator[_Part]:
+    def _parts_of(self, column: m.ColumnKind, groups: list[Indices]) -> Iterator[_ColumnPart]:
         """All rows, and then each group. The first is the sum of parts that are each safe."""
         own_kind, cells, places = self._placed(column.name, column.levels)
         codes = np.where(places < 0, Count.OTHER, len(Count) + places)
@@ -108,13 +108,15 @@ class Tabulator:
             counts = np.bincount(codes[rows], minlength=width)[Count.OTHER :]
             return suppression.has_no_small_count(counts, self._least)
 
-        def part(rows: Indices, is_shown: bool) -> _Part:
+        def part(rows: Indices, is_shown: bool) -> _ColumnPart:
             if own_kind == "unreadable" or not is_shown:
                 counts = np.bincount(np.full(len(rows), Count.WITHHELD), minlength=width)
-                return _Part(counts, np.zeros(0), np.zeros(0))
+                return _ColumnPart(counts, np.zeros(0), np.zeros(0))
             counts = np.bincount(codes[rows], minlength=width)
             values = numbers[rows[codes[rows] == Count.NUMBERS]]
-            return _Part(counts, values, np.sort(suppression.blurred(values, self._least_values)))
+            return _ColumnPart(
+                counts, values, np.sort(suppression.blurred(values, self._least_values))
+            )
 
         every = np.arange(self._rows)
         rest = np.setdiff1d(every, np.concatenate([every[:0], *groups]))
@@ -123,14 +125,16 @@ class Tabulator:
         parts = [part(rows, place not in hidden) for place, rows in enumerate(groups)]
         shown = [each for place, each in enumerate(parts) if place not in hidden]
         counts, values, blurred = zip(part(rest, is_safe(rest)), *shown, strict=True)
-        whole = _Part(np.sum(counts, 0), np.concatenate(values), np.sort(np.concatenate(blurred)))
+        whole = _ColumnPart(
+            np.sum(counts, 0), np.concatenate(values), np.sort(np.concatenate(blurred))
+        )
         if (zeros := (whole.values == 0).sum()) >= self._least_values:
             whole.counts[Count.ZEROS] = zeros
         yield whole
         yield from parts
 
 
-def _own_figures(part: _Part) -> Vector:
+def _own_figures(part: _ColumnPart) -> Vector:
     """The mean, the deviation and the quartiles."""
     if len(part.values) < 2:
         return np.zeros(FIGURES)
