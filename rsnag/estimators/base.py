@@ -138,7 +138,7 @@ class LinearModel(BaseEstimator, ABC):  # type: ignore[misc]
                 "Rows in Ray are predicted where they lie, as in "
                 "rows.map_batches(lambda batch: {'predicted': model.predict(batch)})."
             )
-        if isinstance(X, Mapping):
+        if isinstance(X, Mapping) and not hasattr(X, "tocsr"):  # a DOK matrix is one too
             X = frames.of_batch(X)
         if self._encoding is None or not frames.is_raw(X, *self._encoding):
             return self._features(X) @ self.coef_.T + self.intercept_, None
