@@ -106,11 +106,10 @@ def of_description(entries: dict[str, Any], roster: Roster) -> dict[str, Any]:
 
 
 def _common(roster: Roster, warnings: Sequence[str]) -> dict[str, Any]:
-    doubts = [Notice.of(warning, "doubled_site") for warning in roster.warnings]
     return {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "faults": roster.faults,
-        **report_entries([*warnings, *doubts]),
+        **report_entries([*warnings, *roster.warnings]),
         "communication": meter.statement({seat.name: seat.account for seat in roster.seats}),
     }
 

@@ -14,7 +14,7 @@ from promises.jobs import (
     run_across,
 )
 from promises.release import each_release
-from support import classification, coefficients_in, report_in, wait_for, write_shards
+from support import classification, coefficients_in, free_address, report_in, wait_for, write_shards
 
 
 @each_job()
@@ -130,3 +130,13 @@ def test_a_job_that_the_release_would_misread_names_the_release_it_needs(
     assert "needs release 0.2.0" in worker.log
     coordinator.process.kill()
     assert not (tmp_path / "model.npz").exists()
+
+
+@each_release
+def test_describe_names_the_release_that_it_needs(release, today, data):
+    address = free_address()
+    coordinator = today.start("describe", "--workers", 1, "--listen", address)
+    worker = release.work(address, *JOBS["missing-drop"].sites[0], folder=data)
+    assert worker.finish() == 2
+    assert "describe needs release 0.3.0" in worker.log
+    coordinator.process.kill()

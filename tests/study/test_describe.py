@@ -15,6 +15,9 @@ import rsnag
 from rsnag import InputError
 from rsnag.cli import app
 from rsnag_common import messages as m
+from rsnag_proto import wire
+from rsnag_server.transports.base import Event, EventKind
+from rsnag_server.transports.inprocess import InProcessTransport
 from rsnag_worker.policy import Policy
 
 FIGURES = ["count", "missing", "mean", "sd", "q1", "median", "q3"]
@@ -223,3 +226,35 @@ def test_the_command_and_a_notebook_reach_standing_sites(tmp_path):
     written = pd.read_csv(tmp_path / "description.csv").fillna({"group": "", "level": ""})
     pd.testing.assert_frame_equal(found, written, check_dtype=False)
     assert_as_pandas(indexed(found), with_pooled(tables), "ward", 0.2)
+
+
+def test_by_site_is_the_plain_description(tmp_path):
+    plain, by_site = (run_command(tmp_path, frames(2), *flags) for flags in ([], ["--by", "site"]))
+    assert by_site[0].equals(plain[0])
+    assert by_site[1] == plain[1]
+
+
+def test_a_worker_that_is_lost_at_any_step_changes_nothing(tmp_path, monkeypatch):
+    expected, doomed = run_command(tmp_path, frames(2), "--by", "ward")[0], set(range(1, 20))
+    send = InProcessTransport.send
+
+    def faulty(self, connection, data):
+        if (number := wire.decode_down(data)[0]) not in doomed:
+            return send(self, connection, data)
+        doomed.remove(number)
+        return self._events.append(Event(EventKind.CLOSED, connection))
+
+    monkeypatch.setattr(InProcessTransport, "send", faulty)
+    assert run_command(tmp_path, frames(2), "--by", "ward")[0].equals(expected)
+    assert min(doomed) > 5
+
+
+def test_the_four_hospitals(data_dir, tmp_path):
+    files = sorted((data_dir.parent / "studies" / "heart").glob("*.csv"))
+    report = describe([Site(tmp_path, file.stem, file) for file in files])
+    found = indexed(report["table"])
+    tables = {file.stem: pd.read_csv(file, na_values="?").drop(columns="ca") for file in files}
+    assert_as_pandas(found, {"(all)": pd.concat(tables.values())}, None, 0.03)
+    assert list(found.loc[("switzerland", "", "chol", ""), FIGURES]) == [123, 0, 0, 0, 0, 0, 0]
+    assert "'chol' is 0 in 172 rows (123 at switzerland, 49 at va)" in report["warnings"][0]
+    assert found.loc[("va", "", "ca", "")].isna().all()  # two cells are filled

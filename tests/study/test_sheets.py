@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from study.clinics import Site, evaluate, run
+from study.clinics import Site, describe, evaluate, run
 from support import model
 from workbooks import rows_of, xlsx
 
@@ -38,6 +38,13 @@ def test_each_job_chooses_its_sheet(sites, masked):
         assert model(outcome).coef.ravel() == pytest.approx([slope], rel=1e-4)
     assert evaluate(sites, model(outcome), sheet="S3")["evaluation"]["rmse"] < 0.01
     assert evaluate(sites, model(outcome), sheet="S2")["evaluation"]["rmse"] > 20
+
+
+def test_describe_chooses_its_sheet(sites):
+    means = {
+        row.column: row.mean for row in describe(sites, sheet="S3")["table"] if row.site == "b"
+    }
+    assert means == pytest.approx(rows(1, 3).mean().to_dict())
 
 
 def test_a_site_outlasts_a_sheet_that_it_lacks_and_forgets_the_last_one(sites):

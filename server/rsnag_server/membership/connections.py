@@ -11,6 +11,7 @@ from typing import NamedTuple
 from rsnag_common import messages as m
 from rsnag_common.errors import InputError, ProtocolError, Resumable, printable
 from rsnag_common.limits import MAX_HELLO_BYTES
+from rsnag_common.notices import Notice
 from rsnag_proto import wire
 from rsnag_server.membership.roster import Roster, Seat
 from rsnag_server.meter import MONITORING, RECOVERY, SETUP
@@ -97,7 +98,8 @@ class Membership:
                     f"Two workers with different data are named {seat.name}, and the first to call "
                     "has the seat. Stop the one that is out of date."
                 )
-                self._roster.warnings += [reason] * (reason not in self._roster.warnings)
+                if reason not in self._roster.warnings:
+                    self._roster.warnings.append(Notice("doubled_site", reason))
             self._refuse(claim.connection, reason)
 
     def expel(self, seat: Seat, error: Exception, size: int) -> None:
@@ -150,7 +152,7 @@ class Membership:
         for warning in self._transport.warnings:
             if warning not in self._roster.warnings:
                 log.warning("%s", warning)
-                self._roster.warnings.append(warning)
+                self._roster.warnings.append(Notice.of(warning, "transport"))
 
     def _weigh(self, claim: _Claim) -> None:
         connection, seat, hello, _ = claim

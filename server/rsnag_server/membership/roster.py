@@ -12,6 +12,7 @@ import numpy as np
 from rsnag_common import rng
 from rsnag_common.errors import InputError, printable
 from rsnag_common.messages import PROTOCOL_VERSION, REVISION, Hello
+from rsnag_common.notices import Notice, in_report, report_entries
 from rsnag_server.meter import Account, new_account, save_account
 
 _SAVED = ("name", "revision", "keeps_models", "has_test", "changed_at", "exclusions", "pins_peers")
@@ -70,7 +71,7 @@ class Roster:
         """Whether the shards are parts of data that the coordinator's own user holds whole."""
         self.check_revision: Callable[[str, int], None] = lambda name, revision: None
         """Refuses a worker that is too old for the run as it stands. See `releases`."""
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
         self.faults: list[dict[str, str]] = []
         """Each time that a site was lost during the run: when, which and why."""
         self._resumed = bool(seats)
@@ -114,12 +115,15 @@ class Roster:
 
     def saved(self) -> dict[str, Any]:
         seats = [seat.saved() for seat in self.seats]
-        return {"seats": seats, "warnings": self.warnings, "faults": self.faults}
+        return {"seats": seats, "faults": self.faults, **report_entries(self.warnings)}
 
     @classmethod
     def restored(cls, sites: int | Sequence[str], saved: dict[str, Any]) -> "Roster":
         roster = cls(sites, [Seat.restored(seat) for seat in saved["seats"]])
-        roster.warnings, roster.faults = saved.get("warnings", []), saved.get("faults", [])
+        roster.warnings, roster.faults = (
+            in_report({"warnings": []} | saved),
+            saved.get("faults", []),
+        )
         return roster
 
     def vacant(self) -> list[Seat]:
@@ -160,11 +164,8 @@ class Roster:
                 names = " and ".join(s.name for s in self.seats if s.certificate == certificate)
                 doubts.append(f"{names} showed the same certificate")
         cure = "" if self.names else " Give each site its own --name, and list them in --sites."
-        self.warnings += [
-            f"{doubt}. If they are one site twice, another site's rows are missing from the "
-            f"model.{cure}"
-            for doubt in doubts
-        ]
+        risk = "If they are one site twice, another site's rows are missing from the model."
+        self.warnings += [Notice("doubled_site", f"{doubt}. {risk}{cure}") for doubt in doubts]
 
     def _check_release(self, name: str, hello: Hello) -> None:
         if hello.version != PROTOCOL_VERSION:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from rsnag_common import messages as m
 from rsnag_common.errors import InputError, ProtocolError
+from rsnag_common.formulas.algebra import SITE
 from rsnag_common.notices import Notice
 from rsnag_common.schema.normalise import distinct, fold, is_number, name_key
 from rsnag_common.text import listing, quote
@@ -44,11 +45,11 @@ def agreed(holders: Holders) -> m.ColumnKind:
 def groups_by(name: str, columns: Sequence[m.ColumnKind]) -> tuple[str, ...]:
     """The levels of the column to group by, and '' for its empty cells."""
     groups: tuple[str, ...] = ()
-    if name:
-        column = next((each for each in columns if name_key(each.name) == name_key(name)), None)
-        if column is None:
-            names = listing((each.name for each in columns), most=20)
-            raise InputError(f"No site has the column {quote(name)} of --by. They have {names}.")
+    column = next((each for each in columns if name_key(each.name) == name_key(name)), None)
+    if column is None and name not in ("", SITE):  # the figures are by site in any case
+        names = listing((each.name for each in columns), most=20)
+        raise InputError(f"No site has the column {quote(name)} of --by. They have {names}.")
+    if column is not None:
         if not 0 < len(column.levels) <= _MOST_GROUPS:
             raise InputError(
                 f"--by needs a column of up to {_MOST_GROUPS} values that recur, and {quote(name)} "

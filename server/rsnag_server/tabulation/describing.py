@@ -48,6 +48,7 @@ class Describer:
         holders_of = dict(zip(self._request.columns, self._holders, strict=True))
         found = table.FirstTable(cells, holders_of, self._request.survey.by)
         return {
+            "by": self._request.survey.by if self._request.groups else None,
             "table": list(found.rows()),
             "kinds": {column.name: column.kind for column in self._request.columns},
             "sizes": found.sizes,
