@@ -272,8 +272,6 @@ class Method:
 
     revision: int = 0
     """Of the protocol, that a worker needs for it."""
-    variant_revisions: tuple[int, ...] = ()
-    """Likewise for variant 1, 2 and so on, if they need more."""
     needs_linear_model: bool = False
     fine_tunes: bool = False
     """Whether it is for sites that train a network on minibatches, and for no others."""
@@ -305,9 +303,6 @@ class Method:
     @property
     def setting_names(self) -> list[str]:
         return [] if self.settings is None else [field.name for field in fields(self.settings)]
-
-    def revision_for(self, plan: Plan) -> int:
-        return max((self.revision, *self.variant_revisions[: plan.variant]))
 
 
 def first_iterate(task: Task) -> Vector:

@@ -75,7 +75,7 @@ def of_fit(plan: Plan, schema: Schema | None, is_centred: bool, start: bytes) ->
     """What a fit has taken up unasked. `start` is the frame that began it."""
     request = wire.decode_down(start)[1] if start else None
     is_compressed = isinstance(request, m.Start) and request.start is not None
-    yield Need(f"the method {plan.method}", METHODS[plan.method].revision_for(plan))
+    yield Need(f"the method {plan.method}", METHODS[plan.method].revision)
     yield Need("centring", CENTRING, is_centred)
     yield Need("its warm start", COMPRESSED_START, is_compressed)
     yield Need("leaving out unused indices", 1, schema is not None and schema.indices)

@@ -102,12 +102,12 @@ class SketchedCoordinator(CoordinatorHalf):
         trend.norm2_sum = self._decay * trend.norm2_sum + float(average.dot(average))
         trend.norm2_weight = self._decay * trend.norm2_weight + 1
         trend.rounds_high += 1
-        if loss is not None and not self.problem.loss and self._has_risen(loss):
+        if loss is not None and not self.problem.is_linear and self._has_risen(loss):
             return self._back_off()
         return StepResult(trend.norm2_sum / trend.norm2_weight)
 
     def overflow(self) -> StepResult:
-        if self.problem.loss:
+        if self.problem.is_linear:
             raise RunError(
                 f"The run diverged: {self.plan.method} reached a loss that is not finite. "
                 "Rescale the data (--standardize), or use --bits 64."
