@@ -1,6 +1,5 @@
 """A Ray Dataset, or a list of ObjectRefs, as what an estimator is fitted on."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,13 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from rsnag import session
-from rsnag.backends import launch
 from rsnag.backends.local_files import DEFAULT_WORKERS
 from rsnag.backends.ray import is_running
 from rsnag.backends.ray.objects import ReferenceSource, dataset_sources, is_dataset, is_reference
 from rsnag.backends.ray.resources import bundle_of
-from rsnag.estimators import notices
-from rsnag.estimators.data import OPTION_OF, Fit, RemoteData, column_options
+from rsnag.estimators.data import OPTION_OF, Fit, RemoteData, column_options, scores_on
 from rsnag.estimators.parameters import listed
 from rsnag.job import Job
 from rsnag.results import folder
@@ -57,12 +54,7 @@ class RayData(RemoteData):
         return cls(names, _reference_sources(X, values, estimator.workers), placement)
 
     def evaluate(self, model: Model) -> dict[str, Any]:
-        job = Job.of(**self.placement, **self.options, loss=model.schema and model.schema.loss)
-        connect = functools.partial(launch, self.sources, job.placement, job.options)
-        report = session.evaluate(job, model, len(self.sources), connect)
-        for warning in report["warnings"]:
-            notices.warn(warning)
-        return dict(report["evaluation"])
+        return scores_on(self.sources, model, **self.placement, **self.options)
 
     def _fit(self, keywords: dict[str, Any]) -> Fit:
         if "cv" not in keywords and (groups := keywords.pop("groups", None)) is not None:

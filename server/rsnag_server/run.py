@@ -107,7 +107,8 @@ class Run:
         """Score a model and train nothing. Returns the report."""
         with self._attending(transport, {"evaluate": True}) as cluster:
             needs = [releases.EVALUATION, releases.masks(self.options)]
-            needs.append(releases.Need("--sheet", 2, model.selection.sheet))
+            for option in ("sheet", "formula", "where"):
+                needs.append(releases.Need(f"--{option}", 2, getattr(model.selection, option)))
             self.roster.check_revision = partial(releases.check, needs=needs)
             cluster.assemble()
             rows, by_site = evaluation.evaluate(cluster, model)

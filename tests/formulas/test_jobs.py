@@ -81,7 +81,12 @@ def test_an_exposure_can_be_a_term_too(tmp_path, frame):
 
 @pytest.mark.parametrize(
     "options",
-    [{"standard_errors": True}, {"l1_ratio": 1}, {"C": "0.1,1"}, {"C": "auto", "l1_ratio": 1}]
+    [
+        {"standard_errors": True},
+        {"l1_ratio": 1},
+        {"C": "0.1,1"},
+        {"C": "auto", "l1_ratio": 1, "cv": 2, "path_length": 2},
+    ]
     + [{"method": name} for name in ("adaptive", "lbfgs", "rs-nag") if name in METHODS],
     ids=str,
 )
@@ -91,6 +96,16 @@ def test_an_intercept_alone_is_the_prevalence(tmp_path, frame, options):
     found, result = predictions(tmp_path, paths[0])
     assert found.probability_1.tolist() == pytest.approx([(frame.grade > 0).mean()] * 100, 1e-5)
     assert not result.warnings
+
+
+def test_an_intercept_alone_starts_a_larger_model_and_starts_from_one(tmp_path, frame):
+    sources = file_sources(paths := files(tmp_path, frame), None)
+    (null, small), (_, large) = (fitted(paths, formula=f"grade ~ {t}") for t in ("1", "sex"))
+    warm = fit(sources, formula="grade ~ sex", start_from=small, method="lbfgs")
+    assert warm.history[0].loss == pytest.approx(null["loss"])
+    assert fitted(paths, formula="grade ~ 1", start_from=large)[0]["loss"] == pytest.approx(
+        null["loss"]
+    )
 
 
 def test_only_the_columns_in_use_count(tmp_path, frame):

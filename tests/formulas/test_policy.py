@@ -1,6 +1,7 @@
 """What standing sites allow a formula and a filter, and how they refuse."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from study.clinics import Site, disclosures, evaluate, just, patients, run, writ
 import rsnag
 from rsnag.results.model import Model
 from rsnag_common import messages as m
+from rsnag_proto import wire
 from rsnag_worker.policy import Policy
 
 
@@ -171,3 +173,24 @@ def test_masks_need_three_sites_with_rows_before_any_sum_is_sent(tmp_path):
     with pytest.raises(rsnag.InputError, match="Only 'north', 'south' would have rows"):
         run(sites, secure_aggregation=True, **job)
     assert not sites[0].messages(m.Masked)
+
+
+def test_masked_scores_leave_out_a_site_with_no_rows_in_the_subgroup(tmp_path):
+    sites = [*clinics(tmp_path), Site(tmp_path, "isle", table(40, 4))]
+    run(sites, formula="outcome ~ age * ward", where="id >= 45", out=tmp_path / "out")
+    plain, masked = (
+        evaluate(sites, tmp_path / "out", secure_aggregation=m)["evaluation"] for m in (False, True)
+    )
+    assert plain["rows"] == masked["rows"] == 135
+    assert masked["loss"] == pytest.approx(plain["loss"])
+
+
+def test_a_worker_that_would_ignore_the_trees_is_refused_by_name(tmp_path, monkeypatch):
+    sites = clinics(tmp_path)
+    run(sites, label="outcome", where="id >= 45", out=tmp_path / "out")
+    hello = wire.decode_up(sites[0].hello())[1]
+    monkeypatch.setattr(sites[0], "hello", lambda: wire.encode_up(0, replace(hello, revision=1)))
+    with pytest.raises(rsnag.InputError, match=r"north runs rsnag 0.2, and --formula needs"):
+        run(sites, formula="outcome ~ age", join_timeout=1)
+    with pytest.raises(rsnag.InputError, match=r"north runs rsnag 0.2, and --where needs"):
+        evaluate(sites, tmp_path / "out", join_timeout=1)

@@ -124,6 +124,8 @@ class Policy:
             yield from self._values(title, ("a category", "categories"), counts, rows, advice)
         cure = "choose another outcome, or for amounts pass --loss squared or poisson"
         cure += ", or merge rare classes, as in --formula 'I(y > 0) ~ .'" * self.derived
+        if len(census.classes) <= 2:  # which can be neither merged nor amounts
+            cure = _FOR_ROWS[KEPT] if job.where else f"choose another outcome, or {_WITHOUT}"
         yield from self._values("the label", ("a class", "classes"), census.classes, rows, cure)
         for term, count in census.cells.items():
             if 0 < count < self.min_category_rows:

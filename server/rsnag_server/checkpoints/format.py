@@ -71,7 +71,8 @@ def to_arrays(
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
     meta, arrays = origin(cluster, options), {}
-    version = FORMAT_VERSION if state.setup.recipe else 2
+    is_new = state.setup.recipe or options.get("formula") or options.get("where")
+    version = FORMAT_VERSION if is_new else 2
     if search is None or not search.side_by_side:
         meta |= _fit_meta(state, cluster.journal, numbered)
         arrays = _fit_arrays(state, cluster.journal)

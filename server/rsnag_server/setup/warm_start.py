@@ -43,8 +43,8 @@ def warm_start(model: FittedModel, setup: ProblemSetup) -> Vector:
     if problem.outputs == 1 and old_classes != new_classes:  # the other class is the event now
         known, offsets = -known, -offsets
     places = {name_key(term): place for place, term in enumerate(terms(old))}
-    found = np.array([places.get(name_key(term), -1) for term in terms(new)])
-    if not (found >= 0).any():
+    found = np.array([places.get(name_key(term), -1) for term in terms(new)], int)
+    if old.features and new.features and not (found >= 0).any():
         raise InputError("--start-from shares no column with this data. Leave it out.")
     if lacking := int((found < 0).sum()):
         log.info("%s of the features are new since --start-from, and start at 0.", f"{lacking:,}")
@@ -52,7 +52,7 @@ def warm_start(model: FittedModel, setup: ProblemSetup) -> Vector:
     for output in range(problem.outputs):
         if problem.outputs == 1 or new_classes[output] in old_classes:
             row = 0 if problem.outputs == 1 else old_classes.index(new_classes[output])
-            coef[output], intercept[output] = known[row, found] * (found >= 0), offsets[row]
+            coef[output], intercept[output] = np.append(known[row], 0.0)[found], offsets[row]
     x = setup.units.iterate(coef, intercept)
     if len(x) >= _LONG:
         x = ((x.view(np.uint64) + np.uint64(2**45)) & _KEPT_BITS).view(np.float64)

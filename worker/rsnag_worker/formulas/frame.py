@@ -91,7 +91,10 @@ class Frame:
         if not self.used.any() or self._evaluator.faults:
             return Census(int(self._inside.sum()), {}, {}, ())
         table, plain = self._training
-        return replace(table.census(plain), cells=self.cells(self.used[self.used]))
+        census, found = table.census(plain), self.cells(self.used[self.used])
+        counted_already = {*census.categories, plain.label if census.classes else None}
+        found = {name: rows for name, rows in found.items() if f"I({name})" not in counted_already}
+        return replace(census, cells=found)
 
     def cells(self, among: Mask) -> dict[str, int]:
         """The fewest rows that each derived column or interaction singles out, among those used."""
