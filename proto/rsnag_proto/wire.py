@@ -118,6 +118,8 @@ def scalars(value: Any) -> int:
         return value.instruction.payload.count + len(value.instruction.payload.numbers)
     if isinstance(value, Answer):
         return value.payload.count + len(value.payload.numbers) + (value.loss is not None)
+    if isinstance(value, messages.Masked):
+        return value.payload.count
     if isinstance(value, messages.SumRequest):
         return scalars(decode_down(value.request)[1])
     if isinstance(value, messages.InFolds):

@@ -1,12 +1,16 @@
 """What `rsnag work --preview` prints: all that a job could take from this site."""
 
+import json
 import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from rsnag_common.catalogue import catalogue
 from rsnag_common.errors import InputError
 from rsnag_common.limits import ROWS_PER_PARAMETER
+from rsnag_common.replies.statement import KEPT, SEEN, SUMMED
 from rsnag_common.schema.columns import Selection
 from rsnag_common.text import counted, listing, quote
 from rsnag_worker.policy import Policy
@@ -14,12 +18,9 @@ from rsnag_worker.readers import Census, Table, read_table
 from rsnag_worker.setup import filled_cells
 from rsnag_worker.sources import FileSource, allowed_part, within
 
-_STATISTICS = (
-    "Statistics: the loss, gradients, and bounds on the curvature. If the job asks: which features "
-    "occur here, each feature's mean, variance and curvature, a factor of the Hessian, each "
-    "column's sum and count of empty cells, and the measures and binned scores of the rows that "
-    "it scores."
-)
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 _OTHER_CHOICES = (
     "A job may take another column as its label, or a column of numbers as categories. The "
     "different values of that column then leave too"
@@ -49,6 +50,8 @@ def render(file: FileSource, test: Path | None, policy: Policy) -> str:
             f"Policy: min_rows = {policy.min_rows}, min_category_rows = {policy.min_category_rows}"
             f"{limit}. A refusal names the column and the rule, and its detail stays here."
         )
+        if policy.peers is not None:
+            lines.append(f"It masks only with the keys of {listing(policy.peers, most=50)}.")
     else:
         lines.append("No policy is enforced without --stay or --policy. Errors may quote a cell.")
     wrapper = textwrap.TextWrapper(
@@ -75,13 +78,31 @@ def _contents(table: Table, file: FileSource, policy: Policy) -> Iterator[str]:
     else:
         yield from filter(None, [note])
         yield from _names(census, policy)
-        yield _STATISTICS
-        yield _few_rows(census.rows, policy)
+        yield from _statistics(policy)
+        if not policy.secure_aggregation:
+            yield _few_rows(census.rows, policy)
         if census.columns:
             yield _OTHER_CHOICES + (", if the policy allows." if policy.is_enforced else ".")
             yield _DERIVED if policy.derived else "No job may filter rows or derive columns."
     for breach in breaches:
         yield f"{'Refused' if policy.is_enforced else 'Concern'}: {breach.rule} ({breach.detail})."
+
+
+def _statistics(policy: Policy) -> Iterator[str]:
+    """All that any job could take, by what becomes of it under masks."""
+    titles = {
+        SEEN: "The coordinator sees these of this site, with masks or without:",
+        SUMMED: "It sees these too, but under --secure-aggregation only summed over all sites:",
+        KEPT: "These leave only in a job without masks:",
+    }
+    if policy.secure_aggregation:
+        titles[SUMMED] = "It sees these only summed over all sites, since the policy demands masks:"
+        del titles[KEPT]
+    listed = catalogue()
+    for fate, title in titles.items():
+        yield title
+        for each in (each for each, how in listed.items() if how == fate):
+            yield f"  - {each.what}" + (f" (with {', '.join(each.when)})" if each.when else "")
 
 
 def _few_rows(rows: int, policy: Policy) -> str:
@@ -119,3 +140,12 @@ def _names(census: Census, policy: Policy) -> Iterator[str]:
             yield f"  not {title}: a job that uses them is refused"
         elif counts:
             yield f"  {title}: {listing(counts, most=len(counts))}"
+
+
+def public_key(name: str, key: "X25519PrivateKey") -> str:
+    """In the form that the other sites' operators paste into their policies."""
+    from rsnag_worker.masking import identity
+
+    text = identity.as_text(identity.public_bytes(key))
+    entry = f"{json.dumps(name, ensure_ascii=False)} = {json.dumps(text)}"
+    return f"This site's public key, for `peers` in the other sites' policies:\n  {entry}"

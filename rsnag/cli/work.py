@@ -37,6 +37,13 @@ def work(
     policy: Annotated[
         Path | None, flag("A TOML file of rules, such as min_rows and columns.", "FILE")
     ] = None,
+    key: Annotated[
+        Path | None,
+        flag(
+            "This site's own key for masks, made if absent. --preview prints its public half.",
+            "FILE",
+        ),
+    ] = None,
     preview: Annotated[
         bool, flag("Print what would leave this site, and connect to nothing.", None, "--preview")
     ] = False,
@@ -67,11 +74,27 @@ def work(
     from rsnag_worker.transports import grpc_client
     from rsnag_worker.worker import SiteSettings, Worker
 
+    identity = None
+    if key is not None:
+        from rsnag_worker.masking.identity import load_or_make
+
+        identity = load_or_make(key)
+    if preview and identity is not None:
+        from rsnag.cli.preview import public_key
+
+        print(public_key(name or (data.name if data else objective) or "NAME", identity))
+        if data is None:
+            return
     if (data is None) == (objective is None):
         raise InputError("Give either a DATA file or --objective package.module:factory.")
     if not connect_timeout >= 0:
         raise InputError(f"--connect-timeout must be at least 0, not {connect_timeout}.")
     rules = Policy(is_enforced=stay) if policy is None else Policy.load(policy)
+    if rules.peers is not None and identity is None and not preview:
+        raise InputError(
+            f"{policy} lists peers, and they can know this site only by a key that lasts. Pass "
+            "--key FILE, which is made if it is absent."
+        )
     source: SiteFiles | FactorySource
     if data is not None:
         file = FileSource(name or data.name, data, None, files.file_format(), **columns.keywords())
@@ -89,9 +112,8 @@ def work(
     credentials = Secrets(**vars(secrets)).for_dialling(address)
     disclosures = None if out is None else DisclosureLog(out, str(address), source.name)
     keep = None if out is None else SiteCopies(out).keep
-    worker = Worker(
-        source, SiteSettings(rules, disclosures, keep, source.has_changed if stay else None)
-    )
+    has_changed = source.has_changed if stay else None
+    worker = Worker(source, SiteSettings(rules, disclosures, keep, has_changed, identity))
     worker.raise_failure()
 
     def close_log() -> None:

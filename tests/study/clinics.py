@@ -77,7 +77,7 @@ def disclosures(folder):
 class Site:
     """What `rsnag work --stay --out` runs, without the network."""
 
-    def __init__(self, folder, name, table, test=None, policy=None, stays=True, **flags):
+    def __init__(self, folder, name, table, test=None, policy=None, stays=True, key=None, **flags):
         self.name, self.out, self.frames = name, folder / f"{name}-out", []
         self.path = write(folder / f"{name}-rows.csv", table) if isinstance(table, dict) else table
         self.test = test and write(folder / f"{name}-test.csv", test)
@@ -86,7 +86,7 @@ class Site:
         source = SiteFiles(self.file, self.test, self.policy.columns, stays)
         log, keep = DisclosureLog(self.out, "here", name), SiteCopies(self.out).keep
         changed = source.has_changed if stays else None
-        self.worker = Worker(source, SiteSettings(self.policy, log, keep, changed))
+        self.worker = Worker(source, SiteSettings(self.policy, log, keep, changed, key))
 
     def hello(self):
         self.frames.append(self.worker.hello())

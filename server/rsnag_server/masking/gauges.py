@@ -42,7 +42,8 @@ class Gauge(ABC):
 
     def __init__(self, name: str, form: Scale, sizes: Sizes, sites: int) -> None:
         """`form` has all of the scale but its step and its width."""
-        self._name, self._form, self._sizes, self._sites = name, form, sizes, sites
+        self._form, self._sizes, self._sites = form, sizes, sites
+        self._name = f"{name} ({type(self).__name__})"  # each kind notes other things
         self._ask_for_bounds()
         self._misses = 0
         self._is_bounded = False
@@ -103,8 +104,8 @@ class DigitsGauge(Gauge):
         super().__init__(wanted.name, Scale(Rounding.NEAREST, digits=wanted.digits), sizes, sites)
         self._wanted = wanted
         self._digits = wanted.digits + sites.bit_length()
-        if wanted.name in sizes:
-            low, high = map(int, sizes[wanted.name])
+        if self._name in sizes:
+            low, high = map(int, sizes[self._name])
             below, above = _SHORT_MARGINS if wanted.is_short else _LONG_MARGINS
             self._span(low - self._digits - below, high + above)
         elif wanted.is_short:
@@ -156,8 +157,8 @@ class RelativeGauge(Gauge):
         self._aim = wanted.error / doubt / self._noise
         """The step, in root mean squares."""
         self._most_noise = min(_MOST_NOISE, 3 * wanted.error * wanted.slack)
-        if wanted.name in sizes:
-            spread, peak = sizes[wanted.name]
+        if self._name in sizes:
+            spread, peak = sizes[self._name]
             reach = math.log2(peak) + math.log2(wanted.slack * doubt)
             self._cover(reach, round(reach + 1 - math.log2(spread) - math.log2(self._aim)))
 
@@ -194,8 +195,8 @@ class AbsoluteGauge(Gauge):
         self._exponent = math.floor(4 * math.log2(step) - 0.1)  # quarter octaves are not exact
         if wanted.reach is not None:
             self._cover(math.log2(max(wanted.reach, step)))
-        elif wanted.name in sizes:
-            levels, size = sizes[wanted.name]
+        elif self._name in sizes:
+            levels, size = sizes[self._name]
             self._cover(self._exponent / 4 + levels + math.log2(4 + 8 * _FEW / size))
 
     def accept(self, miss: Vector, is_exact: bool) -> bool:

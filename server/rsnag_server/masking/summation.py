@@ -59,7 +59,9 @@ class Summation:
         if len(reply.sizes) != len(scales) or max(reply.sizes, default=0) > 2 * MAX_PARAMETERS:
             raise ProtocolError(f"a masked reply without the {len(scales)} vectors that were due")
         size = Layout(scales, reply.sizes, self._sites).size
-        if len(reply.payload.values) != size or len(reply.checksums) != 4 * CHECKS * len(scales):
+        if len(reply.payload.values) != size or len(reply.checksums) != 4 * CHECKS * (
+            len(scales) + 1
+        ):
             raise ProtocolError("a masked reply of the wrong size")
         return reply
 
@@ -82,6 +84,8 @@ class Summation:
         *runs, counters = layout.unpack(functools.reduce(layout.add, messages))
         checksums = np.sum([np.frombuffer(each.checksums, "<u4") for each in replies], 0, np.int64)
         checksums = checksums.reshape(-1, CHECKS) % PRIME
+        if fixed_point.checksum(counters) != checksums[-1].tolist():  # these cannot wrap round
+            raise _unsummable()
         for part, gauge in enumerate(self._gauges):
             if self._totals[part] is None:
                 size, found = replies[0].sizes[part], checksums[part].tolist()

@@ -3,6 +3,7 @@
     python tests/server/faults/chaos.py --seed 1 --faults 1000
 
 Runs take each method in turn: alone, under cross-validation, and as two jobs on standing sites.
+With --masks they use secure aggregation, and fail if any mask ever covers two different values.
 The seed fixes the data and every fault, though not how the processes are scheduled.
 """
 
@@ -28,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 
 import numpy as np
 from chaos_rig import COORDINATOR, RESULT_STEPS, RESULTS, Failed, Fault, Rig
+from mask_ledger import recording, reuses
 from support import (
     TABLE_METHODS,
     classification,
@@ -40,6 +42,7 @@ from support import (
 )
 
 from rsnag.backends.local_files import file_sources
+from rsnag_common.methods import METHODS
 from rsnag_server.membership.cluster import Cluster
 
 SITES = ("north", "south", "west")
@@ -66,6 +69,7 @@ class Trial:
     coefficient_gap: float = 0.0
     give_ups: int = 0
     stranded: int = 0
+    masks: int = 0
 
 
 def draw_data(dice):
@@ -78,12 +82,14 @@ def draw_data(dice):
             return X, y
 
 
-def job_options(dice, method, mode):
+def job_options(dice, method, mode, is_masked):
     options = {**named(method), "C": 0.3, "tol": 1e-8, "max_rounds": 100}
     if method in ("adaptive", "rs-nag", "rs-gd"):
         options["rank"] = 12
     if mode == "cross-validated":
         options |= {"C": (0.05, 0.3), "cv": dice.choice([2, "sites"]), "max_rounds": 25}
+    if is_masked:
+        options |= {"secure_aggregation": True} | ({"cv": 2} if "cv" in options else {})
     return options | {"standardize": dice.random() < 0.3}
 
 
@@ -146,7 +152,8 @@ def play(number, settings):
     """One run, which depends on nothing but its number and the settings."""
     dice, methods = (
         random.Random(f"{settings.seed} {number}"),
-        settings.method or list(TABLE_METHODS),
+        settings.method
+        or [m for m in TABLE_METHODS if METHODS[m].takes_masks or not settings.masks],
     )
     turn, place = divmod(number, len(methods))
     method, mode = methods[(settings.seed + place) % len(methods)], MODES[(turn + place) % 3]
@@ -158,10 +165,10 @@ def play(number, settings):
         arguments += ["--connect-timeout", CONNECT_TIMEOUT]
         arguments += ["--stay", "--out", folder / name] * is_standing
     jobs = [method, dice.choice(methods)] if is_standing else [method]
-    with closing(Rig(folder, sites)) as rig:
+    with recording(folder / "masks"), closing(Rig(folder, sites)) as rig:
         try:
             for index, each in enumerate(jobs):
-                options, out = job_options(dice, each, mode), folder / f"job{index}"
+                options, out = job_options(dice, each, mode, settings.masks), folder / f"job{index}"
                 expected, requests, set_up = unfaulted(paths, options)
                 count = len(range(index, settings.per_run, len(jobs)))
                 faults = [
@@ -179,6 +186,9 @@ def play(number, settings):
                 compare(trial, out, expected)
                 if is_standing:
                     check_copies(folder, out)
+            trial.masks, reused = reuses(folder / "masks")
+            if reused or (settings.masks and not trial.masks):
+                raise Failed(f"{reused} of {trial.masks} masks covered two different values")
             trial.stranded = 0 if is_standing else len(rig.stranded(3))
         except Failed as failure:
             trial.failure = f"{failure} (logs in {folder})"
@@ -218,6 +228,7 @@ def main():
     add("--jobs", type=int, default=4, help="runs at a time (4)")
     add("--longest", type=float, default=10, help="the longest outage, in seconds (10)")
     add("--method", action="append", choices=list(TABLE_METHODS), help="repeatable (all)")
+    add("--masks", action="store_true", help="use secure aggregation, and record every mask")
     add("--first", type=int, default=0, help="the number of the first run, to play one again")
     settings = parser.parse_args()
     if min(settings.faults, settings.per_run, settings.jobs) < 1:
@@ -243,6 +254,7 @@ def summarise(trials):
     print(
         f"Worst relative gap to the unfaulted model: {max(v.loss_gap for v in trials):.1e} in "
         f"the loss, {max(v.coefficient_gap for v in trials):.1e} in the coefficients.\n"
+        f"Masks recorded, each over one value: {sum(v.masks for v in trials)}.\n"
         f"Restarts after an outage outlasted a timeout: {sum(v.give_ups for v in trials)}. "
         f"Sites that missed the word that the run was over: {sum(v.stranded for v in trials)}."
     )

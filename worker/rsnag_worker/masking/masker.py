@@ -74,7 +74,9 @@ class Masker:
             levels, is_infinite, is_inexact = _rounded(values, scale, keys)
             runs.append(levels)
             counters += [is_infinite, is_inexact]
-        message = layout.pack([*runs, np.array(counters, np.int64)])
+        count = sum(map(len, runs))
+        runs.append(np.array(counters, np.int64))
+        message = layout.pack(runs)
         checksums = [form for levels in runs for form in fixed_point.checksum(levels)]
         for is_added, stream in keys.masks(request, layout.size + 8 * len(checksums)):
             mask = int.from_bytes(stream[: layout.size], "little")
@@ -82,7 +84,7 @@ class Masker:
             words = struct.unpack_from(f"<{len(checksums)}Q", stream, layout.size)
             checksums = list(map(operator.add if is_added else operator.sub, checksums, words))
         packed = struct.pack(f"<{len(checksums)}I", *(form % PRIME for form in checksums))
-        payload = m.Payload(message.to_bytes(layout.size, "little"), sum(map(len, runs)))
+        payload = m.Payload(message.to_bytes(layout.size, "little"), count)
         return m.Masked(self.epoch, 0, payload, sizes, packed)
 
 
