@@ -18,7 +18,7 @@ from rsnag_server.launch import launch
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
-from rsnag_server.queries import Query, Steps
+from rsnag_server.queries import FitQuery, Steps
 from rsnag_server.state import Progress, RunState
 from rsnag_server.stopping import certificates
 from rsnag_server.stopping.certificate import Finding
@@ -134,7 +134,7 @@ class Coordinator:
                 size += tally.bytes_up + tally.bytes_down
         return Progress(rounds, loss, scalars, size, self.state.position.seconds)
 
-    def _next_round(self) -> Query:
+    def _next_round(self) -> FitQuery:
         half, position = self.state.half, self.state.position
         want_loss = half.needs_loss or position.rounds >= position.next_loss
         seed = rng.next_seed(position.seed)

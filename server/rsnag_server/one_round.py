@@ -13,7 +13,7 @@ from rsnag_common.errors import ProtocolError
 from rsnag_common.methods.base import CoordinatorHalf
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import ROUNDS
-from rsnag_server.queries import Query
+from rsnag_server.queries import FitQuery
 
 
 class Answers(NamedTuple):
@@ -25,7 +25,7 @@ class Answers(NamedTuple):
 
 def query(
     half: CoordinatorHalf, seed: int, want_loss: bool, update: Callable[[Answers | None], Any]
-) -> Query:
+) -> FitQuery:
     """Once every site has answered, the half follows its own instructions too.
 
     `update` then makes the result. It gets None if some site's loss or gradient is not finite.
@@ -39,7 +39,7 @@ def query(
 
     precisions = [*half.precisions(), *[Digits("loss")] * want_loss] if is_masked else ()
     read = partial(_read, half, want_loss)
-    return Query(requests, m.Answer, read, take, precisions, not half.needs_loss)
+    return FitQuery(requests, m.Answer, read, take, precisions, not half.needs_loss)
 
 
 def close(cluster: Cluster, half: CoordinatorHalf, seed: int) -> None:

@@ -1,8 +1,8 @@
 """The exchanges that a fit hands to whoever drives it, so that several fits can share them.
 
-A fit is a generator. It yields each round as a `Query`, and is sent the result. `alone` drives one
-fit. A search drives one for each fold, and `ask_together` puts their queries in one envelope, which
-has one number, one round trip and, under masks, one mask.
+A fit is a generator. It yields each round as a `FitQuery`, and is sent the result. `alone` drives
+one fit. A search drives one for each fold, and `ask_together` puts their queries in one envelope,
+which has one number, one round trip and, under masks, one mask.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -20,7 +20,7 @@ from rsnag_server.meter import ROUNDS
 T = TypeVar("T")
 
 
-class Query(NamedTuple):
+class FitQuery(NamedTuple):
     requests: Sequence[m.Down]
     """One for each site. Under masks all sites get the first."""
     kind: type
@@ -32,7 +32,7 @@ class Query(NamedTuple):
     loss_is_monitoring: bool = False
 
 
-Steps = Generator[Query, Any, T]
+Steps = Generator[FitQuery, Any, T]
 
 
 def alone(cluster: Cluster, steps: Steps[T]) -> T:
@@ -46,7 +46,7 @@ def alone(cluster: Cluster, steps: Steps[T]) -> T:
         return result
 
 
-def ask_together(cluster: Cluster, queries: Mapping[int, Query]) -> dict[int, Any]:
+def ask_together(cluster: Cluster, queries: Mapping[int, FitQuery]) -> dict[int, Any]:
     """The result of each fold's query."""
     if len(queries) == 1:
         ((fold, query),) = queries.items()
@@ -59,14 +59,14 @@ def ask_together(cluster: Cluster, queries: Mapping[int, Query]) -> dict[int, An
     return {fold: query.take(results[fold]) for fold, query in queries.items()}
 
 
-def _ask(cluster: Cluster, query: Query) -> Any:
+def _ask(cluster: Cluster, query: FitQuery) -> Any:
     requests, kind, read, take, precisions, loss_is_monitoring = query
     if cluster.masks is None:
         return take(cluster.exchange(ROUNDS, requests, kind, read, loss_is_monitoring))
     return take(cluster.add_up(ROUNDS, requests[0], kind, precisions)[0])
 
 
-def _from_each_site(cluster: Cluster, queries: Mapping[int, Query]) -> dict[int, list[Any]]:
+def _from_each_site(cluster: Cluster, queries: Mapping[int, FitQuery]) -> dict[int, list[Any]]:
     def read(site: int, envelope: m.FromFolds) -> list[Any]:
         replies = [wire.decode_up(frame)[1] for frame in envelope.replies]
         if list(map(type, replies)) != [query.kind for query in queries.values()]:
@@ -81,7 +81,7 @@ def _from_each_site(cluster: Cluster, queries: Mapping[int, Query]) -> dict[int,
     return {fold: [results[k] for results in by_site] for k, fold in enumerate(queries)}
 
 
-def _summed(cluster: Cluster, queries: Mapping[int, Query]) -> dict[int, list[Any]]:
+def _summed(cluster: Cluster, queries: Mapping[int, FitQuery]) -> dict[int, list[Any]]:
     """A sum's scale follows the last one of its name, so each fold's have names of their own."""
     envelope = wire.bundle({fold: query.requests[0] for fold, query in queries.items()})
     precisions = [

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from rsnag_server.membership.cluster import Cluster
-from rsnag_server.queries import Query, Steps, ask_together
+from rsnag_server.queries import FitQuery, Steps, ask_together
 from rsnag_server.selection.search import Search, StageFit
 from rsnag_server.setup.phases import ProblemSetup
 
@@ -42,7 +42,7 @@ def run(
     results: dict[int, Any] = dict.fromkeys(fits)
     trips, clock = cluster.round_trips, time.monotonic()
     while fits:
-        queries: dict[int, Query] = {}
+        queries: dict[int, FitQuery] = {}
         for fold, result in results.items():  # the first may cut the grid short for the others
             if fits[fold].step < len(search.grid):
                 with cluster.in_fold(fold), suppress(StopIteration):
