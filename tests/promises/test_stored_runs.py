@@ -119,3 +119,13 @@ def test_the_same_seed_gives_the_same_model_rounds_and_bytes(
     assert now["rounds"] == then["rounds"]
     assert now["communication"]["by_phase"]["rounds"] == then["communication"]["by_phase"]["rounds"]
     assert coefficients_in(tmp_path) == pytest.approx(coefficients_in(released_run(name)), rel=1e-9)
+
+
+@only_release("0.2")
+def test_the_release_asks_to_be_upgraded_for_a_checkpoint_of_today(release, today, data, tmp_path):
+    job = JOBS["lbfgs"]
+    command = ["fit", *job.files, *job.options, "--backend", "inprocess", "--out", tmp_path / "out"]
+    today.run(*command, "--max-rounds", 2, folder=data)
+    refused = release.start(*command, "--resume", folder=data)
+    assert refused.finish() == 2
+    assert "Upgrade rsnag to resume it" in refused.log

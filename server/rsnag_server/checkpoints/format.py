@@ -29,8 +29,6 @@ from rsnag_server.setup.scaling import Units
 from rsnag_server.state import AuditState, Position, Progress, RunState
 
 FORMAT_VERSION = 3
-"""A run that release 0.2 could go on with is still written as version 2."""
-_SINCE_VERSION_3 = "extensions", "next_stage"
 _NOT_STORED = "tables", "side_by_side", "is_between_rounds"
 
 
@@ -71,8 +69,6 @@ def to_arrays(
         return [frames.setdefault(frame, len(frames)) for frame in each]
 
     meta, arrays = origin(cluster, options), {}
-    is_new = state.setup.recipe or options.get("formula") or options.get("where")
-    version = FORMAT_VERSION if is_new else 2
     if search is None or not search.side_by_side:
         meta |= _fit_meta(state, cluster.journal, numbered)
         arrays = _fit_arrays(state, cluster.journal)
@@ -83,18 +79,16 @@ def to_arrays(
             meta["folds"][fold] = _fit_meta(fit.state, journal, numbered) | {"place": place}
             arrays |= {f"fold{fold}.{k}": v for k, v in _fit_arrays(fit.state, journal).items()}
     if search is not None:
-        version = FORMAT_VERSION if search.side_by_side or search.extensions else version
-        left_out = _NOT_STORED if version == FORMAT_VERSION else _NOT_STORED + _SINCE_VERSION_3
         meta["search_warnings"] = [Notice.of(warning).record for warning in search.warnings]
         meta["search"] = {
-            **{name: value for name, value in vars(search).items() if name not in left_out},
+            **{name: value for name, value in vars(search).items() if name not in _NOT_STORED},
             "scores": [
                 [numbered([wire.encode_up(0, each) for each in sites]) for sites in fold]
                 for fold in search.scores
             ],
         }
     return {
-        "format_version": np.array(version),
+        "format_version": np.array(FORMAT_VERSION),
         "meta": _json_array(meta),
         **arrays,
         **{f"frame.{number}": np.frombuffer(frame, np.uint8) for frame, number in frames.items()},

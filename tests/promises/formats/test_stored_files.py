@@ -56,7 +56,8 @@ def test_a_stored_search_resumes_to_the_same_curve(folder, tmp_path, caplog):
     shutil.copy(folder / "search.npz", tmp_path / "checkpoint.npz")
     caplog.set_level("INFO", "rsnag")
     resumed = fit(sources(folder), out=tmp_path, resume=True, **OPTIONS | SEARCH).report
-    assert "Resuming at fold 2" in caplog.text
+    folds = "fold 2" if folder.name == "v2" else "folds 1 to 2"  # which now run side by side
+    assert f"Resuming at {folds}" in caplog.text
     afresh = fit(sources(folder), **OPTIONS | SEARCH).report
     curves = (report["cross_validation"]["loss"] for report in (resumed, afresh))
     assert next(curves) == pytest.approx(next(curves), rel=1e-2)
