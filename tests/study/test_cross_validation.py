@@ -224,6 +224,19 @@ def test_evenly_spaced_ids_fill_every_fold(tmp_path, folds_seen, first, step, cv
     assert min(map(len, seen)) > 0.6 * 240 / cv
 
 
+def test_masks_keep_the_folds_and_their_auc(tmp_path):
+    tables = [just(patients(90, seed), "outcome") for seed in range(3)]
+    for table in tables:
+        table["id"] = 10 * (np.arange(90) // 2 + 1)
+    options = {"label": "outcome", "groups": "id", "cv": 5, "method": "newton"}
+    plain, masked = (
+        fit(sources_of(tmp_path, tables), secure_aggregation=each, **options).report["evaluation"]
+        for each in (False, True)
+    )
+    assert masked["loss"] == pytest.approx(plain["loss"], rel=1e-4)
+    assert masked["auc"] == pytest.approx(plain["auc"], abs=0.005)
+
+
 def test_random_folds_are_even_in_each_class_and_follow_the_seed(tmp_path, folds_seen):
     sources = file_sources([write(tmp_path / "all.csv", just(patients(101), "outcome"))], 1)
     curves = [fit(sources, label="outcome", C=GRID).report["cross_validation"]["loss"]]

@@ -88,15 +88,15 @@ def entry(loss: str, rows: str, by_site: BySite) -> dict[str, Any]:
     """The report's `evaluation`. `rows` says which were scored: test, data or folds."""
     function = LOSSES[loss]
     pooled = evaluation.measures(function, [each for some in by_site.values() for each in some])
+    if ranks_folds := rows == "folds" and "auc" in pooled:
+        pooled.pop("roc", None)
+        pooled |= _within_folds(function, zip(*by_site.values(), strict=True))
     if any(each.is_pooled for some in by_site.values() for each in some):
         by_site = {}
     sites = {name: evaluation.measures(function, some) for name, some in by_site.items()}
-    if rows == "folds" and "auc" in pooled:
-        pooled.pop("roc", None)
-        pooled |= _within_folds(function, zip(*by_site.values(), strict=True))
-        for name, some in by_site.items():
-            sites[name] |= _within_folds(function, zip(some)) if sites[name]["rows"] else {}
-    for measures in sites.values():
+    for name, measures in sites.items():
+        if ranks_folds and measures["rows"]:
+            measures.update(_within_folds(function, zip(by_site[name])))
         measures.pop("roc", None)
     return {"scored": rows, **pooled, "by_site": sites}
 

@@ -2,6 +2,7 @@
 user's own folds. Ids such as 10, 20, 30 would then share one, and so are spread out instead."""
 
 from rsnag_common import messages as m
+from rsnag_server.masking.summation import TooFewSites
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.setup import scaling
@@ -18,7 +19,7 @@ def needs_spreading(cluster: Cluster, folds: int, tables: Tables, weight: float)
         try:
             requests = [request] * len(tables.rows)
             pooled = scaling.gather_totals(cluster, requests, tables.schema.features, tables.rows)
-        except scaling.NoWeight:
+        except (scaling.NoWeight, TooFewSites):  # this fold has all rows, at all or most sites
             return weight
         return weight - pooled.totals.weight
 
