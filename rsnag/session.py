@@ -1,8 +1,8 @@
 """Carries out a job: claims its folder, connects its workers, runs it and writes the results."""
 
 import functools
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -66,11 +66,8 @@ def evaluate(
     model = for_scoring(stored_model(stored), job.options.model.selection)
     with outputs.claim(job.destination):
         run = Run(sites, job.options, more_jobs=more_jobs)
-        with watch(run), closing(connect()) as transport:
-            try:
-                report = run.evaluate(transport, model)
-            except Interrupted:
-                raise KeyboardInterrupt from None
+        with watch(run), _interruptible(connect) as transport:
+            report = run.evaluate(transport, model)
         if (folder := job.destination.folder) is not None:
             outputs.write_evaluation(folder, report | {"command": job.destination.command})
     return report
@@ -90,14 +87,21 @@ def describe(
     survey = Survey(replace(selection, missing="drop", **roles), by or "")
     with outputs.claim(replace(job.destination, overwrite=True)):  # it leaves any run alone
         run = Run(sites, job.options, more_jobs=more_jobs)
-        with watch(run), closing(connect()) as transport:
-            try:
-                report = run.describe(transport, survey)
-            except Interrupted:
-                raise KeyboardInterrupt from None
+        with watch(run), _interruptible(connect) as transport:
+            report = run.describe(transport, survey)
         if (folder := job.destination.folder) is not None:
             outputs.write_description(folder, report)
     return report
+
+
+@contextmanager
+def _interruptible(connect: Callable[[], Transport]) -> Iterator[Transport]:
+    """For a job that has nothing to hand in once it is stopped."""
+    try:
+        with closing(connect()) as transport:
+            yield transport
+    except Interrupted:
+        raise KeyboardInterrupt from None
 
 
 def coordinate(

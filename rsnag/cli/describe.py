@@ -49,36 +49,29 @@ def describe(
     from rsnag.cli import display
     from rsnag.job import Job
 
-    if bool(data) == bool(sites.sites or sites.workers):
-        raise InputError(
-            "Give either data files, or the sites: --sites north,south or --workers N."
-        )
+    if (data and sites.sites) or not (data or sites.sites or sites.workers):
+        raise InputError("Give either data files, or --sites north,south or --workers N.")
     if not data and files != FileFlags(sheet=files.sheet):
         raise InputError("A site reads its own file. Give `rsnag work` the flags for its format.")
-    keywords = {
-        "sheet": files.sheet,
-        "where": where,
-        "drop": drop,
-        "join_timeout": sites.join_timeout,
-        **vars(cells),
-    }
-    job = Job.of(**keywords, secure_aggregation=secure_aggregation, out=out, backend="inprocess")
-    sources = _sources(data, files) if data else []
-    local = functools.partial(launch, sources, job.placement, job.options)
-    seats, connect = (
-        (len(sources), local) if data else (sites.seats(), sites.listener(secrets, job))
-    )
-    report = session.describe(job, by, seats, connect, display.Watcher(None))
+    reading = {"sheet": files.sheet, "where": where, "drop": drop, **vars(cells)}
+    running = {"secure_aggregation": secure_aggregation, "join_timeout": sites.join_timeout}
+    job, watcher = Job.of(**reading, **running, out=out, backend="inprocess"), display.Watcher(None)
+    if data:
+        sources = _sources(data, sites.workers or len(data), files)
+        connect = functools.partial(launch, sources, job.placement, job.options)
+        report = session.describe(job, by, len(sources), connect, watcher)
+    else:
+        report = session.describe(job, by, sites.seats(), sites.listener(secrets, job), watcher)
     _show(report)
     if out is not None:
         log.info("The table is in %s and description.html.", out / "description.csv")
 
 
-def _sources(data: list[Path], files: FileFlags) -> "list[FileSource]":
+def _sources(data: list[Path], workers: int, files: FileFlags) -> "list[FileSource]":
     """Named as the term `site` names them, where that tells them apart."""
     from rsnag.backends.local_files import file_sources
 
-    sources = file_sources(data, len(data), files.file_format())
+    sources = file_sources(data, workers, files.file_format())
     if len({source.site for source in sources}) < len(sources):
         return sources
     return [replace(source, name=source.site) for source in sources]
@@ -93,12 +86,8 @@ def _show(report: "Report") -> None:
     for layout in description.layouts(report):
         if not layout.is_detail:
             print(*_lines(layout, width), sep="\n")
-    print(
-        "",
-        *(textwrap.fill(note, width) for note in description.notes(report)),
-        sep="\n",
-        flush=True,
-    )
+    notes = (textwrap.fill(note, width) for note in description.notes(report))
+    print("", *notes, sep="\n", flush=True)
     for warning in report["warnings"]:
         log.warning("%s", warning)
 
