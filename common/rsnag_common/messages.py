@@ -185,6 +185,7 @@ class Encode:
     schema: Schema
     want_moments: bool
     for_folds: bool = False
+    coarse: bool = False
 
 
 @dataclass(frozen=True)
@@ -212,6 +213,7 @@ class HoldOut:
     fold: Fold
     want_moments: bool
     means: Vector | None = None
+    coarse: bool = False
 
 
 @dataclass(frozen=True)
@@ -239,6 +241,7 @@ class Totals:
     exposure_mean: float | None = None
     far: FarColumns | None = None
     absent_classes: tuple[int, ...] = ()
+    coarse: Payload | None = None
 
 
 @dataclass(frozen=True)
@@ -253,6 +256,7 @@ class Define:
     centres: Vector | None = None
     total_weight: float | None = None
     recipe: bytes = b""
+    coarse: Payload | None = None
 
     def whole_shift(self, features: int) -> Vector | None:
         """What is taken off each feature, whichever way it was sent."""
@@ -261,6 +265,17 @@ class Define:
         shift = np.zeros(features)
         shift[list(self.centred)] = self.centres
         return shift
+
+
+@dataclass(frozen=True)
+class Refine:
+    features: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Rescale:
+    features: tuple[int, ...]
+    factors: Vector
 
 
 @dataclass(frozen=True)
@@ -541,6 +556,8 @@ Down = (
     | Evaluate
     | Snapshot
     | InFolds
+    | Refine
+    | Rescale
     | Rekey
     | Peers
     | SumRequest
@@ -578,7 +595,7 @@ Up = (
     | Tabulation
 )
 
-SetUp = Describe | Encode | HoldOut | Define
+SetUp = Describe | Encode | HoldOut | Define | Rescale
 """The requests that build a site's objective, and so are repeated for a replacement."""
 Change = SetUp | Start | Retarget | Round | Snapshot | InFolds
 """Every other request leaves a worker as it was."""

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Down(_message.Message):
-    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "in_folds", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish", "survey", "tabulate")
+    __slots__ = ("number", "round", "admit", "ping", "stop", "describe", "encode", "define", "multiply", "prepare", "start", "audit", "snapshot", "retarget", "factorise", "diagonalise", "probe", "impute", "hold_out", "evaluate", "in_folds", "refine", "rescale", "rekey", "peers", "sum_request", "recentre", "question", "propose", "finish", "survey", "tabulate")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     ADMIT_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,8 @@ class Down(_message.Message):
     HOLD_OUT_FIELD_NUMBER: _ClassVar[int]
     EVALUATE_FIELD_NUMBER: _ClassVar[int]
     IN_FOLDS_FIELD_NUMBER: _ClassVar[int]
+    REFINE_FIELD_NUMBER: _ClassVar[int]
+    RESCALE_FIELD_NUMBER: _ClassVar[int]
     REKEY_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
@@ -59,6 +61,8 @@ class Down(_message.Message):
     hold_out: HoldOut
     evaluate: Evaluate
     in_folds: InFolds
+    refine: Refine
+    rescale: Rescale
     rekey: Rekey
     peers: Peers
     sum_request: SumRequest
@@ -68,7 +72,7 @@ class Down(_message.Message):
     finish: Finish
     survey: Survey
     tabulate: Tabulate
-    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., in_folds: _Optional[_Union[InFolds, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., tabulate: _Optional[_Union[Tabulate, _Mapping]] = ...) -> None: ...
+    def __init__(self, number: _Optional[int] = ..., round: _Optional[_Union[Round, _Mapping]] = ..., admit: _Optional[_Union[Admit, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., encode: _Optional[_Union[Encode, _Mapping]] = ..., define: _Optional[_Union[Define, _Mapping]] = ..., multiply: _Optional[_Union[Multiply, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., retarget: _Optional[_Union[Retarget, _Mapping]] = ..., factorise: _Optional[_Union[Factorise, _Mapping]] = ..., diagonalise: _Optional[_Union[Diagonalise, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., impute: _Optional[_Union[Impute, _Mapping]] = ..., hold_out: _Optional[_Union[HoldOut, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., in_folds: _Optional[_Union[InFolds, _Mapping]] = ..., refine: _Optional[_Union[Refine, _Mapping]] = ..., rescale: _Optional[_Union[Rescale, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., peers: _Optional[_Union[Peers, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., recentre: _Optional[_Union[Recentre, _Mapping]] = ..., question: _Optional[_Union[Record, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., tabulate: _Optional[_Union[Tabulate, _Mapping]] = ...) -> None: ...
 
 class Up(_message.Message):
     __slots__ = ("number", "answer", "hello", "pong", "done", "failure", "description", "totals", "curvature", "product", "worker_init", "audit_result", "factorisation", "diagonal", "probe_result", "column_sums", "evaluation", "from_folds", "keys", "masked", "statistic", "proposal", "final_scores", "inventory", "tabulation")
@@ -383,14 +387,16 @@ class Description(_message.Message):
     def __init__(self, info: _Optional[_Union[_schema_pb2.ShardInfo, _Mapping]] = ..., dimension: _Optional[int] = ..., rows: _Optional[int] = ..., start: _Optional[bytes] = ..., weight: _Optional[float] = ..., batch_size: _Optional[int] = ...) -> None: ...
 
 class Encode(_message.Message):
-    __slots__ = ("schema", "want_moments", "for_folds")
+    __slots__ = ("schema", "want_moments", "for_folds", "coarse")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
     FOR_FOLDS_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
     schema: _schema_pb2.Schema
     want_moments: bool
     for_folds: bool
-    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ..., for_folds: bool = ...) -> None: ...
+    coarse: bool
+    def __init__(self, schema: _Optional[_Union[_schema_pb2.Schema, _Mapping]] = ..., want_moments: bool = ..., for_folds: bool = ..., coarse: bool = ...) -> None: ...
 
 class Fold(_message.Message):
     __slots__ = ("count", "index", "seed", "spreads")
@@ -421,14 +427,16 @@ class ColumnSums(_message.Message):
     def __init__(self, sums: _Optional[bytes] = ..., counts: _Optional[bytes] = ...) -> None: ...
 
 class HoldOut(_message.Message):
-    __slots__ = ("fold", "want_moments", "means")
+    __slots__ = ("fold", "want_moments", "means", "coarse")
     FOLD_FIELD_NUMBER: _ClassVar[int]
     WANT_MOMENTS_FIELD_NUMBER: _ClassVar[int]
     MEANS_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
     fold: Fold
     want_moments: bool
     means: bytes
-    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., want_moments: bool = ..., means: _Optional[bytes] = ...) -> None: ...
+    coarse: bool
+    def __init__(self, fold: _Optional[_Union[Fold, _Mapping]] = ..., want_moments: bool = ..., means: _Optional[bytes] = ..., coarse: bool = ...) -> None: ...
 
 class Recentre(_message.Message):
     __slots__ = ("centre",)
@@ -437,7 +445,7 @@ class Recentre(_message.Message):
     def __init__(self, centre: _Optional[bytes] = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far", "absent_classes")
+    __slots__ = ("weight", "mean_square_norm", "loss_curvature", "outputs", "means", "variances", "target_mean", "exposure_mean", "far", "absent_classes", "coarse")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     MEAN_SQUARE_NORM_FIELD_NUMBER: _ClassVar[int]
     LOSS_CURVATURE_FIELD_NUMBER: _ClassVar[int]
@@ -448,6 +456,7 @@ class Totals(_message.Message):
     EXPOSURE_MEAN_FIELD_NUMBER: _ClassVar[int]
     FAR_FIELD_NUMBER: _ClassVar[int]
     ABSENT_CLASSES_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
     weight: float
     mean_square_norm: float
     loss_curvature: float
@@ -458,7 +467,8 @@ class Totals(_message.Message):
     exposure_mean: float
     far: FarColumns
     absent_classes: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ..., far: _Optional[_Union[FarColumns, _Mapping]] = ..., absent_classes: _Optional[_Iterable[int]] = ...) -> None: ...
+    coarse: Payload
+    def __init__(self, weight: _Optional[float] = ..., mean_square_norm: _Optional[float] = ..., loss_curvature: _Optional[float] = ..., outputs: _Optional[int] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., target_mean: _Optional[float] = ..., exposure_mean: _Optional[float] = ..., far: _Optional[_Union[FarColumns, _Mapping]] = ..., absent_classes: _Optional[_Iterable[int]] = ..., coarse: _Optional[_Union[Payload, _Mapping]] = ...) -> None: ...
 
 class FarColumns(_message.Message):
     __slots__ = ("columns", "means", "variances", "other_norm2")
@@ -473,7 +483,7 @@ class FarColumns(_message.Message):
     def __init__(self, columns: _Optional[_Iterable[int]] = ..., means: _Optional[bytes] = ..., variances: _Optional[bytes] = ..., other_norm2: _Optional[float] = ...) -> None: ...
 
 class Define(_message.Message):
-    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres", "total_weight", "recipe")
+    __slots__ = ("intercept_height", "shift", "scale", "target_shift", "start", "loss_curvature", "centred", "centres", "total_weight", "recipe", "coarse")
     INTERCEPT_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SHIFT_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
@@ -484,6 +494,7 @@ class Define(_message.Message):
     CENTRES_FIELD_NUMBER: _ClassVar[int]
     TOTAL_WEIGHT_FIELD_NUMBER: _ClassVar[int]
     RECIPE_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
     intercept_height: float
     shift: bytes
     scale: bytes
@@ -494,7 +505,22 @@ class Define(_message.Message):
     centres: bytes
     total_weight: float
     recipe: bytes
-    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ..., recipe: _Optional[bytes] = ...) -> None: ...
+    coarse: Payload
+    def __init__(self, intercept_height: _Optional[float] = ..., shift: _Optional[bytes] = ..., scale: _Optional[bytes] = ..., target_shift: _Optional[float] = ..., start: _Optional[bytes] = ..., loss_curvature: _Optional[float] = ..., centred: _Optional[_Iterable[int]] = ..., centres: _Optional[bytes] = ..., total_weight: _Optional[float] = ..., recipe: _Optional[bytes] = ..., coarse: _Optional[_Union[Payload, _Mapping]] = ...) -> None: ...
+
+class Refine(_message.Message):
+    __slots__ = ("features",)
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
+    features: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, features: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Rescale(_message.Message):
+    __slots__ = ("features", "factors")
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
+    FACTORS_FIELD_NUMBER: _ClassVar[int]
+    features: _containers.RepeatedScalarFieldContainer[int]
+    factors: bytes
+    def __init__(self, features: _Optional[_Iterable[int]] = ..., factors: _Optional[bytes] = ...) -> None: ...
 
 class Curvature(_message.Message):
     __slots__ = ("norm", "trace", "max_diagonal", "mu", "held", "nonzeros", "largest_hessian")

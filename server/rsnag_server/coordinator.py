@@ -19,6 +19,7 @@ from rsnag_server.membership.cluster import Cluster
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
 from rsnag_server.queries import FitQuery, Steps
+from rsnag_server.setup.coarse_scaling import refine
 from rsnag_server.state import Progress, RunState
 from rsnag_server.stopping import certificates
 from rsnag_server.stopping.certificate import Finding
@@ -84,6 +85,8 @@ class Coordinator:
         self._hold = hold
         position, stopping = self.state.position, self._options.stopping
         while position.rounds < stopping.max_rounds:
+            if self.state.half.has_coarse_units:
+                yield from refine(self._cluster, self.state.setup.units, self.state.half)
             result, loss = yield self._next_round()
             if loss is not None:
                 on_progress(self._note(position.rounds - 1, loss))
@@ -201,6 +204,7 @@ class Coordinator:
     def _take_up_plan(self) -> None:
         state, options = self.state, self._options
         state.half.tolerance = options.stopping.tol
+        state.half.has_coarse_units = state.setup.units.is_coarse is not None
         self.certificate = certificates.choose(state.task)(self._cluster, state, options)
         self._watch = ProgressWatch(state.task.plan, state.sweep, options.stopping.tol)
         self._patience = planner.rounds_before_newton(

@@ -11,12 +11,13 @@ from rsnag_common.errors import ProtocolError, RunError
 from rsnag_common.methods import METHODS
 from rsnag_common.methods.base import CoordinatorHalf, WorkerHalf
 from rsnag_common.problem.task import Problem, Task, sites_seen
+from rsnag_server import queries
 from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import Options
 from rsnag_server.planning import planner
-from rsnag_server.setup import constants, small_sites
+from rsnag_server.setup import coarse_scaling, constants, small_sites
 from rsnag_server.setup.phases import ProblemSetup, set_up
 from rsnag_server.setup.warm_start import warm_start
 from rsnag_server.state import Position, RunState
@@ -93,6 +94,7 @@ def launch(
             except ProtocolError as error:
                 raise RunError(f"{seat.name} sent {error}. Check its release of rsnag.") from None
         raise
+    queries.alone(cluster, coarse_scaling.refine(cluster, setup.units, half))
     start = None
     if cluster.roster.revision >= releases.COMPRESSED_START:
         task, start = replace(task, start=None), task.start

@@ -278,6 +278,9 @@ class Run:
         if self._coordinator is not None:
             plan, setup = self._coordinator.state.task.plan, self._coordinator.state.setup
             is_centred = setup.units.shift is not None and setup.units.scale is None
+            is_coarse = setup.units.is_coarse is not None
+            coarse = releases.Need("coarse standardisation", releases.COARSE_UNITS, is_coarse)
+            releases.check(name, revision, [coarse])
             start = cluster.journal.start[0] if cluster.journal.start else b""
             releases.check(name, revision, releases.of_fit(plan, setup.schema, is_centred, start))
         in_folds = releases.Need("fitting folds side by side", releases.SIDE_BY_SIDE)

@@ -11,6 +11,7 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.limits import MAX_FOLDS
 from rsnag_common.losses import LOSSES
 from rsnag_common.messages import ColumnSums, Define, Fold, Totals
+from rsnag_common.methods.working_set import coarse_units
 from rsnag_common.schema import layout
 from rsnag_common.schema.columns import Schema
 from rsnag_worker.formulas.products import expanded
@@ -130,9 +131,9 @@ class EncodedRows:
     def objective(self, units: Define) -> LinearWithResiduals:
         """Uses up this object, so that no two copies of the matrix need be held."""
         loss, features = LOSSES[self.schema.loss], self.schema.features
-        shift = units.whole_shift(features)
-        scale = np.ones(features) if units.scale is None else units.scale
-        if shift is not None or units.scale is not None:
+        shift, given = coarse_units.units_of(units, features)
+        scale = np.ones(features) if given is None else given
+        if shift is not None or given is not None:
             self.matrix = design.standardise(self.matrix, shift, scale)
         if units.intercept_height:
             self.matrix = design.with_constant(self.matrix, units.intercept_height)

@@ -25,9 +25,9 @@ from rsnag_proto import wire
 from rsnag_worker.fine_tuning import FineTuningSetup
 from rsnag_worker.hessian_guard import HessianGuard
 from rsnag_worker.objectives.residuals import LinearWithResiduals
-from rsnag_worker.setup import Setup
+from rsnag_worker.setup import Setup, TableSetup
 
-_SHARED = m.Round
+_SHARED = m.Round | m.Refine
 """What the folds may ask for together."""
 _NOT_IN_FOLDS = m.Describe | m.Encode | m.InFolds
 
@@ -78,6 +78,11 @@ class SiteJob:
                 self._guard.rows = self.setup.counted_rows
                 largest = self._guard.largest(self.setup.policy, self._oracle.dimension)
                 return replace(curvature, largest_hessian=largest)
+            case m.Refine() if isinstance(self.setup, TableSetup):
+                return self.setup.refine(request)
+            case m.Rescale(features, factors) if isinstance(self._oracle, LinearWithResiduals):
+                self._oracle.rescale(np.array(features, np.intp), factors)
+                return m.Done()
             case m.Multiply(vector) if isinstance(oracle := self._oracle, LinearOracle):
                 return m.Product(oracle.diagonal() if vector is None else oracle.multiply(vector))
             case m.Prepare(task):

@@ -15,6 +15,7 @@ from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.formulas.algebra import SITE
 from rsnag_common.losses import LOSSES
+from rsnag_common.methods.working_set import coarse_units
 from rsnag_common.problem import evaluation, histogram
 from rsnag_common.problem.oracle import Oracle
 from rsnag_common.schema.columns import Schema, Selection, ShardInfo
@@ -164,7 +165,7 @@ class TableSetup(Setup):
         if self.policy is not NO_POLICY:
             self.policy.apply(self.policy.breaches(self._rows.census(), JOB, self._selection))
         self._rows = self._rows.in_terms()
-        return self._rows.totals(request.want_moments)
+        return self._totals(request)
 
     def impute(self, request: m.Impute) -> m.ColumnSums:
         if (schema := request.schema) is not None:
@@ -180,8 +181,20 @@ class TableSetup(Setup):
         self._rows = self._whole.without(self._whole.in_fold(request.fold)).filled(request.means)
         self._rows = self._rows.in_terms()
         self._held_out = self._whole.weights - self._rows.weights
-        totals = self._rows.totals(request.want_moments)
-        return replace(totals, absent_classes=self._rows.absent_classes())
+        return replace(self._totals(request), absent_classes=self._rows.absent_classes())
+
+    def _totals(self, request: m.Encode | m.HoldOut) -> m.Totals:
+        totals = self._rows.totals(request.want_moments or request.coarse)
+        if not request.coarse or totals.means is None or totals.variances is None:
+            return totals
+        self._moments = totals.weight, totals.means, totals.variances
+        is_finite = totals.mean_square_norm < math.inf
+        coarse = coarse_units.pack_moments(totals.means, totals.variances) if is_finite else None
+        return replace(totals, means=None, variances=None, coarse=coarse)
+
+    def refine(self, request: m.Refine) -> m.Totals:
+        (weight, means, variances), features = self._moments, list(request.features)
+        return m.Totals(weight, 0.0, 0.0, 0, 0.0, means[features], variances[features])
 
     def recentre(self, request: m.Recentre) -> m.Totals:
         totals = self._rows.totals(want_moments=True)

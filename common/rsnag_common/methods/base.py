@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsnag_common.arrays import State, Vector
+from rsnag_common.arrays import Indices, State, Vector
 from rsnag_common.arrays import weighted_sum as weighted_sum
 from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.messages import Instruction, Payload
@@ -81,6 +81,9 @@ class CoordinatorHalf(ABC):
     tolerance = 1e-6
     """The relative gap at which the run will stop."""
 
+    has_coarse_units = False
+    """Whether features have too small a scale until `next_coordinates` has first named them."""
+
     def __init__(self, task: Task, sites: Sequence[Site], worker_inits: Sequence[Parts]) -> None:
         self.problem = task.problem
         self.plan = task.plan
@@ -103,6 +106,10 @@ class CoordinatorHalf(ABC):
     def pooled_init(task: Task, diagonal: Callable[[], Vector]) -> Parts:
         """Under masks, the one site's `worker_init`. `diagonal` asks for the pooled diag 𝕃."""
         return ()
+
+    def next_coordinates(self) -> Indices:
+        """Those that the next round may move."""
+        return np.arange(self.problem.dimension)
 
     def coordinator_init(self, site: int) -> Parts:
         """What that site's half is built with."""

@@ -10,7 +10,15 @@ from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.coding.precision import Digits, Precision, Total
 from rsnag_common.replies.description import EMPTY_CELLS, SUMS, WEIGHT
-from rsnag_common.replies.statement import Disclosure, Mean, Own, Statement, Sum, Summands
+from rsnag_common.replies.statement import (
+    Disclosure,
+    FieldRule,
+    Mean,
+    Own,
+    Statement,
+    Sum,
+    Summands,
+)
 
 FAR = 100
 """In deviations: how far from zero a feature must lie to be centred."""
@@ -129,6 +137,7 @@ TOTALS = _TotalsStatement(
         **dict.fromkeys(_SCALARS[1:], Mean(_SIZES)),
         **dict.fromkeys(("loss_curvature", "outputs"), Own(None)),
         **dict.fromkeys(("means", "variances"), Mean(_MOMENTS)),
+        "coarse": FieldRule(_MOMENTS),
         "far": Mean(_FAR),
         "absent_classes": Sum(_ABSENT),
     },

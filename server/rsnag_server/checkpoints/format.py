@@ -188,6 +188,9 @@ def _read_fit(
         meta["weight"],
         define.recipe,
     )
+    for request in asked:
+        if isinstance(request, m.Rescale):
+            setup.units.follow(request)
     worker_inits: list[Any] = [wire.decode_up(f)[1] for f in frames(meta["worker_inits"])]
     half = make_half(setup, task, worker_inits)
     half.restore({k.removeprefix("method."): v for k, v in arrays.items() if "method." in k})

@@ -120,6 +120,10 @@ class Cluster:
         """Whether the sites hold any side by side."""
         return bool(self._whole_journal.folds)
 
+    def heed_stop(self) -> None:
+        if self._stop.is_set():
+            raise Interrupted
+
     def take_up(self, journal: Journal) -> None:
         """Go on from a checkpoint's."""
         self.journal = self._whole_journal = journal
@@ -243,6 +247,11 @@ class Cluster:
         self._post(SETUP, request)
         self.journal.start = [self._encode(start) for start in starts]
 
+    def rescale(self, request: m.Rescale) -> None:
+        """A replacement has it done during set-up, and so would not repeat the rounds so far."""
+        self._post(SETUP, request)
+        self.journal.rounds = None
+
     def _post(self, phase: str, requests: m.Down | Sequence[m.Down]) -> None:
         """Save a round trip on a request whose reply is only `Done`: commit it without waiting.
 
@@ -309,8 +318,8 @@ class Cluster:
 
     def _open(self, phase: str, requests: m.Down | Sequence[m.Down | None]) -> None:
         """Number and serialise the next request."""
-        if self._stop.is_set():
-            raise Interrupted
+        if self._fold is None:  # folds stop together, where a checkpoint can be taken
+            self.heed_stop()
         seats, previous = self.roster.seats, None
         self.number += 1
         self._phase = phase
@@ -521,8 +530,7 @@ class Cluster:
         return is_same if hello.revision else seat not in self._unsent
 
     def _tend(self) -> None:
-        if self._stop.is_set():
-            raise Interrupted
+        self.heed_stop()
         if self.roster.connected == self.roster.size:
             self._gathering_since = None
         since, timeout = self._gathering_since, self._join_timeout

@@ -25,6 +25,7 @@ CENTRING = 1
 COMPRESSED_START = 1
 CURVATURE_CHECKS = 1
 SIDE_BY_SIDE = 2
+COARSE_UNITS = 2
 RESIDUAL_SUMS = 2
 SPREAD_GROUPS = 2
 
@@ -89,7 +90,9 @@ def of_schema(schema: Schema) -> Iterator[Need]:
 
 def of_request(frame: bytes, made_for: int) -> Need:
     """The request that is out, which was made for workers of this revision."""
-    revision = _REQUESTS.get(type(wire.decode_down(frame)[1]), 1)
+    request = wire.decode_down(frame)[1]
+    is_coarse = isinstance(request, m.Refine | m.Rescale) or getattr(request, "coarse", False)
+    revision = COARSE_UNITS if is_coarse else _REQUESTS.get(type(request), 1)
     return Need("the step that the run is at", min(revision, made_for))
 
 

@@ -30,7 +30,7 @@ from rsnag_server.queries import Steps
 from rsnag_server.selection import evaluation, grid, side_by_side
 from rsnag_server.selection.group_folds import needs_spreading
 from rsnag_server.selection.search import NULL_FIT, Search, StageFit
-from rsnag_server.setup import constants, phases, scaling
+from rsnag_server.setup import coarse_scaling, constants, phases, scaling
 from rsnag_server.setup.terms import terms
 from rsnag_server.state import RunState
 
@@ -234,7 +234,9 @@ class CrossValidation:
             seeds = (rng.word(self._options.solver.seed, 2 + site) for site in sites)
             folds = [m.Fold(search.folds, stage, s, search.spreads_groups) for s in seeds]
         means = self._means(folds) if schema.means and is_fold else None
-        requests = [m.HoldOut(fold, self._options.model.standardize, means) for fold in folds]
+        coarse = coarse_scaling.suits(cluster, self._options, schema.features)
+        exact = self._options.model.standardize and not coarse
+        requests = [m.HoldOut(fold, exact, means, coarse) for fold in folds]
         try:
             return scaling.gather_totals(cluster, requests, schema.features, search.tables.rows)
         except scaling.NoWeight:

@@ -55,5 +55,6 @@ def run(
         if fits:
             search.is_between_rounds = True
             save()
+            cluster.heed_stop()
             results = ask_together(cluster, queries)
             search.is_between_rounds = False

@@ -24,7 +24,7 @@ from rsnag_server.membership import releases
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.options import ModelOptions, Options
-from rsnag_server.setup import constants, fine_tuning, scaling
+from rsnag_server.setup import coarse_scaling, constants, fine_tuning, scaling
 from rsnag_server.setup.agreement import agree, with_empty_levels
 from rsnag_server.setup.classes import with_event
 from rsnag_server.setup.column_kinds import opening, settle
@@ -97,7 +97,8 @@ def set_up(
     """Also returns the first iterate: `start`, a site's own, or None for zero."""
     found = describe(cluster, options, want_start=start is None)
     if isinstance(found, Tables):
-        request = m.Encode(found.schema, found.wants_moments(options))
+        coarse = start is None and coarse_scaling.suits(cluster, options, found.schema.features)
+        request = m.Encode(found.schema, found.wants_moments(options) and not coarse, False, coarse)
         totals = scaling.gather_totals(cluster, request, found.schema.features, found.rows)
         setup = define(cluster, options, found, totals)
         _check_start(start, setup.problem.dimension)
@@ -174,7 +175,9 @@ def define(
 ) -> ProblemSetup:
     """Choose the units for encoded rows, then have the objectives built and measured."""
     model, schema, rows = options.model, tables.schema, tables.rows
-    totals, shares = pooled
+    totals, shares, exact = pooled.totals, pooled.shares, None
+    if pooled.coarse:
+        totals, exact = coarse_scaling.with_moments(cluster, pooled, schema.features)
     weight, outputs = totals.weight, totals.outputs
     intercepts = outputs * model.intercept
     dimension = schema.features * outputs + intercepts
@@ -192,7 +195,11 @@ def define(
         model.intercept,
         schema.features * may_centre,
     )
-    problem, sites = constants.bound(cluster, units.request(), problem, rows, shares, weight)
+    request = units.request()
+    if exact is not None:
+        request = coarse_scaling.request(units, exact)
+        units = Units.of(request, units.row_norm, schema.features)
+    problem, sites = constants.bound(cluster, request, problem, rows, shares, weight)
     if options.solver.constants == "exact":
         problem = constants.exact(cluster, problem, sites)
     return ProblemSetup(problem, sites, schema, units, weight)

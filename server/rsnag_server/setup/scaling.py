@@ -7,10 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsnag_common.arrays import Vector
+from rsnag_common.arrays import Mask, Vector
 from rsnag_common.errors import InputError, ProtocolError
 from rsnag_common.losses.base import Loss
-from rsnag_common.messages import ColumnSums, Define, Encode, HoldOut, Impute, Recentre, Totals
+from rsnag_common.messages import (
+    ColumnSums,
+    Define,
+    Encode,
+    HoldOut,
+    Impute,
+    Payload,
+    Recentre,
+    Rescale,
+    Totals,
+)
+from rsnag_common.methods.working_set import coarse_units
 from rsnag_common.replies.totals import FAR, centred
 from rsnag_server.membership.cluster import Cluster, sized
 from rsnag_server.meter import SETUP
@@ -28,6 +39,8 @@ class PooledTotals(NamedTuple):
     totals: Totals
     shares: list[float]
     """Of each site, by weight. Under masks those are hidden, and these go by the rows."""
+    coarse: Sequence[Payload] = ()
+    """Each site's moments, if coarse ones were asked for."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +57,21 @@ class Units:
     scale: Vector | None = None
     loss_curvature: float | None = None
     """For a loss with no bound on its second derivative, the mean one at the start."""
+    is_coarse: Mask | None = None
+    """If the scales were sent coarsely: those that are still too small."""
 
     @classmethod
     def of(cls, define: Define, row_norm: float, features: int) -> "Units":
-        height, shift = define.intercept_height, define.whole_shift(features)
-        return cls(
-            height, define.target_shift, row_norm, shift, define.scale, define.loss_curvature
-        )
+        shift, scale = coarse_units.units_of(define, features)
+        height, curvature = define.intercept_height, define.loss_curvature
+        is_coarse = None if define.coarse is None else np.ones(features, bool)
+        return cls(height, define.target_shift, row_norm, shift, scale, curvature, is_coarse)
+
+    def follow(self, rescale: Rescale) -> None:
+        """In place, as at the sites."""
+        assert self.scale is not None and self.is_coarse is not None
+        self.scale[list(rescale.features)] /= rescale.factors
+        self.is_coarse[list(rescale.features)] = False
 
     def request(self) -> Define:
         """What tells the sites of these units."""
@@ -100,6 +121,8 @@ def gather_totals(
         if totals.mean_square_norm < math.inf:
             for vector in (totals.means, totals.variances) if request.want_moments else ():
                 sized(vector, features)
+            if request.coarse:
+                coarse_units.unpack_moments(totals.coarse or Payload(), features)
             if far := totals.far:
                 sized(np.array([*far.means, *far.variances]), 2 * len(far.columns))
                 if far.columns and max(far.columns) >= features:
@@ -109,7 +132,9 @@ def gather_totals(
     if not pooled.weight:
         raise NoWeight("Every row has a weight of zero. Give some rows a positive weight.")
     if cluster.masks is None:
-        return PooledTotals(pooled, [totals.weight / pooled.weight for totals in each])
+        shares = [totals.weight / pooled.weight for totals in each]
+        is_coarse = request.coarse and pooled.mean_square_norm < math.inf
+        return PooledTotals(pooled, shares, [totals.coarse for totals in each if is_coarse])
     return PooledTotals(_recentred(cluster, pooled), [count / sum(rows) for count in rows])
 
 
@@ -176,10 +201,15 @@ def pooled_units(
     return Units(height or 1.0, centre, math.sqrt(norm2), shift, scale, curvature)
 
 
+def scales(mean: Vector, deviation: Vector) -> Vector:
+    """A feature that is constant but for round-off is left as it is."""
+    return np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+
+
 def _standardised(
     mean: Vector, deviation: Vector, intercept: bool
 ) -> tuple[Vector | None, Vector, float]:
-    scale = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+    scale = scales(mean, deviation)
     # With an intercept, centring changes the conditioning and not the optimum. So only columns
     # that sit far from zero are centred; those are half full, so sparse data stays sparse.
     shift = np.where(np.abs(mean) > deviation, mean, 0.0) if intercept else None

@@ -159,6 +159,17 @@ class LinearObjective(LinearOracle):
             nonzeros=nonzeros,
         )
 
+    def rescale(self, features: Indices, factors: Vector) -> None:
+        """Multiply these columns in place. Views of them, and margins that use them, go stale."""
+        self._mean_squares[features] *= factors**2
+        if not self._sparse:
+            self.matrix[:, features] *= factors
+            return
+        starts = self.matrix.indptr
+        for feature, factor in zip(features.tolist(), factors.tolist(), strict=True):
+            self.matrix.data[starts[feature] : starts[feature + 1]] *= factor
+        self._products = SparseProducts.of(self.matrix)
+
     def by_output(self, flat: Vector) -> Vector:
         """Coefficients or margins with a column for each output, if there are several."""
         return flat if self.outputs == 1 else flat.reshape(-1, self.outputs)

@@ -17,10 +17,15 @@ import numpy as np
 
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import ProtocolError
-from rsnag_common.messages import Payload
+from rsnag_common.messages import Define, Payload
 from rsnag_common.methods.working_set.bits import Integers, Reader, Writer
 
-_DROPPED_BITS = 52 - 2
+LOOSEST = 2.5
+"""A feature whose bounds are further apart than this factor has its exact moments asked for."""
+MOST_EXCESS = (1 + 2**-4) * LOOSEST
+"""By which coarse units can enlarge a gradient, once the scale has been rounded down too."""
+
+_DROPPED_BITS = 52 - 4
 _INFINITY = 0x7FF << (52 - _DROPPED_BITS)
 _FAR = 1024
 """A mean is sent in units of the deviation, but as no more than about this many."""
@@ -76,9 +81,14 @@ def pack_units(shift: Vector, scale: Vector) -> Payload:
     return Payload(out.finish(), 2 * len(scale))
 
 
-def unpack_units(payload: Payload, features: int) -> tuple[Vector, Vector]:
-    codes, levels = _read(Reader(payload.values), features)
-    return levels * _values(codes), _values(codes)
+def units_of(define: Define, features: int) -> tuple[Vector | None, Vector | None]:
+    """Each feature's shift and scale, whichever way they were sent."""
+    shift = define.whole_shift(features)
+    if define.coarse is None:
+        return shift, define.scale
+    codes, levels = _read(Reader(define.coarse.values), features)
+    shift = levels * _values(codes) + (0.0 if shift is None else shift)
+    return shift if shift.any() else None, _values(codes)
 
 
 def _write(out: Writer, centres: Vector, radii: Vector) -> None:

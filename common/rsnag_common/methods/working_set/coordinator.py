@@ -17,7 +17,14 @@ from rsnag_common.coding.precision import Precision, Total
 from rsnag_common.messages import Instruction, Payload
 from rsnag_common.methods import base
 from rsnag_common.methods.base import Parts, StepResult
-from rsnag_common.methods.working_set import certificate, memory, screening, steps, sums
+from rsnag_common.methods.working_set import (
+    certificate,
+    coarse_units,
+    memory,
+    screening,
+    steps,
+    sums,
+)
 from rsnag_common.methods.working_set.bits import Reader
 from rsnag_common.methods.working_set.descent import AcceptedPoint, ProximalDescent
 from rsnag_common.methods.working_set.memory import Memory, Report
@@ -83,6 +90,9 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
     @property
     def x(self) -> Vector:
         return self._x
+
+    def next_coordinates(self) -> Indices:
+        return self._next.working
 
     def coordinator_init(self, site: int) -> Parts:
         return (Payload(numbers=(self.shares[site],)),)
@@ -318,8 +328,9 @@ class WorkingSetCoordinator(base.CoordinatorHalf):
         if not cycle.working_error:  # the scan left these out, and they may be a rejected point's
             gradient[iterate.working] = self._descent.gradient
         accepted = iterate.after(RoundRequest(Command.BACK)) if cycle.is_astray else iterate
-        negligible = 1e-15 * math.sqrt(self.problem.max_diagonal * self._descent.loss)
-        return screening.Screen(self._penalty, accepted, gradient, errors, max(negligible, 1e-140))
+        negligible = max(1e-15 * math.sqrt(self.problem.max_diagonal * self._descent.loss), 1e-140)
+        excess = coarse_units.MOST_EXCESS if self.has_coarse_units else 1.0
+        return screening.Screen(self._penalty, accepted, gradient, errors, negligible, excess)
 
     def _screen(self) -> StepResult:
         """Act on a scan: look closer, or else admit coordinates. A check also gives a bound."""

@@ -51,6 +51,8 @@ class Screen:
     """The most by which each entry can be wrong."""
     negligible: float
     """A gradient below this is round-off."""
+    excess: float = 1.0
+    """The factor by which coarse units may have enlarged a gradient outside the working set."""
 
     @cached_property
     def sizes(self) -> Vector:
@@ -69,8 +71,9 @@ class Screen:
         """
         threshold = self.penalty.l1
         if not self.support:
-            surely = float((self.sizes - self.errors).max(initial=0.0))
-            threshold = min(threshold, _CRITICAL_PRECISION * surely)
+            least = self.sizes - self.errors
+            surely = max(least.max() / self.excess, least[self.iterate.working].max(initial=0.0))
+            threshold = min(threshold, _CRITICAL_PRECISION * float(surely))
         return max(threshold, self.negligible)
 
     @property

@@ -111,13 +111,11 @@ class WorkingSetWorker(base.WorkerHalf):
     def _curvatures(self) -> Vector:
         working = self._iterate.working
         current = self.oracle.curvatures(self._point, working)
-        return self._share * np.maximum(current, _LEAST_CURVATURE * self._diagonal[working])
-
-    @cached_property
-    def _diagonal(self) -> Vector:
-        return self.oracle.diagonal()
+        bound = self.oracle.diagonal()[working]
+        return self._share * np.maximum(current, _LEAST_CURVATURE * bound)
 
     @cached_property
     def _kinds(self) -> Integers:
-        weighted = np.where(self._share * self._diagonal > 0, memory.PRESENT, memory.WEIGHTLESS)
+        has_weight = self._share * self.oracle.diagonal() > 0
+        weighted = np.where(has_weight, memory.PRESENT, memory.WEIGHTLESS)
         return np.where(self.oracle.held(), weighted, memory.ABSENT)
