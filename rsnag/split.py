@@ -79,8 +79,9 @@ def _rows(file: DataFile) -> tuple[Rows, str]:
     reader = format_of(file)
     table = read_table(file.path, file.options)  # a fault is best reported with its original line
     refuse(getattr(table, "faults", ()))
-    for doubt in (doubt for doubt in table.origin.doubts if doubt.rows.any()):
-        log.warning("%s. The shards may not show this.", table.origin.doubted(doubt))
+    for doubt in table.origin.doubts:
+        for fault in table.origin.faults(doubt.rows, doubt.column, doubt.rule, what="it "):
+            log.warning("%s. The shards may not show this.", fault)
     if hasattr(reader, "rows"):
         return reader.rows(file), ""
     if isinstance(table, ColumnTable) and (any(table.names) or not file.path.is_dir()):

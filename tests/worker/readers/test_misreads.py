@@ -67,6 +67,12 @@ def test_a_totals_row_is_named(pool, save, frame, row, kind, parts):
         pool(save(frame, kind), drop="id", parts=parts)
 
 
+def test_a_total_of_one_column_alone_is_named(pool, save):
+    frame = pd.concat([FRAME, pd.DataFrame([{"dose": FRAME.dose.sum()}])])
+    with pytest.raises(InputError, match="line 26: this row holds the totals"):
+        pool(save(frame, "csv"), label="dose", missing="mean")
+
+
 def test_rows_that_only_resemble_totals_are_data(pool, save):
     hips = FRAME.assign(kind=["Partial", "Total"] * 12)
     firm = with_row("Total", {"age": 55.5, "dose": 3.3, "label": 0})
@@ -124,7 +130,7 @@ def test_a_transport_file_with_two_members(write, save, version):
         save(FRAME, "xpt", table_name=name, file_format_version=version).read_bytes()
         for name in ("DM", "VS")
     )
-    with pytest.raises(InputError, match="members 'DM', 'VS'"):
+    with pytest.raises(InputError, match="members: 'DM', 'VS'"):
         read_table(write(one + two[240:], "both.xpt"))
 
 
@@ -255,7 +261,7 @@ def test_any_folder_in_or_around_a_table_with_a_log_is_refused(tmp_path, log):
 
 def test_sheets_are_named_and_can_be_chosen(pool, write):
     path = write(xlsx([["Study 12"], ["One row a patient"]], rows_of(FRAME)), "data.xlsx")
-    with pytest.raises(InputError, match="sheets 'S1', 'S2' with --sheet"):
+    with pytest.raises(InputError, match="sheets are 'S1', 'S2': choose one with --sheet"):
         pool(path, label="label")
     got = pool(path, parts=2, file_format=FileFormat(sheet="s2"))
     assert (got.X.tolist(), got.warnings) == (X, "")

@@ -199,10 +199,10 @@ class Frame:
             numbers = np.full(rows, float(self._site) if is_number(self._site) else np.nan)
             text = Text(np.zeros(rows, np.int32), (self._site,), kind=ColumnType.DERIVED)
             return Stored(numbers, text)
-        cause = f" has no column {quote(name)}, which --formula or --where names."
+        cause = f" has no column {quote(name)}, which --formula or --where names"
         cure = "Correct the name, or put it in quotes if it is a value"
-        held = f"It has {listing(raw.names, most=20)}."
-        raise file_error(raw.origin.name, f"{cause} {held} {cure}", f"{cause} {cure}")
+        held = f". It has {listing(raw.names, most=20)}"
+        raise file_error(raw.origin.name, cause, cure, held)
 
 
 def _extended(table: ColumnTable, columns: dict[str, Stored]) -> ColumnTable:

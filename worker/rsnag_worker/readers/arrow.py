@@ -29,16 +29,13 @@ Labels = Mapping[Any, str]
 
 
 def from_arrow(
-    table: Any,
-    origin: Origin,
-    labels: Mapping[str, Labels] | None = None,
-    decimal: str | None = None,
+    table: Any, origin: Origin, decimal: str | None = None, labels: Mapping[str, Labels] = {}
 ) -> ColumnTable:
-    """`labels` has the value labels of those columns that have any. `decimal` is for text."""
+    """`decimal` is for text. `labels` has the value labels of those columns that have any."""
     numbers = np.empty((table.num_rows, table.num_columns), order="F")
     text = {}
     for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
-        numbers[:, index], held = _column(column, (labels or {}).get(name), decimal or ".")
+        numbers[:, index], held = _column(column, labels.get(name), decimal or ".")
         if held is not None:
             text[index] = held
     names = tuple(" ".join(name.split()) for name in table.column_names)
@@ -103,15 +100,13 @@ def _column(column: Any, labels: Labels | None, decimal: str) -> tuple[Floats, T
     if is_time:
         times = tuple(_NEEDLESS_TIME.sub("", value) for value in values)
         codes = np.where(rows < 0, UNKNOWN, -2 - rows)
-        return np.full(len(rows), np.nan), Text(
-            codes, (), times, fault=DATES.format(f"type {kind}")
-        )
+        fault = "it " + DATES.format(f"type {kind}")
+        return np.full(len(rows), np.nan), Text(codes, (), times, fault=fault)
     if labels:
         values = [labels.get(value, value) for value in values]
     stated = ColumnType.TEXT if is_text else ColumnType.UNTYPED
-    numbers, text = parsed(
-        [*values, None], ColumnType.CATEGORY if is_category else stated, decimal if is_text else "."
-    )
+    stated = ColumnType.CATEGORY if is_category else stated
+    numbers, text = parsed([*values, None], stated, decimal if is_text else ".")
     return numbers[rows], replace(text, codes=text.codes[rows])
 
 

@@ -8,34 +8,18 @@ import numpy as np
 
 from rsnag_common.notices import Notice
 from rsnag_common.schema import layout
-from rsnag_common.schema.columns import (
-    EMPTY_LEVEL,
-    FollowUp,
-    Schema,
-    Selection,
-    ShardInfo,
-    are_named,
-)
+from rsnag_common.schema.columns import EMPTY_LEVEL, FollowUp, Schema, Selection, ShardInfo
 from rsnag_common.schema.faults import Fault, refuse
-from rsnag_common.text import listing
 from rsnag_worker.readers.cells import UNKNOWN, Floats, Integers, Mask
 from rsnag_worker.readers.description import ColumnSurvey
 from rsnag_worker.readers.errors import CHANGED, file_error
 from rsnag_worker.readers.labels import encode_labels
 from rsnag_worker.readers.matrix_table import csr
-from rsnag_worker.readers.reading import Columns, Reading
-from rsnag_worker.readers.roles import Header
+from rsnag_worker.readers.reading import Reading
+from rsnag_worker.readers.roles import Header, Roles
 from rsnag_worker.readers.row_values import groups_of
-from rsnag_worker.readers.stored import Stored, Text
-from rsnag_worker.readers.table import (
-    Census,
-    Matrix,
-    Origin,
-    Query,
-    Shard,
-    Table,
-    by_position_warnings,
-)
+from rsnag_worker.readers.stored import ColumnType, Stored, Text, is_among
+from rsnag_worker.readers.table import Census, Matrix, Origin, Query, Shard, Table
 
 _DENSE_UP_TO = 2  # features per input column; beyond that, one-hot zeros are most of the matrix
 
@@ -59,27 +43,42 @@ class ColumnTable(Table):
     sheets: tuple[str, ...] = ()
     """All of a workbook's, if none was named."""
 
-    @property
+    @cached_property
     def header(self) -> Header:
-        return self._columns.header
+        return Header(self)
 
     def stored(self, column: int, na: tuple[str, ...]) -> Stored:
-        return self._columns.stored(column, na)
+        text = self.text.get(column) or Text(np.full(len(self.numbers), UNKNOWN, np.int32))
+        if text.unlabelled is not None and is_among(text.unlabelled, na).all():
+            text = replace(text, kind=ColumnType.LABELLED)
+        return Stored(self.numbers[:, column], text, () if text.kind is ColumnType.DERIVED else na)
+
+    def doubts(self, roles: Roles, selection: Selection, kept: Mask) -> Iterator[Fault]:
+        """Those of the origin that concern a job's columns and rows."""
+        trees = filter(None, (selection.formula, selection.where))
+        used = {*roles.used, *self.header.visible([name for t in trees for name in t.columns])}
+        of_no_kind = used - {*roles.categorical, *roles.numeric, *roles.keys}
+        for doubt in self.origin.doubts:
+            titles = map(self.header.title, of_no_kind if doubt.is_of_kind else used)
+            rows = doubt.rows & (doubt.column in titles if doubt.column else kept)
+            yield from self.origin.faults(
+                rows, doubt.column, doubt.rule, what="the cell " if doubt.column else "this row "
+            )
 
     def usable(self, selection: Selection) -> Mask:
         """The rows that the rule for empty cells leaves, which may be none."""
-        reading = Reading(self._columns, self.header.for_training(selection), selection)
+        reading = Reading(self, self.header.for_training(selection), selection)
         kept, _, faults = reading.to_describe(FollowUp()).gaps().survey(selection.missing)
         return kept & (not faults)
 
     def describe(self, selection: Selection) -> ShardInfo:
-        return ColumnSurvey(self._columns, selection).info(self.faults, self.ignored)
+        return ColumnSurvey(self, selection).info()
 
     def census(self, selection: Selection) -> Census:
-        return ColumnSurvey(self._columns, selection).census()
+        return ColumnSurvey(self, selection).census()
 
     def restricted(self, columns: Sequence[str]) -> Table:
-        visible = self._columns.header.visible(columns)
+        visible = self.header.visible(columns)
         return replace(
             self,
             names=tuple(self.names[column] for column in visible),
@@ -94,46 +93,36 @@ class ColumnTable(Table):
         return replace(self, origin=self.origin.take(rows), numbers=numbers, text=text)
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
-        header = self._columns.header
+        header = self.header
         roles = header.for_training(selection)
         features = header.in_order(roles.features, schema) if header.named else roles.features
-        if (
-            UNKNOWN in features
-            or len(features) != schema.width
-            or set(roles.features) - set(features)
-        ):
+        is_all = set(roles.features) <= set(features) and len(features) == schema.width
+        if UNKNOWN in features or not is_all:
             raise file_error(self.origin.name, f": its columns are not those {CHANGED}")
-        reading = Reading(self._columns, replace(roles, features=features), selection)
+        reading = Reading(self, replace(roles, features=features), selection)
         kept = self._kept(reading.to_encode(schema), selection.missing, predicting=False)
         matrix, unseen = _matrix(reading, kept, schema)
         if unseen:
             raise file_error(self.origin.name, f": its categories are not those {CHANGED}")
         assert reading.labels is not None
         targets = encode_labels(reading.labels.take(kept), self.origin.take(kept), schema)
-        groups = reading.row_cells.get("groups") or reading.row_cells.get("cluster")
-        return Shard(
-            matrix,
-            targets,
-            *reading.row_values(kept),
-            None if groups is None else groups_of(groups.take(kept)),
-        )
+        keys = reading.row_cells.get("groups") or reading.row_cells.get("cluster")
+        groups = None if keys is None else groups_of(keys.take(kept))
+        return Shard(matrix, targets, *reading.row_values(kept), groups)
 
     def query(self, schema: Schema, selection: Selection) -> Query:
-        header = self._columns.header
+        header = self.header
         roles = header.for_prediction(schema, selection)
-        reading = Reading(self._columns, roles, selection).to_encode(schema, predicting=True)
+        reading = Reading(self, roles, selection).to_encode(schema, predicting=True)
         kept = self._kept(reading, selection.missing, predicting=True)
-        doubts = list(reading.doubts(kept, predicting=True))
+        settled = replace(roles, numeric=frozenset(roles.used))  # the model knows their kinds
+        doubts = list(self.doubts(settled, selection, kept))
         refuse(doubt for doubt in doubts if doubt.column)
         matrix, unseen = _matrix(reading, kept, schema)
         left_out = (*self.ignored, *roles.ignored)
         warnings = tuple(Notice("left_out", f"Left out {thing}.") for thing in left_out)
         warnings += tuple(Notice("totals", f"{doubt}.") for doubt in doubts)
-        if not header.named:
-            warnings += by_position_warnings(schema)
-        elif not are_named(schema.columns):
-            text = "The model has no column names, so the columns were taken in order."
-            warnings += (Notice("by_position", text),)
+        warnings += self._by_position(header.named, schema)
         labels = None if reading.labels is None else reading.labels.take(kept)
         return Query(matrix, kept, labels, 0, unseen, warnings, *reading.row_values(kept))
 
@@ -143,16 +132,6 @@ class ColumnTable(Table):
         for column, text in sorted(self.text.items()):
             if text.words:
                 yield from (column, text.words, np.maximum(text.codes, UNKNOWN))
-
-    @cached_property
-    def _columns(self) -> Columns:
-        blank = set(np.flatnonzero(np.isnan(self.numbers).all(axis=0)).tolist())
-        blank -= {column for column, text in self.text.items() if text.words}
-        header = Header(self.origin.name, self.names, frozenset(blank), self.partitions)
-        header.chosen = self.chosen
-        if len(self.sheets) > 1:
-            header.hint = f", or choose among the sheets {listing(self.sheets, 12)} with --sheet"
-        return Columns(self.origin, header, self.numbers, self.text)
 
     def _kept(self, reading: Reading, missing: str, *, predicting: bool) -> Mask:
         refuse(reading.unreadable(predicting=predicting))

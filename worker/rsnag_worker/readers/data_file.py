@@ -54,15 +54,12 @@ class FileFormat:
             try:
                 "".encode(self.encoding)
             except (LookupError, ValueError):
-                raise InputError(
-                    f"--encoding {self.encoding!r} is unknown. Try utf-8, cp1252 or utf-16"
-                ) from None
-        if self.delimiter is not None:
-            delimiter = _DELIMITERS.get(self.delimiter, self.delimiter)
+                cure = "Try utf-8, cp1252 or utf-16"
+                raise InputError(f"--encoding {self.encoding!r} is unknown. {cure}") from None
+        if (given := self.delimiter) is not None:
+            delimiter = _DELIMITERS.get(given, given)
             if len(delimiter) != 1 or delimiter in '"\r\n':
-                raise InputError(
-                    f"--delimiter must be one character, tab or space, not {self.delimiter!r}"
-                )
+                raise InputError(f"--delimiter must be one character, tab or space, not {given!r}")
             object.__setattr__(self, "delimiter", delimiter)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
@@ -120,10 +117,8 @@ class DataFile:
                 yield self._unpack(stack.enter_context(self.path.open("rb")), stack)
         except _DAMAGE as error:
             if isinstance(error, OSError) and error.strerror:
-                raise InputError(
-                    f"cannot read {self.name}: {error.strerror}",
-                    redacted=f"cannot read the data: {error.strerror}",
-                ) from None
+                text = f"cannot read {self.name}: {error.strerror}"
+                raise InputError(text, redacted=f"cannot read it: {error.strerror}") from None
             raise damage_error(self.name, "is damaged or cut short", error) from None
 
     @contextmanager
@@ -142,20 +137,15 @@ class DataFile:
             except UnicodeError as error:
                 cure = "Check that it is complete, or pass --encoding"
                 raise file_error(
-                    self.name,
-                    f" is not valid {encoding} ({error}). {cure}",
-                    f" is not valid {encoding}. {cure}",
+                    self.name, f" is not valid {encoding}", cure, f" ({error})"
                 ) from None
 
     def _check_path(self) -> None:
         if not self.path.exists():
             raise file_error(self.name, ": no such file. Check the path")
         if not self.path.is_file():
-            raise file_error(
-                self.name,
-                " is a pipe or a device, which can be read only once. "
-                "Save the data to a file first",
-            )
+            fault = " is a pipe or a device, which can be read only once"
+            raise file_error(self.name, fault, "Save the data to a file first")
 
     def _unpack(self, raw: IO[bytes], stack: ExitStack) -> Any:
         start = raw.read(6)
@@ -182,6 +172,5 @@ class DataFile:
         try:
             return stack.enter_context(archive.open(names[0]))
         except RuntimeError:
-            raise file_error(
-                self.name, " is encrypted or packed in an unusual way. Unzip it first"
-            ) from None
+            fault = " is encrypted or packed in an unusual way"
+            raise file_error(self.name, fault, "Unzip it first") from None

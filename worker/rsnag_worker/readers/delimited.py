@@ -6,7 +6,6 @@ any that PyArrow refuses, and so it alone finds faults and gives their lines.
 
 import csv
 import io
-import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -20,8 +19,8 @@ from rsnag_worker.readers.cells import Integers, parse_cell
 from rsnag_worker.readers.column_table import ColumnTable
 from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
-from rsnag_worker.readers.records import Batch, Dialect, Record, Unsplit
-from rsnag_worker.readers.table import Part, block
+from rsnag_worker.readers.records import Dialect, Record, Unsplit
+from rsnag_worker.readers.table import EVERY_ROW, Part, block, overlaps
 
 _HEADER_AGAIN = (
     "the header stands here again, as it does where exports were joined. Remove the line, or "
@@ -39,7 +38,10 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
     dialect = detect_dialect(file)
     builder = TableBuilder(dialect.names, detect_decimal(file, dialect))
     faults: dict[str, Fault] = {}
-    for batch, held in _batches(file, dialect, part):
+    wanted = EVERY_ROW if part in (None, (0, 1)) else block(file.name, count(file), part)
+    for batch, held in overlaps(
+        ((each, len(each.lines)) for each in dialect.batches(file)), wanted
+    ):
         if not builder.add_regular(batch, held, dialect.delimiter):
             unsplit = islice(batch.records, held.start, held.stop)
             builder.add(list(_even(file, dialect, unsplit, faults)))
@@ -70,17 +72,6 @@ def rows(file: DataFile) -> Rows:
         text.detach()
 
     return len(data), write
-
-
-def _batches(file: DataFile, dialect: Dialect, part: Part | None) -> Iterator[tuple[Batch, slice]]:
-    """The batches that hold the part's rows, and where in each these are."""
-    wanted = range(sys.maxsize) if part in (None, (0, 1)) else block(file.name, count(file), part)
-    start = 0
-    for batch in dialect.batches(file):
-        if wanted.start < start + len(batch.lines):
-            yield batch, slice(max(wanted.start - start, 0), wanted.stop - start)
-        if (start := start + len(batch.lines)) >= wanted.stop:
-            return
 
 
 def _plain(cell: str, decimal: str) -> str:

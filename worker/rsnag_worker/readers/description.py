@@ -1,37 +1,45 @@
 """What a table with columns tells the coordinator. Doubtful text stays until it is asked for."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsnag_common.schema.columns import Column, FollowUp, Selection, ShardInfo
 from rsnag_common.schema.faults import Fault, refuse
 from rsnag_common.schema.tally import MAX_CATEGORIES, TOO_MANY, Tally
-from rsnag_common.text import quote
 from rsnag_worker.readers.categories import look_like_ids, tally_of
 from rsnag_worker.readers.cells import UNKNOWN, Cells
 from rsnag_worker.readers.labels import distinct_labels, label_faults
-from rsnag_worker.readers.reading import Columns, Reading
+from rsnag_worker.readers.reading import Reading
 from rsnag_worker.readers.stored import PADDED, ColumnType
 from rsnag_worker.readers.table import Census
+
+if TYPE_CHECKING:
+    from rsnag_worker.readers.column_table import ColumnTable
 
 _COMMON = 10  # a value in this many rows is no id, whatever the other sites hold
 
 
 class ColumnSurvey:
-    def __init__(self, columns: Columns, selection: Selection) -> None:
-        self._columns, self._selection = columns, selection
+    def __init__(self, table: "ColumnTable", selection: Selection) -> None:
+        self._table, self._selection = table, selection
         self._follow_up = selection.follow_up or FollowUp()
-        self._roles = roles = columns.header.for_training(selection)
-        self._reading = reading = Reading(columns, roles, selection).to_describe(self._follow_up)
+        self._roles = roles = table.header.for_training(selection)
+        self._reading = reading = Reading(table, roles, selection).to_describe(self._follow_up)
         self._kept, self._empty, self._faults = reading.gaps().survey(selection.missing)
         self._origin = reading.origin.take(self._kept)
         assert reading.labels is not None and roles.label is not None
         self._labels, self._label = reading.labels.take(self._kept), roles.label
         unreadable = list(reading.unreadable())
-        self._faults += [*reading.doubts(self._kept), *unreadable, *reading.faults(self._kept)]
+        self._faults += [
+            *table.doubts(roles, selection, self._kept),
+            *unreadable,
+            *reading.faults(self._kept),
+        ]
         skipped = {fault.column for fault in unreadable}
-        if (title := columns.header.title(roles.label)) not in skipped:
+        if (title := table.header.title(roles.label)) not in skipped:
             self._faults += label_faults(self._labels, self._origin, selection.loss, title)
         asked = {*self._follow_up.tally, *self._follow_up.name, *reading.typed}
         self._text: dict[int, Cells] = {
@@ -42,12 +50,11 @@ class ColumnSurvey:
             if place in asked or cells.not_numbers().any()
         }
 
-    def info(self, faults: tuple[Fault, ...], ignored: tuple[str, ...]) -> ShardInfo:
-        """With the faults that were found as the file was read, and what was left out then."""
-        roles, kept, names = self._roles, self._kept, self._columns.header.names
+    def info(self) -> ShardInfo:
+        roles, kept, names = self._roles, self._kept, self._table.names
         tallies = tuple(self._tally(place, cells) for place, cells in self._text.items())
         categories, too_many = self._categories(tallies)
-        faults += (*self._faults, *too_many)
+        faults = (*self._table.faults, *self._faults, *too_many)
         if self._selection.follow_up is None:
             alone = (tally.fault(self._reading.title(tally.column)) for tally in tallies)
             refuse([*faults, *filter(None, alone)])
@@ -58,7 +65,7 @@ class ColumnSurvey:
         info = ShardInfo(
             rows=int(kept.sum()),
             width=len(columns),
-            columns=tuple(columns) if tallies or self._columns.header.named else (),
+            columns=tuple(columns) if tallies or self._table.header.named else (),
             absent=roles.absent,
             empty=self._empty,
             faults=faults,
@@ -76,7 +83,7 @@ class ColumnSurvey:
             sums=sums,
             gaps=gaps,
             dropped_rows=int((~kept).sum()),
-            ignored=(*ignored, *roles.ignored, *self._unused_types()),
+            ignored=(*self._table.ignored, *roles.ignored, *self._unused_types()),
             weights=row_names.get("weights", ""),
             exposure=row_names.get("exposure", ""),
             padded=padded,
@@ -85,9 +92,7 @@ class ColumnSurvey:
         )
 
     def census(self) -> Census:
-        roles, names = self._roles, self._columns.header.names
-        used = [*roles.features, self._label, *roles.row_columns.values()]
-        titles = tuple(names[column] or str(column + 1) for column in used)
+        titles = tuple(self._table.names[column] or str(column + 1) for column in self._roles.used)
         # Numbers with a few typos are no categories, unless the coordinator finds that they are.
         named = {*self._follow_up.name, *self._reading.typed}
         categories = {
@@ -96,9 +101,8 @@ class ColumnSurvey:
             if place in named or cells.not_numbers().sum() > (~np.isnan(cells.numbers)).sum()
         }
         sent = distinct_labels(self._labels, self._selection.loss)
-        return Census(
-            int(self._kept.sum()), categories, self._labels.counts() if sent else {}, titles
-        )
+        classes = self._labels.counts() if sent else {}
+        return Census(int(self._kept.sum()), categories, classes, titles)
 
     def _tally(self, place: int, cells: Cells) -> Tally:
         if self._roles.features[place] in self._roles.categorical:
@@ -118,15 +122,13 @@ class ColumnSurvey:
             elif tally.declared or place in named:
                 waits = False
             else:
-                waits = tally.is_doubtful or place in asked or self._has_rare_values(place)
+                waits = tally.is_doubtful or place in asked
+                waits = waits or min(self._text[place].frequencies().values(), default=0) < _COMMON
             if not waits:
                 categories[place] = tuple(self._text[place].spellings())
                 if len(categories[place]) > MAX_CATEGORIES:
                     faults.append(Fault(TOO_MANY, self._reading.title(place), self._origin.name))
         return categories, faults
-
-    def _has_rare_values(self, place: int) -> bool:
-        return min(self._text[place].frequencies().values(), default=0) < _COMMON
 
     def _sums(self) -> tuple[tuple[float, ...], tuple[int, ...]]:
         reading, kept = self._reading, self._kept
@@ -142,28 +144,25 @@ class ColumnSurvey:
         padded = (
             place
             for place in reading.special.keys() - settled
-            if any(map(PADDED.fullmatch, self._columns.text[features[place]].spellings))
+            if any(map(PADDED.fullmatch, self._table.text[features[place]].spellings))
         )
-        names = [self._columns.header.names[column] for column in features]
+        names = [self._table.names[column] for column in features]
         serial = look_like_ids(reading.numbers, self._kept, names)
         return tuple(sorted(padded)), tuple(place for place in serial if place not in settled)
 
-    def _unused_types(self) -> list[str]:
-        notes, numeric = [], set(self._follow_up.numeric)
+    def _unused_types(self) -> Iterator[str]:
         for place in sorted(self._reading.special.keys() - self._text.keys()):
-            column = self._roles.features[place]
-            text, name = self._columns.text.get(column), quote(self._columns.header.names[column])
-            if text and place in numeric and text.kind >= ColumnType.CATEGORY:
-                notes.append(f"the type of column {name}, since another site can only read numbers")
+            column, title = self._roles.features[place], self._reading.title(place)
+            text = self._table.stored(column, ()).text
+            is_partly = (
+                text.kind is ColumnType.PARTLY_LABELLED and column not in self._roles.numeric
+            )
+            if place in self._follow_up.numeric and text.kind >= ColumnType.CATEGORY:
+                yield f"the type of {title}, since another site can only read numbers"
             elif (
-                text
-                and text.kind is ColumnType.PARTLY_LABELLED
-                and column not in self._roles.numeric
+                is_partly and not self._reading.special[place].is_empty[text.codes != UNKNOWN].all()
             ):
-                if self._reading.special[place].is_empty[text.codes != UNKNOWN].all():
-                    continue  # --na names every code that has a label
-                notes.append(
-                    f"the value labels of column {name}, which cover only some of its numbers. "
+                yield (
+                    f"the value labels of {title}, which cover only some of its numbers. "
                     "Name codes for missing values with --na, or pass --categorical or --numeric"
                 )
-        return notes

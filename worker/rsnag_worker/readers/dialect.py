@@ -12,11 +12,12 @@ from itertools import takewhile
 
 from rsnag_common.errors import InputError
 from rsnag_common.text import quote
-from rsnag_worker.readers.cells import EITHER_MARK, parse_cell
+from rsnag_worker.readers.cells import parse_cell
 from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.errors import file_error
 from rsnag_worker.readers.header_row import kind_of, split_header, usual_width
 from rsnag_worker.readers.records import Dialect, checked, records
+from rsnag_worker.readers.stored import EITHER_MARK
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 500, 100_000, 8
@@ -51,17 +52,17 @@ def detect_decimal(file: DataFile, dialect: Dialect) -> str:
                 return "."
             if either := EITHER_MARK.fullmatch(cell.strip()):
                 if doubt is None and (either[1] == "," or dialect.delimiter == ";"):
-                    doubt = f"line {line}, column {column + 1}: {quote(either[0])}"
+                    doubt = f"line {line}, column {column + 1}", either[0]
             elif "." in cell or "," in cell:
                 votes.update(mark for mark in ".," if isinstance(parse_cell(cell, mark), float))
         if votes and seen >= _CELLS_TO_JUDGE:
             break
     if doubt and votes["."] == votes[","]:
-        rule = (
-            "may have a decimal mark or a thousands separator, and no other cell shows which. "
-            "Name the decimal mark with --decimal . or --decimal ,"
+        fault = (
+            ": a number may have a decimal mark or a thousands separator, and no cell shows which"
         )
-        raise file_error(file.name, f", {doubt} {rule}", f": a number {rule}")
+        cure = "Name the decimal mark with --decimal . or --decimal ,"
+        raise file_error(f"{file.name}, {doubt[0]}", fault, cure, f" ({quote(doubt[1])})")
     return "," if votes[","] > votes["."] else "."
 
 

@@ -5,18 +5,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rsnag_worker.readers.cells import EITHER_MARK
 from rsnag_worker.readers.column_table import ColumnTable
-from rsnag_worker.readers.stored import ColumnType
+from rsnag_worker.readers.stored import EITHER_MARK, ColumnType
 from rsnag_worker.readers.table import Doubt, block
 
-_TOTAL = re.compile(
-    r"(?i)tota|totaux|\b(sum|som|gesamt|ergebnis|average|mean|all\b)|итог|合計|[合总]计"
-)
+_TOTAL = re.compile(r"(?i)tota[lu]|\b(s[uo]m|gesamt|ergebnis|average|mean|all\b)|итог|[合总][計计]")
 _NEIGHBOURS, _LEAST_SUMMED = 1000, 3
-_TOTALS = "this row holds the totals of other rows, and is no row of data. Remove it"
+_TOTALS = "holds the totals of other rows, and is no row of data. Remove it"
 _MARK = (
-    "a number's separator may be a decimal mark or stand between thousands. Correct the cell, or "
+    "has a separator that may be a decimal mark or stand between thousands. Correct it, or "
     "name the decimal mark with --decimal . or --decimal ,"
 )
 
@@ -73,7 +70,8 @@ def _sums_up(table: ColumnTable, row: int) -> bool:
     sums = others.sum(axis=0)
     if not _is_named(table, row):
         matches = np.isclose(sums, values, rtol=1e-4).sum()
-        return bool(len(others) > _LEAST_SUMMED and matches >= 2 and 2 * matches >= len(values))
+        needed = max(min(2, np.isfinite(table.numbers[row]).sum()), len(values) / 2)
+        return bool(len(others) > _LEAST_SUMMED and matches >= needed)
     subtotals = np.cumsum(others[::-1], axis=0)[_LEAST_SUMMED - 1 :]
     means = sums / is_held.sum(axis=0)[is_summed]
     return bool(np.isclose(np.vstack([subtotals, sums / 2, means]), values, rtol=1e-3).any())

@@ -1,7 +1,7 @@
 """A folder of Parquet or CSV parts, as Spark and Hive write it, with its partition columns."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from rsnag_worker.readers.data_file import DataFile
 from rsnag_worker.readers.dialect import detect_decimal, detect_dialect
 from rsnag_worker.readers.errors import NoRowsError, file_error
 from rsnag_worker.readers.stored import ColumnType, Text
-from rsnag_worker.readers.table import Origin, Part, block
+from rsnag_worker.readers.table import Origin, Part, block, overlaps
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
@@ -32,23 +32,12 @@ def read(folder: DataFile, part: Part | None) -> ColumnTable:
     """The rows of all parts in the order of their names. A block reads only its own parts."""
     files = _parts(folder)
     wanted = block(folder.name, sum(count for _, count in files), part)
-    table = joined(_blocks(folder, files, wanted), len(wanted), folder.name, part)
+    blocks = (_block(file, held, folder.path) for file, held in overlaps(files, wanted))
+    table = joined(blocks, len(wanted), folder.name, part)
     paths = (file.path.relative_to(folder.path) for file, _ in files)
     bare = sorted({name for path in paths for name in path.parts[:-1] if "=" not in name})
     note = f"the names of the subfolders {listing(bare)}, since only key=value adds a column"
     return replace(table, ignored=(note,) if len(bare) > 1 else ())
-
-
-def _blocks(
-    folder: DataFile, files: list[tuple[DataFile, int]], wanted: range
-) -> Iterator[ColumnTable]:
-    start = 0
-    for file, count in files:
-        if start < wanted.stop and wanted.start < start + count:
-            table = (parquet if parquet.recognise(file) else delimited).read(file, None)
-            table = table.take(slice(max(wanted.start - start, 0), wanted.stop - start))
-            yield _with_partitions(table, file.path.relative_to(folder.path))
-        start += count
 
 
 def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
@@ -64,7 +53,7 @@ def _parts(folder: DataFile) -> list[tuple[DataFile, int]]:
             rule = "must all be Parquet or all be CSV. Move other files out, or name each file"
             raise file_error(file.name, f" is in a folder of parts, which {rule}")
     if is_parquet:
-        return [(file, count) for file in files if (count := parquet.count(file))]
+        return [(file, parquet.count(file)) for file in files]
     dialect = detect_dialect(largest)
     options = replace(folder.options, delimiter=dialect.delimiter, header=any(dialect.names))
     if detect_decimal(largest, dialect) == ",":  # a point is also what no sign of either gives
@@ -102,22 +91,26 @@ def _paths(folder: Path) -> list[Path]:
     return sorted(paths)
 
 
-def _with_partitions(table: ColumnTable, path: Path) -> ColumnTable:
-    """With a column for each folder on its path that is named key=value."""
+def _block(file: DataFile, rows: slice, root: Path) -> ColumnTable:
+    """These rows of a part, with a column for each folder on its path that is named key=value."""
     from rsnag_worker.readers.arrow import parsed
 
+    read = parquet.read if parquet.recognise(file) else delimited.read
+    table = read(file, None).take(rows)
+    path, count = file.path.relative_to(root), len(table.numbers)
     held, named = set(map(name_key, table.names)), any(table.names)
     for key, is_pair, value in (name.partition("=") for name in path.parts[:-1]):
         if is_pair and name_key(unquote(key)) not in held:
-            numbers, text = parsed(
-                [None if value == _NULL_PARTITION else unquote(value)], ColumnType.TEXT
-            )
-            rows = len(table.numbers)
+            cell = None if value == _NULL_PARTITION else unquote(value)
+            numbers, text = parsed([cell], ColumnType.TEXT)
             table = replace(
                 table,
                 names=(*table.names, unquote(key) if named else ""),
-                numbers=np.column_stack([table.numbers, numbers.repeat(rows)]),
-                text={**table.text, len(table.names): replace(text, codes=text.codes.repeat(rows))},
+                numbers=np.column_stack([table.numbers, numbers.repeat(count)]),
+                text={
+                    **table.text,
+                    len(table.names): replace(text, codes=text.codes.repeat(count)),
+                },
                 partitions=table.partitions + 1,
             )
     return table
@@ -157,11 +150,7 @@ def _order(table: ColumnTable, first: ColumnTable) -> list[int]:
         return list(range(len(keys)))
     if sorted(keys) != sorted(wanted) or len(set(keys)) < len(keys):
         odd = listing(sorted(set(keys) ^ set(wanted))) or "their number"
-        cure = "Export every part with the same columns"
-        raise file_error(
-            table.origin.name,
-            f" and {first.origin.name} differ in their columns: {odd}. {cure}",
-            f" has parts that differ in their columns. {cure}",
-        )
+        shown = f": {table.origin.name} and {first.origin.name} differ in their columns: {odd}"
+        raise file_error("the data", " has parts that differ", "Export them all alike", shown)
     places = {key: place for place, key in enumerate(keys)}
     return [places[key] for key in wanted]

@@ -36,9 +36,9 @@ FORMATS: dict[str, Format] = {
 
 
 def format_of(file: DataFile) -> Format:
-    chosen = file.options.format
+    chosen, listed = file.options.format, ", ".join(FORMATS)
     if chosen is not None and chosen not in FORMATS:
-        raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {chosen!r}")
+        raise InputError(f"--format must be one of {listed}, not {chosen!r}")
     if folder.recognise(file):
         return folder
     if not file.head:
@@ -46,12 +46,8 @@ def format_of(file: DataFile) -> Format:
     if chosen is not None:
         return FORMATS[chosen]
     if b"SPSS PORT FILE" in file.head[:200] or b"SPSSPORT" in file.head[400:520]:
-        raise file_error(
-            file.name, " is an SPSS portable file. Save it as .sav, or export it as CSV"
-        )
+        raise file_error(file.name, " is an SPSS portable file", "Save it as .sav or as CSV")
     for candidate in FORMATS.values():
         if candidate.recognise(file):
             return candidate
-    raise file_error(
-        file.name, f" is in none of the formats {', '.join(FORMATS)}. Export it as one of them"
-    )
+    raise file_error(file.name, f" is in none of the formats {listed}", "Export it as one of them")

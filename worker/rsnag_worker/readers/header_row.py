@@ -114,12 +114,8 @@ def _is_header(place: str, first: list[str], below: list[list[str]]) -> bool:
     if certain and not recurs:
         return True
     if doubtful:
-        rule = "are column names or data. Pass --header or --no-header"
-        raise file_error(
-            place,
-            f": cannot tell whether {listing(first)} {rule}",
-            f": cannot tell whether the first cells {rule}",
-        )
+        fault = ": cannot tell whether these are column names or data"
+        raise file_error(place, fault, "Pass --header or --no-header", f": {listing(first)}")
     return False
 
 

@@ -6,8 +6,7 @@ the result. They only tell that a chunk is bad; `_faults` then goes through it t
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +18,11 @@ from rsnag_worker.readers.cells import Cells, Floats, Integers, Vocabulary
 from rsnag_worker.readers.data_file import DataFile, Rows
 from rsnag_worker.readers.errors import no_rows_error
 from rsnag_worker.readers.matrix_table import MatrixTable, csr
-from rsnag_worker.readers.table import Origin, Part, Table, block
+from rsnag_worker.readers.table import EVERY_ROW, Origin, Part, Table, block, overlaps
 
 _CHUNK = 1 << 17
 _MAX_DIGITS = 18
+_TYPES: tuple[Any, ...] = np.float64, np.int32, np.int32, np.float64, np.int32, np.int64
 _COMMENT = re.compile(rb"#[^\n]*")
 _QID = re.compile(rb"qid:(?<=[ \t]qid:)-?\d+(?!\S)")
 _LABEL = re.compile(rb"[^\x00-\x20,;]+")
@@ -50,17 +50,37 @@ def recognise(file: DataFile) -> bool:
 
 
 def read(file: DataFile, part: Part | None) -> Table:
-    rows = None
+    """The arrays grow in place: joining a list of chunks would hold everything twice."""
+    wanted = EVERY_ROW
     if part not in (None, (0, 1)):
-        rows = block(file.name, sum(len(lines) for lines, _ in _chunks(file)), part)
-    builder = _CsrBuilder()
-    for lines, numbers in _chunks(file, rows):
+        wanted = block(file.name, sum(len(lines) for lines, _ in _chunks(file)), part)
+    vocabulary, lowest, width = Vocabulary(), 1, 1
+    grown = [bytearray() for _ in _TYPES]
+    for (lines, numbers), held in overlaps(((c, len(c[0])) for c in _chunks(file)), wanted):
         try:
-            builder.add(_parse(lines), numbers)
+            texts, counts, indices, values = _parse(lines[held])
         except ValueError:
             refuse(_faults(file))
             raise AssertionError("a chunk is bad only if one of its lines is") from None
-    return builder.table(file.name, part)
+        # A written zero is not stored, but it shows the base and the width.
+        lowest, width = int(indices.min(initial=lowest)), int(indices.max(initial=width - 1)) + 1
+        stored = np.flatnonzero(values != 0)
+        counts = np.diff(np.searchsorted(stored, np.cumsum(counts)), prepend=0)
+        pieces = values[stored], indices[stored], counts, *vocabulary.parse(texts), numbers[held]
+        for array, piece, dtype in zip(grown, pieces, _TYPES, strict=True):
+            array += np.asarray(piece, dtype).tobytes()
+    arrays: Iterator[Any] = map(np.frombuffer, grown, _TYPES)
+    values, indices, counts, targets, codes, places = arrays
+    if len(places) == 0:
+        raise no_rows_error(file.name)
+    labels = Cells(targets, vocabulary.words, codes if vocabulary.words else None)
+    return MatrixTable(
+        Origin(file.name, "line", places, part),
+        csr(values, indices, np.concatenate([[0], np.cumsum(counts)]), width),
+        None if labels.is_empty.all() else labels,
+        lowest_index=lowest,
+        is_file=True,
+    )
 
 
 def rows(file: DataFile) -> Rows:
@@ -72,33 +92,23 @@ def rows(file: DataFile) -> Rows:
     return len(lines), write
 
 
-def _chunks(file: DataFile, rows: range | None = None) -> Iterator[tuple[list[bytes], list[int]]]:
-    """The lines that hold the given rows, without comments, and their numbers in the file."""
-    line = row = 0
+def _chunks(file: DataFile) -> Iterator[tuple[list[bytes], list[int]]]:
+    """The lines that hold rows, without comments, and their numbers in the file."""
+    line = 0
     with file.text() as stream:
-        while (rows is None or row < rows.stop) and (text := stream.read(_CHUNK)):
+        while text := stream.read(_CHUNK):
             text += stream.readline()
             if not text.isascii():  # joined files leave marks inside, and editors hard spaces
                 text = text.replace("\ufeff", "").replace("\xa0", " ")
             chunk = text.encode(errors="surrogateescape").replace(b"\x1a", b"")
             lines = _COMMENT.sub(b"", chunk).split(b"\n")
             held = [index for index, each in enumerate(lines) if each and not each.isspace()]
-            kept = held if rows is None else held[max(rows.start - row, 0) : rows.stop - row]
-            if kept:
-                yield [lines[index] for index in kept], [line + index + 1 for index in kept]
-            line, row = line + len(lines) - 1, row + len(held)
+            yield [lines[index] for index in held], [line + index + 1 for index in held]
+            line += len(lines) - 1
 
 
-@dataclass(frozen=True)
-class _Chunk:
-    labels: list[str]
-    counts: Integers
-    indices: Integers
-    values: Floats
-
-
-def _parse(lines: list[bytes]) -> _Chunk:
-    """Parse non-blank lines, or raise ValueError."""
+def _parse(lines: list[bytes]) -> tuple[list[str], Integers, Integers, Floats]:
+    """Each line's label and count of pairs, and all indices and values. Or raise ValueError."""
     labels, bodies = zip(*map(_split_label, lines), strict=True)
     if not all(_LABEL.fullmatch(label) for label in set(labels) if label):
         raise ValueError
@@ -121,7 +131,7 @@ def _parse(lines: list[bytes]) -> _Chunk:
         if (np.diff(keys[order]) == 0).any():
             raise ValueError
         indices, values = indices[order], values[order]
-    return _Chunk([label.decode() for label in labels], counts, indices, values)
+    return [label.decode() for label in labels], counts, indices, values
 
 
 def _split_label(line: bytes) -> tuple[bytes, bytes]:
@@ -154,7 +164,7 @@ def _cut_indices(text: NDArray[np.uint8], starts: Integers, colons: Integers) ->
 def _faults(file: DataFile) -> Iterator[Fault]:
     """Those of the whole file, so that every part of it gives the same account."""
     for lines, numbers in _chunks(file):
-        if not _parses(lines):
+        if lines and not _parses(lines):
             for line, number in zip(lines, numbers, strict=True):
                 if not _parses([line]):
                     yield _line_fault(line, f"{file.name}, line {number}")
@@ -196,44 +206,3 @@ def _line_fault(line: bytes, place: str) -> Fault:
 
 def _show(token: bytes) -> str:
     return quote(token.decode(errors="replace"))
-
-
-class _CsrBuilder:
-    """Grows the arrays in place: joining a list of chunks would hold everything twice."""
-
-    def __init__(self) -> None:
-        self._vocabulary = Vocabulary()
-        self._values, self._indices, self._counts = bytearray(), bytearray(), bytearray()
-        self._labels, self._codes, self._lines = bytearray(), bytearray(), bytearray()
-        self._lowest, self._width = 1, 0
-
-    def add(self, chunk: _Chunk, lines: list[int]) -> None:
-        if len(chunk.indices):  # a written zero is not stored, but it shows the base and width
-            self._lowest = min(self._lowest, int(chunk.indices.min()))
-            self._width = max(self._width, int(chunk.indices.max()) + 1)
-        stored = chunk.values != 0
-        ends = np.searchsorted(np.flatnonzero(stored), np.cumsum(chunk.counts))
-        labels, codes = self._vocabulary.parse(chunk.labels)
-        self._values += chunk.values[stored].tobytes()
-        self._indices += chunk.indices[stored].astype(np.int32).tobytes()
-        self._counts += np.diff(ends, prepend=0).astype(np.int32).tobytes()
-        self._labels += labels.tobytes()
-        self._codes += codes.tobytes()
-        self._lines += np.array(lines, np.int64).tobytes()
-
-    def table(self, name: str, part: Part | None) -> Table:
-        lines = np.frombuffer(self._lines, np.int64)
-        if len(lines) == 0:
-            raise no_rows_error(name)
-        indptr = np.concatenate([[0], np.cumsum(np.frombuffer(self._counts, np.int32))])
-        values, indices = np.frombuffer(self._values), np.frombuffer(self._indices, np.int32)
-        words = self._vocabulary.words
-        codes = np.frombuffer(self._codes, np.int32) if words else None
-        labels = Cells(np.frombuffer(self._labels), words, codes)
-        return MatrixTable(
-            Origin(name, "line", lines, part),
-            csr(values, indices, indptr, max(self._width, 1)),
-            None if labels.is_empty.all() else labels,
-            lowest_index=self._lowest,
-            is_file=True,
-        )

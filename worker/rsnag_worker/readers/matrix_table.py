@@ -7,24 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rsnag_common.errors import InputError
 from rsnag_common.limits import MAX_FEATURES
 from rsnag_common.schema.columns import COMPACT_ABOVE, Schema, Selection, ShardInfo
 from rsnag_common.schema.faults import refuse
 from rsnag_common.schema.normalise import fold, is_number, plain
 from rsnag_common.text import listing, quote
 from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
-from rsnag_worker.readers.errors import CHANGED, file_error
+from rsnag_worker.readers.errors import CHANGED, file_error, shape_error
 from rsnag_worker.readers.labels import distinct_labels, encode_labels, label_faults
-from rsnag_worker.readers.table import (
-    Census,
-    Gaps,
-    Matrix,
-    Origin,
-    Query,
-    Shard,
-    Table,
-    by_position_warnings,
-)
+from rsnag_worker.readers.table import Census, Gaps, Matrix, Origin, Query, Shard, Table
 
 _FEW_IN_USE = 1 / 8  # with more at one site, all sites together would save too little
 
@@ -47,19 +39,13 @@ class MatrixTable(Table):
     def __post_init__(self) -> None:
         rows, columns = _find(self.matrix, np.isinf)
         if len(rows):
-            raise file_error(
-                self.origin.at(rows[0]),
-                f", {self._title(columns[0])}: the value is infinite. Correct it or remove the row",
-            )
+            place = f"{self.origin.at(rows[0])}, {self._title(columns[0])}"
+            raise file_error(place, ": the value is infinite", "Correct it or remove the row")
 
     def describe(self, selection: Selection) -> ShardInfo:
         labels = self._required_labels()
         for option, name in selection.row_columns.items():
-            raise file_error(
-                self.origin.name,
-                f" has no columns with names, so --{option} cannot name {quote(name)}. "
-                "Save the data as CSV or Parquet",
-            )
+            raise self._unnamed_error(f"--{option} cannot name {quote(name)}")
         self._check_marks(selection)
         kept, empty, faults = self._gaps().with_unfilled(labels).survey(selection.missing)
         labels = labels.take(kept)
@@ -101,11 +87,7 @@ class MatrixTable(Table):
         return Census(info.rows, {}, labels.take(kept).counts() if info.labels else {}, ())
 
     def restricted(self, columns: Sequence[str]) -> Table:
-        raise file_error(
-            self.origin.name,
-            " has no columns with names, so a list of allowed columns cannot apply to it. "
-            "Remove the list, or save the data as CSV or Parquet",
-        )
+        raise self._unnamed_error("a list of allowed columns cannot apply to it")
 
     def encode(self, schema: Schema, selection: Selection) -> Shard:
         labels = self._required_labels()
@@ -122,7 +104,7 @@ class MatrixTable(Table):
         kept = self._gaps().kept(selection.missing)
         matrix, unseen = self._features(kept, schema, selection)
         labels = None if self.labels is None else self.labels.take(kept)
-        warnings = by_position_warnings(schema)
+        warnings = self._by_position(False, schema)
         return Query(matrix, kept, labels, unseen, 0, warnings, *self._row_values(kept))
 
     def _content(self) -> Iterator[object]:
@@ -158,6 +140,10 @@ class MatrixTable(Table):
         used = np.union1d(self.matrix.indices, [max(width, 1) - 1])
         return used if follow_up.indices or len(used) < _FEW_IN_USE * width else none
 
+    def _unnamed_error(self, effect: str) -> InputError:
+        fault = f" has no columns with names, so {effect}"
+        return file_error(self.origin.name, fault, "Save the data as CSV or Parquet")
+
     def _title(self, column: int) -> str:
         return f"column {column + 1}" if self.lowest_index is None else f"index {column}"
 
@@ -173,11 +159,7 @@ class MatrixTable(Table):
     def _features(self, kept: Mask, schema: Schema, selection: Selection) -> tuple[Matrix, int]:
         """The kept rows at the schema's width, and the number of features cut off to fit it."""
         if text := [column.name for column in schema.columns if column.categories]:
-            raise file_error(
-                self.origin.name,
-                f" holds numbers alone, but the model has the text columns "
-                f"{listing(text)}. Pass a CSV or Parquet file with the model's columns",
-            )
+            raise self._unnamed_error(f"it cannot hold the model's text columns {listing(text)}")
         matrix = _take(self.matrix, kept)
         if self.lowest_index is not None:
             matrix = _rebased(matrix, self._base(schema, selection), schema.features)
@@ -189,11 +171,8 @@ class MatrixTable(Table):
             unseen = len(np.unique(matrix[:, schema.features :].nonzero()[1]))
             matrix = matrix[:, : schema.features]
         elif width != schema.features:
-            raise file_error(
-                self.origin.name,
-                f" has {width:,} columns, but the model has "
-                f"{schema.features:,} features. Pass the columns that it was fitted on",
-            )
+            fault = f" has {width:,} columns, but the model has {schema.features:,} features"
+            raise file_error(self.origin.name, fault, "Pass the columns that it was fitted on")
         return (_filled(matrix, np.array(schema.means)) if schema.means else matrix), unseen
 
     def _base(self, schema: Schema, selection: Selection) -> int:
@@ -201,11 +180,9 @@ class MatrixTable(Table):
         base = next(choice for choice in choices if choice is not None)
         if base == 1 and self.lowest_index == 0:
             holders = self.matrix[:, :1].nonzero()[0]
-            raise file_error(
-                self.origin.at(holders[0]) if len(holders) else self.origin.name,
-                ": index 0 occurs, but the model's features count from 1. If this file counts "
-                "from 0, pass --index-base 0",
-            )
+            place = self.origin.at(holders[0]) if len(holders) else self.origin.name
+            fault = ": index 0 occurs, but the model's features count from 1"
+            raise file_error(place, fault, "If this file counts from 0, pass --index-base 0")
         return base
 
 
@@ -217,19 +194,12 @@ def numeric_matrix(values: Any, name: str) -> Matrix:
             if values.dtype.kind == "O":
                 values = values.astype(np.float64)
         except (TypeError, ValueError) as error:
-            raise file_error(
-                name, f": X is not a matrix of numbers ({error})", ": X is not a matrix of numbers"
-            ) from None
+            raise file_error(name, ": X is not a matrix of numbers", shown=f" ({error})") from None
     if values.ndim != 2 or values.dtype.kind not in "biuf":
-        raise file_error(
-            name,
-            f": X must be a matrix of real numbers with a row for each sample, "
-            f"but it has shape {values.shape} and type {values.dtype}",
-        )
-    if values.shape[1] > MAX_FEATURES:
-        raise file_error(
-            name, f": X has {values.shape[1]:,} features, and the limit is {MAX_FEATURES:,}"
-        )
+        rule = "must be a matrix of real numbers with a row for each sample"
+        raise shape_error(name, "X", rule, values)
+    if (width := values.shape[1]) > MAX_FEATURES:
+        raise file_error(name, f": X has {width:,} features, and the limit is {MAX_FEATURES:,}")
     if not sparse.issparse(values):
         return np.ascontiguousarray(values, np.float64)
     matrix = sparse.csr_array(values, dtype=np.float64)

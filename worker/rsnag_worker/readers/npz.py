@@ -72,11 +72,9 @@ def _load(file: DataFile) -> tuple[Matrix, NDArray[Any] | None, list[str]]:
             raise
         except (ValueError, TypeError, OverflowError, MemoryError) as error:
             if "pickle" in str(error):
-                raise file_error(
-                    file.name,
-                    " holds Python objects, which are never unpickled. Save text as "
-                    "y.astype(str), and a sparse matrix as its data, indices, indptr and shape",
-                ) from None
+                fault = " holds Python objects, which are never unpickled"
+                cure = "Save text as y.astype(str), and a sparse X as scipy.sparse.save_npz does"
+                raise file_error(file.name, fault, cure) from None
             raise damage_error(file.name, "is damaged", error) from None
 
 
@@ -99,11 +97,7 @@ class _Arrays:
         matrix = self._sparse() if {"data", "shape"} <= set(self.unused) else self.pop(*_FEATURES)
         if matrix is None:
             cure = "Save it with numpy.savez(path, X=X, y=y)"
-            raise file_error(
-                self._name,
-                f" has no array X, only {listing(self.unused)}. {cure}",
-                f" has no array X. {cure}",
-            )
+            raise file_error(self._name, " has no array X", cure, f", only {listing(self.unused)}")
         return matrix
 
     def _sparse(self) -> Matrix:

@@ -1,7 +1,8 @@
 """A table's columns as one job reads them: which are text, which cells are empty, what is wrong."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from rsnag_common.schema.labels import needs_numbers
 from rsnag_common.schema.normalise import is_number
 from rsnag_common.schema.value_labels import ValueLabels, hash_of
 from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
-from rsnag_worker.readers.roles import Header, Roles
+from rsnag_worker.readers.roles import Roles
 from rsnag_worker.readers.row_values import row_faults
-from rsnag_worker.readers.stored import ColumnType, Stored, Text, is_among
-from rsnag_worker.readers.table import LABEL, Gaps, Origin
+from rsnag_worker.readers.stored import ColumnType, Stored, is_among
+from rsnag_worker.readers.table import LABEL, Gaps
+
+if TYPE_CHECKING:
+    from rsnag_worker.readers.column_table import ColumnTable
 
 _MOST_COMPARED = 100  # more value labels than these may be people's names
 _NOT_A_NUMBER = (
@@ -23,33 +27,17 @@ _NOT_A_NUMBER = (
 )
 
 
-@dataclass(frozen=True)
-class Columns:
-    """`numbers` has every cell, NaN unless it is a number. `text` has the columns with more."""
-
-    origin: Origin
-    header: Header
-    numbers: Floats
-    text: Mapping[int, Text]
-
-    def stored(self, column: int, na: tuple[str, ...]) -> Stored:
-        text = self.text.get(column) or Text(np.full(len(self.numbers), UNKNOWN, np.int32))
-        if text.unlabelled is not None and is_among(text.unlabelled, na).all():
-            text = replace(text, kind=ColumnType.LABELLED)
-        return Stored(self.numbers[:, column], text, () if text.kind is ColumnType.DERIVED else na)
-
-
 class Reading:
     """Most columns are plain numbers, and stay in one matrix. `special` has the others.
 
     Both go by a feature's place among `roles.features`.
     """
 
-    def __init__(self, columns: Columns, roles: Roles, selection: Selection) -> None:
-        self._columns, self._selection = columns, selection
-        self.roles, self.origin = roles, columns.origin
+    def __init__(self, table: "ColumnTable", roles: Roles, selection: Selection) -> None:
+        self._table, self._selection = table, selection
+        self.roles, self.origin = roles, table.origin
         self._features: Integers = np.array(roles.features, np.intp)
-        self.numbers = columns.numbers[:, self._features]
+        self.numbers = table.numbers[:, self._features]
         if selection.na:
             self.numbers[is_among(self.numbers, selection.na)] = np.nan
         self.special: dict[int, Cells] = {}
@@ -64,7 +52,7 @@ class Reading:
         roles, named = self.roles, set(follow_up.name)
         asked = {p for p in (*follow_up.tally, *named) if 0 <= p < len(roles.features)}
         self.numeric = set(follow_up.numeric) | self._places(roles.numeric)
-        for place in sorted(asked | self._places({*self._columns.text, *roles.categorical})):
+        for place in sorted(asked | self._places({*self._table.text, *roles.categorical})):
             column = roles.features[place]
             stored = self._stored(column)
             if place in self.numeric:
@@ -82,12 +70,12 @@ class Reading:
         """Those of the label, and of the features that are read by code."""
         places = {*self.numeric, *follow_up.by_code}
         coded = {column for place, column in enumerate(self.roles.features) if place in places}
-        for column in sorted(self._columns.text.keys() & {self.roles.label, *coded}):
+        for column in sorted(self._table.text.keys() & {self.roles.label, *coded}):
             text = self._stored(column).text
             if text.kind is ColumnType.LABELLED and 0 < len(text.labels) <= _MOST_COMPARED:
                 codes, names = zip(*text.labels, strict=True)
                 by_code = column in coded or not self._goes_by_name(column, self._selection.loss)
-                name = self._columns.header.names[column]
+                name = self._table.names[column]
                 yield ValueLabels(name, codes, tuple(map(hash_of, names)), by_code)
 
     def to_encode(self, schema: Schema, *, predicting: bool = False) -> "Reading":
@@ -96,7 +84,7 @@ class Reading:
             if categories := schema.columns[place].categories if schema.columns else ():
                 stored = replace(self._stored(column), known=categories, is_new=predicting)
                 self.special[place] = stored.cells(text=True, spelled=True)
-            elif column in self._columns.text:
+            elif column in self._table.text:
                 self.special[place] = self._stored(column).cells()
                 self.numeric.add(place)
         if predicting and schema.classes and self.roles.label is not None:
@@ -106,7 +94,7 @@ class Reading:
         return self._with_labels(schema.loss, by_code=all(map(is_number, schema.classes)))
 
     def title(self, place: int) -> str:
-        return self._columns.header.title(self.roles.features[place])
+        return self._table.header.title(self.roles.features[place])
 
     def empty_cells(self) -> Mask:
         empty: Mask = np.isnan(self.numbers)
@@ -118,7 +106,7 @@ class Reading:
         """A row needs its features and its exposure, and for training all else too."""
         empty = self.empty_cells()
         rows, places = np.nonzero(empty if empty.any() else empty[:0])  # which is slow to scan
-        gaps = Gaps(self.origin, rows, self._features[places], self._columns.header.title)
+        gaps = Gaps(self.origin, rows, self._features[places], self._table.header.title)
         for option, cells in self.row_cells.items():
             if option == "exposure" or not predicting:
                 gaps = gaps.with_unfilled(cells, self.roles.row_columns[option])
@@ -128,36 +116,11 @@ class Reading:
         """The columns of a type that cannot serve. Dates can be categories or groups."""
         roles = self.roles
         as_text = {roles.features[place] for place in self.special if place not in self.numeric}
-        allowed = set(map(roles.row_columns.get, ("groups", "cluster")))
-        allowed.update(as_text if predicting else roles.categorical)
-        used = {*roles.features, *roles.row_columns.values(), None if predicting else roles.label}
-        for column, text in self._columns.text.items():
+        allowed = {*roles.keys, *(as_text if predicting else roles.categorical)}
+        used = set(roles.used) - {roles.label if predicting else None}
+        for column, text in self._table.text.items():
             if text.fault and column in used and not (column in allowed and text.spellings):
-                yield Fault(text.fault, self._columns.header.title(column), self.origin.name)
-
-    def doubts(self, kept: Mask, *, predicting: bool = False) -> Iterator[Fault]:
-        """Those of the origin that concern this job. A model has settled its columns' kinds."""
-        if not self.origin.doubts:
-            return
-        roles, header, selection = self.roles, self._columns.header, self._selection
-        named = [
-            name for tree in (selection.formula, selection.where) if tree for name in tree.columns
-        ]
-        used = {*roles.features, *roles.row_columns.values(), *header.visible(named)}
-        used |= set() if roles.label is None else {roles.label}
-        keys = (
-            column
-            for option, column in roles.row_columns.items()
-            if option in ("groups", "cluster")
-        )
-        of_no_kind = set() if predicting else used - {*roles.categorical, *roles.numeric, *keys}
-        for doubt in self.origin.doubts:
-            if not doubt.column:
-                doubt = replace(doubt, rows=doubt.rows & kept)
-            elif doubt.column not in map(header.title, of_no_kind if doubt.is_of_kind else used):
-                continue
-            if doubt.rows.any():
-                yield self.origin.doubted(doubt)
+                yield Fault(text.fault, self._table.header.title(column), self.origin.name)
 
     def faults(self, kept: Mask) -> Iterator[Fault]:
         infinite = np.isinf(self.numbers)
@@ -170,7 +133,7 @@ class Reading:
             words = (cells := self.special[place]).not_numbers() & kept
             yield from self.origin.faults(words, self.title(place), _NOT_A_NUMBER, cells)
         for option, cells in self.row_cells.items():
-            title = self._columns.header.title(self.roles.row_columns[option])
+            title = self._table.header.title(self.roles.row_columns[option])
             yield from row_faults(option, cells.take(kept), self.origin.take(kept), title)
 
     def row_values(self, kept: Mask) -> tuple[Floats | None, Floats | None]:
@@ -210,4 +173,4 @@ class Reading:
         return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))
 
     def _stored(self, column: int) -> Stored:
-        return self._columns.stored(column, self._selection.na)
+        return self._table.stored(column, self._selection.na)

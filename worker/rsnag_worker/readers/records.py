@@ -79,11 +79,8 @@ def checked(file: DataFile, text: Iterable[str], first: int = 1) -> Iterator[str
     """The lines, without invisible marks. The first has this number."""
     for number, line in enumerate(text, first):
         if "\0" in line:
-            raise file_error(
-                f"{file.name}, line {number}",
-                ": a NUL byte, which text does not have. If the "
-                "file is UTF-16, pass --encoding utf-16-le; otherwise export it again",
-            )
+            cure = "If the file is UTF-16, pass --encoding utf-16-le; otherwise export it again"
+            raise file_error(f"{file.name}, line {number}", ": a NUL byte, which is not text", cure)
         if not line.isascii():
             if undecoded := _UNDECODED.search(line):
                 raise _encoding_error(file, number, undecoded[0])
@@ -122,13 +119,9 @@ def records(
                 tight = (_SPACE_AFTER_QUOTE.sub('"', line) for line in raw)
                 list(csv.reader(tight, strict=True, **style))
         except csv.Error as error:
-            rule = "does not close properly, or a cell is too long"
+            fault = ": a quote opens here and does not close properly, or a cell is too long"
             cure = "Close the quote, or check --delimiter"
-            raise file_error(
-                f"{name}, line {number}",
-                f": a quote opens here and {rule} ({error}). {cure}",
-                f": a quote {rule}. {cure}",
-            ) from None
+            raise file_error(f"{name}, line {number}", fault, cure, f" ({error})") from None
         return cells
 
     for line in rest:
@@ -167,10 +160,7 @@ def _noting(lines: Iterable[str], seen: list[str]) -> Iterator[str]:
 
 def _encoding_error(file: DataFile, line: int, text: str) -> InputError:
     western = text.encode(errors="surrogateescape").decode("cp1252", "replace")
-    fault = f": the text is not valid {file.encoding}, and the file does not name its code page."
-    return file_error(
-        f"{file.name}, line {line}",
-        f"{fault} If it reads {quoted(western)}, pass --encoding cp1252; otherwise pass the right "
-        "one, such as cp1250, cp1251, mac_roman or shift_jis",
-        f"{fault} Pass --encoding",
-    )
+    fault = f": the text is not valid {file.encoding}, and the file does not name its code page"
+    guess = f". If it reads {quoted(western)}, pass --encoding cp1252"
+    cure = "--encoding takes others too, such as cp1250, cp1251, mac_roman or shift_jis"
+    return file_error(f"{file.name}, line {line}", fault, cure, guess)

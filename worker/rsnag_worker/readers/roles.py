@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from rsnag_common.errors import InputError
 from rsnag_common.schema.columns import Schema, Selection, are_named
@@ -10,8 +11,16 @@ from rsnag_common.schema.normalise import name_key
 from rsnag_common.text import listing, quote
 from rsnag_worker.readers.errors import file_error
 
+if TYPE_CHECKING:
+    from rsnag_worker.readers.column_table import ColumnTable
+
 _USUAL_LABELS = ("label", "target", "class", "y")
 _SAVED_INDEX = re.compile(r"unnamed:_0(\.\d+)?|__null_dask_index__")
+_FOR_FEATURES = "and --categorical is for features. For classes, pass --loss softmax"
+_BY_POSITION = (
+    "Without names on both they line up by position. Point out a label with --label, and other "
+    "extra columns with --drop"
+)
 _POSITION = re.compile(r"[-+]?[0-9]{1,9}")
 
 
@@ -27,30 +36,35 @@ class Roles:
     categorical: frozenset[int] = frozenset()
     numeric: frozenset[int] = frozenset()
 
+    @property
+    def used(self) -> list[int]:
+        label = () if self.label is None else (self.label,)
+        return [*self.features, *label, *self.row_columns.values()]
+
+    @property
+    def keys(self) -> set[int]:
+        """The columns whose values are only compared, and so may be of any kind."""
+        return {at for option, at in self.row_columns.items() if option in ("groups", "cluster")}
+
 
 class Header:
     """A table's column names, which are all empty if the file has none."""
 
-    def __init__(
-        self, file: str, names: tuple[str, ...], empty: frozenset[int], partitions: int
-    ) -> None:
-        self.file, self.names, self.named = file, names, any(names)
-        self.chosen: Sequence[int] | None = None
-        """The features, if a formula has chosen them."""
-        self.hint = ""
-        """What to add where a column is not found."""
-        self._positions = len(names) - partitions
-        self._key = list(map(name_key, names))
-        self._last = dict(zip(self._key, range(len(names)), strict=True))
-        self._alike: dict[str, list[int]] = {}
-        """The columns of each name that is there more than once."""
-        for column, key in enumerate(self._key if len(self._last) < len(names) else ()):
-            if self._last[key] != column or key in self._alike:
-                self._alike.setdefault(key, []).append(column)
-        unnamed = set(self._with_key("")) if self.named else set()
+    def __init__(self, table: "ColumnTable") -> None:
+        self.file, self.names, self.named = table.origin.name, table.names, any(table.names)
+        self._chosen, self._positions = table.chosen, len(table.names) - table.partitions
+        self._hint = ""
+        if len(table.sheets) > 1:
+            self._hint = f". Its sheets are {listing(table.sheets, 12)}: choose one with --sheet"
+        self._key = list(map(name_key, table.names))
+        self._columns: dict[str, list[int]] = {}
+        for column, key in enumerate(self._key):
+            self._columns.setdefault(key, []).append(column)
+        unnamed = set(self._columns.get("", ())) if self.named else set()
+        empty = {column for column in unnamed if table.stored(column, ()).cells().is_empty.all()}
         saved = {column for column, key in enumerate(self._key) if _SAVED_INDEX.fullmatch(key)}
         self._indexes = (unnamed & {0}) - empty | saved
-        self._fillers = self._indexes | (unnamed & empty)
+        self._fillers = self._indexes | empty
 
     def title(self, column: int) -> str:
         return f"column {quote(self.names[column]) if self.names[column] else column + 1}"
@@ -59,20 +73,20 @@ class Header:
         label = self._usual_label() if selection.label is None else self._label(selection.label)
         if label is None:
             raise self._label_error(": say which column is the label")
-        if label in map(self._find, selection.drop):
-            raise file_error(
-                self.file, f": {self.title(label)} is the label, so --drop cannot leave it out"
-            )
-        row_columns = self._row_columns(label, selection)
+        row_columns = _present(selection.row_columns, self._find)
+        for option in selection.row_columns.keys() - row_columns.keys():
+            fault = f" has no column {quote(selection.row_columns[option])}, which --{option} names"
+            raise file_error(self.file, fault, "Every site needs it: add or rename the column")
+        clashes = {
+            "so --drop cannot leave it out": self.find_all(selection.drop),
+            **{f"so give --{option} another column": {at} for option, at in row_columns.items()},
+            _FOR_FEATURES: self.find_all(selection.categorical),
+        }
+        for cure in (cure for cure, columns in clashes.items() if label in columns):
+            raise file_error(self.file, f": {self.title(label)} is the label, {cure}")
         features = self._rest(label, selection, *row_columns.values())
-        if label in map(self._find, selection.categorical):
-            raise file_error(
-                self.file,
-                f": {self.title(label)} is the label, and --categorical is for features. "
-                "To take its values as classes, pass --loss softmax",
-            )
         named = (*selection.drop, *selection.categorical, *selection.numeric)
-        if self.named and (self._alike or "" in self._last):
+        if self.named and (len(self._columns) < len(self.names) or "" in self._columns):
             for column in features:
                 self._check_name(column, features)
         return Roles(
@@ -108,23 +122,16 @@ class Header:
         features = [column for column in found if column is not None]
         if len(features) < len(found):
             lacking = (c.name for c, at in zip(schema.columns, found, strict=True) if at is None)
-            fault = f" lacks the column {listing(lacking)} that the model uses."
-            cure = "Add or rename the column"
-            held = f"It has {listing(self.names, most=12)}."
-            raise file_error(self.file, f"{fault} {held} {cure}{self.hint}", f"{fault} {cure}")
+            fault = f" lacks the column {listing(lacking)} that the model uses"
+            held = f". It has {listing(self.names, most=12)}{self._hint}"
+            raise file_error(self.file, fault, "Add or rename the column", held)
         names = selection.row_columns | {"weights": schema.weights, "exposure": schema.exposure}
         row_columns = _present(names, self.by_name)
         used = {*features, *row_columns.values()}
         extra = [self.names[c] for c in self._rest(label, selection) if c not in used]
         ignored = (f"the column {listing(extra)}, which the model does not use",) if extra else ()
-        return Roles(
-            None if label in features else label,
-            features,
-            ignored,
-            (),
-            row_columns,
-            numeric=self.find_all(selection.numeric),
-        )
+        label, numeric = None if label in features else label, self.find_all(selection.numeric)
+        return Roles(label, features, ignored, row_columns=row_columns, numeric=numeric)
 
     def _by_position(self, label: int | None, schema: Schema, selection: Selection) -> Roles:
         features = self._rest(None, Selection())
@@ -137,12 +144,8 @@ class Header:
             row_columns = _present(selection.row_columns, self._find)
             features = self._rest(label, selection, *row_columns.values())
         if len(features) != schema.width:
-            raise file_error(
-                self.file,
-                f" has {len(features):,} feature columns, but the model has "
-                f"{schema.width:,}, and without names on both they line up by position. "
-                "Point out a label with --label, and other extra columns with --drop",
-            )
+            fault = f" has {len(features):,} feature columns, but the model has {schema.width:,}"
+            raise file_error(self.file, fault, _BY_POSITION)
         return Roles(label, features, row_columns=row_columns)
 
     def visible(self, allowed: Sequence[str]) -> list[int]:
@@ -150,31 +153,11 @@ class Header:
         if not self.named:
             return sorted(self.find_all(allowed))
         keys = set(map(name_key, allowed)) - {""}
-        return sorted(column for key in keys for column in self._with_key(key))
-
-    def _with_key(self, key: str) -> list[int]:
-        return self._alike.get(key) or ([self._last[key]] if key in self._last else [])
-
-    def _row_columns(self, label: int, selection: Selection) -> dict[str, int]:
-        found = {}
-        for option, name in selection.row_columns.items():
-            column = self._find(name)
-            if column is None:
-                raise file_error(
-                    self.file,
-                    f" has no column {quote(name)}, which --{option} names. Every site needs it: "
-                    "add or rename the column",
-                )
-            if column == label:
-                raise file_error(
-                    self.file, f": {self.title(label)} is the label. Give --{option} another column"
-                )
-            found[option] = column
-        return found
+        return sorted(column for key in keys for column in self._columns.get(key, []))
 
     def _rest(self, label: int | None, selection: Selection, *others: int) -> list[int]:
-        if self.chosen is not None:
-            return [column for column in self.chosen if column != label]
+        if self._chosen is not None:
+            return [column for column in self._chosen if column != label]
         left_out = {label, *others, *self._fillers, *map(self._find, selection.drop)}
         return [column for column in range(len(self.names)) if column not in left_out]
 
@@ -190,18 +173,20 @@ class Header:
         return column
 
     def _label_error(self, fault: str) -> InputError:
-        cure = redacted = (
+        if self.named:
+            cure = "Check --label and --sheet" if self._hint else "Check --label"
+            shown = f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
+            text = f"{self.file}{fault}. {shown}{self._hint}"
+            return InputError(text, redacted=f"the data{fault}. {cure}")
+        cure = (
             f"It has no header and {len(self.names):,} columns: pass --label 1 for "
             "the first or --label=-1 for the last, or --header if the first row holds names"
         )
-        if self.named:
-            cure = f"Pass --label with one of {listing(filter(None, self.names), most=12)}"
-            redacted = "Check --label and --sheet" if self.hint else "Check --label"
-        return file_error(self.file, f"{fault}. {cure}{self.hint}", f"{fault}. {redacted}")
+        return file_error(self.file, fault, cure, self._hint)
 
     def _usual_label(self) -> int | None:
-        found = [column for name in _USUAL_LABELS for column in self._with_key(name)]
-        if len(found) != 1 or (name_key(self.names[found[0]]) == "y" and "x" in self._last):
+        found = [column for name in _USUAL_LABELS for column in self._columns.get(name, [])]
+        if len(found) != 1 or (name_key(self.names[found[0]]) == "y" and "x" in self._columns):
             return None  # beside an x, y may be a coordinate
         return found[0]
 
@@ -216,28 +201,23 @@ class Header:
         return position - 1 if position > 0 else self._positions + position
 
     def by_name(self, name: str) -> int | None:
-        columns = self._with_key(name_key(name)) if name.strip() else []
+        columns = self._columns.get(name_key(name), []) if name.strip() else []
         if len(columns) > 1:
             raise self._duplicate(columns)
         return columns[0] if columns else None
 
     def _check_name(self, column: int, features: list[int]) -> None:
         if not self.names[column]:
-            raise file_error(
-                self.file,
-                f": {self.title(column)} holds values but has no name. Name it, or "
-                f"pass --drop {column + 1}",
-            )
-        alike = self._with_key(self._key[column])
+            fault = f": {self.title(column)} holds values but has no name"
+            raise file_error(self.file, fault, f"Name it, or pass --drop {column + 1}")
+        alike = self._columns.get(self._key[column], [])
         if len(alike) > 1 and len(used := [c for c in alike if c in features]) > 1:
             raise self._duplicate(used)
 
     def _duplicate(self, columns: list[int]) -> InputError:
-        return file_error(
-            self.file,
-            f": columns {columns[0] + 1} and {columns[1] + 1} are both named "
-            f"{quote(self.names[columns[0]])} (letter case aside). Rename one",
-        )
+        both = f"columns {columns[0] + 1} and {columns[1] + 1}"
+        fault = f": {both} are both named {quote(self.names[columns[0]])} (letter case aside)"
+        return file_error(self.file, fault, "Rename one")
 
 
 def _present(names: dict[str, str], find: Callable[[str], int | None]) -> dict[str, int]:

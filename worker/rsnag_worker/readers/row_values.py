@@ -21,9 +21,8 @@ def row_faults(option: str, cells: Cells, origin: Origin, title: str) -> Iterato
     else:
         return
     rule = f"cannot be {what}. Correct it or remove the row"
-    yield from origin.faults(
-        ~(valid | cells.is_empty) | np.isinf(cells.numbers), title, rule, cells
-    )
+    invalid = ~(valid | cells.is_empty) | np.isinf(cells.numbers)
+    yield from origin.faults(invalid, title, rule, cells)
 
 
 def groups_of(cells: Cells) -> Integers:

@@ -55,7 +55,7 @@ class Statistical:
         table = pyarrow.table({c: [None if v == "" else v for v in columns[c]] for c in columns})
         wanted = block(file.name, table.num_rows, part)
         origin = Origin.of_rows(file.name, range(table.num_rows), part)
-        whole = from_arrow(table, origin, labels, file.options.decimal)
+        whole = from_arrow(table, origin, file.options.decimal, labels)
         doubts, notes = [], []
         for column, name in enumerate(columns):
             shown, title = formats[name] or "", whole.header.title(column)
@@ -105,8 +105,7 @@ def _check_members(file: DataFile) -> None:
         raise ValueError("it ends inside a record")
     if len(names := [name.decode() for name in _MEMBER.findall(content)]) > 1:
         cure = "Export the one that you want to a transport file of its own"
-        text = f" holds the members {listing(names)}. {cure}"
-        raise file_error(file.name, text, f" holds several members. {cure}")
+        raise file_error(file.name, " holds several members", cure, f": {listing(names)}")
 
 
 def _catalogue(file: DataFile) -> DataFile | None:

@@ -10,16 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from rsnag_common.schema.normalise import MISSING_CODE, fold
-from rsnag_worker.readers.cells import (
-    EITHER_MARK,
-    UNKNOWN,
-    Cells,
-    Floats,
-    Integers,
-    Mask,
-    parse_cell,
-)
+from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask, parse_cell
 
+EITHER_MARK = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
 PADDED = re.compile(r"0\d+")
 _EXCEL_ERROR = re.compile(r"#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!)")
 
@@ -103,23 +96,21 @@ class Stored:
 
     def cells(self, *, text: bool = False, spelled: bool = False) -> Cells:
         """As `text`, a typed column's NA is a word. If `spelled`, so are numbers such as 007."""
-        held, marks, values = self.text, set(map(fold, self.na)), set(map(fold, self.known))
+        held, marks, known = self.text, set(map(fold, self.na)), set(map(fold, self.known))
         if not (held.spellings or self.na or held.has_marks):
             return Cells(self.numbers, held.words, held.codes)
 
         def is_value(mark: str) -> bool:
             if self.na:
                 return bool(mark) or (text and held.kind > 0)
-            return fold(mark) in values if self.is_new else text and held.kind > 0
+            return fold(mark) in known if self.is_new else text and held.kind > 0
 
         words = [*held.words, *reversed(held.spellings)]
         codes = np.where(held.codes < UNKNOWN, held.codes + len(words) + 1, held.codes)
         cells = Cells(self.numbers, tuple(words), codes)
         infinite = np.isinf(self.numbers)  # INF, as a category
-        shown = held.codes >= 0
-        shown &= ~cells.marked(
-            lambda word: _EXCEL_ERROR.fullmatch(word) and fold(word) not in values
-        )
+        errors = cells.marked(lambda word: _EXCEL_ERROR.fullmatch(word) and fold(word) not in known)
+        shown = (held.codes >= 0) & ~errors
         if not (text or self.na):
             shown &= ~cells.marked(MISSING_CODE.fullmatch)
         if held.spellings:

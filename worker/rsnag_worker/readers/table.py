@@ -1,10 +1,11 @@
 """What every reader returns, and what the worker and `predict` get from it."""
 
 import hashlib
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,8 @@ from rsnag_worker.readers.errors import file_error, no_rows_error
 Part = tuple[int, int]
 Matrix = Any  # a float64 ndarray or a SciPy csr_array; SciPy ships no types
 LABEL = -1
+EVERY_ROW = range(sys.maxsize)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class Doubt:
 
     rows: Mask
     rule: str
+    """It goes on from "the cell" or "this row"."""
     column: str = ""
     is_of_kind: bool = False
     """Whether it ends once the column's kind is named."""
@@ -121,9 +125,6 @@ class Origin:
         files = None if self.files is None else self.files[rows]
         doubts = tuple(replace(doubt, rows=doubt.rows[rows]) for doubt in self.doubts)
         return replace(self, numbers=np.asarray(self.numbers)[rows], files=files, doubts=doubts)
-
-    def doubted(self, doubt: Doubt) -> Fault:
-        return Fault(doubt.rule, doubt.column, self.first(doubt.rows), rows=int(doubt.rows.sum()))
 
     def faults(
         self, rows: Mask, column: str, rule: str, cells: Cells | None = None, what: str = ""
@@ -179,6 +180,15 @@ class Table(ABC):
     def query(self, schema: Schema, selection: Selection) -> Query:
         """The rows under a fitted model's schema. Labels are optional and new values counted."""
 
+    @staticmethod
+    def _by_position(is_named: bool, schema: Schema) -> tuple[Notice, ...]:
+        """What to tell the user if only the table or only the schema has names."""
+        names = listing(column.name for column in schema.columns)
+        text = f"The columns have no names, and were taken to be {names}."
+        if is_named:
+            text = "The model has no column names, so the columns were taken in order."
+        return () if is_named == are_named(schema.columns) else (Notice("by_position", text),)
+
     @abstractmethod
     def _content(self) -> Iterator[NDArray[Any] | object]:
         """Everything that the table holds, as arrays and values with a stable repr."""
@@ -192,14 +202,21 @@ def block(name: str, rows: int, part: Part | None) -> range:
     if rows == 0:
         raise no_rows_error(name)
     if parts > rows:
-        raise file_error(
-            name,
-            f" has {counted(rows, 'row')}, too few for {parts} workers. "
-            f"Pass --workers {rows} or fewer",
-        )
+        fault = f" has {counted(rows, 'row')}, too few for {parts} workers"
+        raise file_error(name, fault, f"Pass --workers {rows} or fewer")
     size, spare = divmod(rows, parts)
     start = index * size + min(index, spare)
     return range(start, start + size + (index < spare))
+
+
+def overlaps(pieces: Iterable[tuple[T, int]], wanted: range) -> Iterator[tuple[T, slice]]:
+    """Of consecutive pieces with so many rows each, those that hold wanted rows, and where."""
+    start = 0
+    for piece, rows in pieces:
+        if rows and wanted.start < start + rows:
+            yield piece, slice(max(wanted.start - start, 0), wanted.stop - start)
+        if (start := start + rows) >= wanted.stop:
+            return
 
 
 @dataclass(frozen=True)
@@ -255,11 +272,3 @@ class Gaps:
 
     def _title(self, column: int) -> str:
         return "the label" if column == LABEL else self.title(column)
-
-
-def by_position_warnings(schema: Schema) -> tuple[Notice, ...]:
-    """What to tell the user when columns without names meet this schema."""
-    if not are_named(schema.columns):
-        return ()
-    names = listing(column.name for column in schema.columns)
-    return (Notice("by_position", f"The columns have no names, and were taken to be {names}."),)

@@ -33,7 +33,7 @@ _SAMPLE_ROWS = 500
 _FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>/]*>')
 _LARGEST_VOID = 5_000_000  # calamine allocates every cell up to the farthest, or aborts
 _OUTSIDE = "a cell stands to the right of the table. Name its column, or clear it"
-_MERGED = "the cell is merged with one above or beside it. Unmerge them, and fill in each"
+_MERGED = "is merged with one above or beside it. Unmerge them, and fill in each"
 
 
 def recognise(file: DataFile) -> bool:
@@ -45,9 +45,8 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
     sheets, wanted = _visible_sheets(file), file.options.sheet
     names = [sheet.name for sheet in sheets]
     if wanted is not None and fold(wanted) not in map(fold, names):
-        fault = f" has no visible sheet {quote(wanted)} with data."
-        cure = f"Pass --sheet with one of {listing(names, most=12)}"
-        raise file_error(file.name, f"{fault} {cure}", f"{fault} Check --sheet")
+        fault = f" has no visible sheet {quote(wanted)} with data"
+        raise file_error(file.name, fault, "Check --sheet", f", only {listing(names, most=12)}")
     for sheet in (each for each in sheets if wanted is None or fold(each.name) == fold(wanted)):
         with suppress(NoRowsError):
             table, others = _table(file, sheet, part), [n for n in names if n != sheet.name]

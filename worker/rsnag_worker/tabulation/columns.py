@@ -4,6 +4,7 @@ import numpy as np
 
 from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
+from rsnag_common.schema.faults import refuse
 from rsnag_common.schema.normalise import name_key
 from rsnag_common.schema.tally import MAX_CATEGORIES
 from rsnag_worker.policy import Policy
@@ -24,6 +25,9 @@ def raw_columns(
 ) -> dict[str, RawColumn]:
     """By the key of each name. A column without a name of its own goes by its position."""
     roles, found = table.header.for_description(survey.selection), {}
+    doubts = list(table.doubts(roles, survey.selection, np.ones(len(table.numbers), bool)))
+    dated = {d.column for d in table.origin.doubts if d.is_of_kind} & {d.column for d in doubts}
+    refuse(doubt for doubt in doubts if doubt.column not in dated)
     for column in roles.features:
         name = table.names[column]
         if not name or name_key(name) in found:
@@ -37,6 +41,8 @@ def raw_columns(
         cells = stored.cells(text=is_text, spelled=is_text)
         if cells.is_empty.all():
             kind = "unreadable" if stored.text.fault and not stored.text.spellings else "empty"
+        elif table.header.title(column) in dated and not is_declared:
+            kind = "date"
         elif not is_text:
             kind = "id" if column not in roles.numeric and _is_id(name, cells) else "number"
         elif not is_declared and _is_date(table, stored, cells):
