@@ -18,7 +18,9 @@ from rsnag_common.errors import InputError
 from rsnag_common.losses import LOSSES
 from rsnag_common.methods import METHODS
 from rsnag_common.penalties import PENALTIES
+from rsnag_common.replies import REPLIES
 from rsnag_common.sketches import SKETCHES
+from rsnag_server.selection import evaluation
 from rsnag_worker.readers.formats import FORMATS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
@@ -31,7 +33,7 @@ X, Y = classification(features=5)
 @pytest.fixture
 def follow():
     module = types.ModuleType("threads")
-    for registry in (BACKENDS, FORMATS, LOSSES, METHODS, PENALTIES, SKETCHES):
+    for registry in (BACKENDS, FORMATS, LOSSES, METHODS, PENALTIES, REPLIES, SKETCHES):
         mock.patch.dict(registry).start()
     sys.modules["threads"] = module
     yield lambda recipe: exec(RECIPES[recipe], vars(module))
@@ -46,7 +48,15 @@ def assert_is_logistic_regression(outcome):
 
 
 def test_every_recipe_is_followed():
-    assert set(RECIPES) == {"sketch", "loss", "penalty", "method", "transport", "file format"}
+    assert set(RECIPES) == {
+        "sketch",
+        "loss",
+        "penalty",
+        "method",
+        "question",
+        "transport",
+        "file format",
+    }
 
 
 @pytest.mark.parametrize(
@@ -60,6 +70,23 @@ def test_every_recipe_is_followed():
 def test_the_usual_model_by_other_means(follow, recipe, options):
     follow(recipe)
     assert_is_logistic_regression(fit(shards(X, Y), **options))
+
+
+def test_a_question_is_answered_with_masks_and_without(follow, monkeypatch):
+    follow("question")
+    recipe, slopes = sys.modules["threads"], []
+
+    def ask(cluster, fitted):
+        slopes.append(cluster.ask("monitoring", recipe.Steepness(), recipe.Slope, [1 / 3] * 3))
+        return {}
+
+    monkeypatch.setattr(evaluation, "publish", ask)
+    for is_masked in (False, True):
+        outcome = fit(shards(X, Y, 3), l2=0.1, tol=1e-14, secure_aggregation=is_masked)
+        assert slopes[-1].pooled.gradient[:5] == pytest.approx(-0.1 * outcome.x[:5], abs=1e-6)
+    plain, masked = slopes
+    assert masked.pooled.norm2 == pytest.approx(np.mean([s.norm2 for s in plain.each]), rel=1e-5)
+    assert [each.norm2 for each in masked.each] == [0.0] * 3
 
 
 def test_a_file_format(follow, tmp_path):

@@ -26,7 +26,7 @@ Factors = list[Factor] | None
 
 LOSS = Disclosure("its loss, and its accuracy or squared error")
 GRADIENTS = Disclosure("its gradients, whole, rounded or sketched")
-_CHECKED = ("no penalty", "--unpenalised", "a stall")
+_CHECKED = ("no penalty", "--unpenalised", "a stall under auto")
 """The fits whose convergence takes more proof than an audit gives."""
 HESSIAN = Disclosure(
     "its Hessian, as a triangular factor. With no more rows than parameters, that is its rows, "

@@ -181,6 +181,6 @@ def _is_number(field: dataclasses.Field[Any]) -> bool:
 def _blank(field: dataclasses.Field[Any]) -> Any:
     if field.default is not dataclasses.MISSING:
         return field.default
-    if field.type == Vector:
+    if field.type in (Vector, np.ndarray):
         return np.zeros(0)
     return field.type() if isinstance(field.type, type) else None
