@@ -47,6 +47,13 @@ def test_describe_chooses_its_sheet(sites):
     assert means == pytest.approx(rows(1, 3).mean().to_dict())
 
 
+def test_a_description_stops_at_a_totals_row(tmp_path):
+    frame = rows(0, 2)
+    site = Site(tmp_path, "a", pd.concat([frame, frame.sum().to_frame().T]).to_dict("list"))
+    with pytest.raises(rsnag.InputError, match="totals of other rows"):
+        describe([site])
+
+
 def test_a_site_outlasts_a_sheet_that_it_lacks_and_forgets_the_last_one(sites):
     with pytest.raises(rsnag.InputError, match="no visible sheet 'S4'"):
         run(sites, sheet="S4", **FIT)

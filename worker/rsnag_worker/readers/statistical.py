@@ -110,7 +110,7 @@ def _check_members(file: DataFile) -> None:
 
 def _catalogue(file: DataFile) -> DataFile | None:
     """SAS keeps its labels in a file beside the data. Either may be compressed."""
-    found = (replace(file, path=path) for path in sorted(file.path.parent.iterdir(), reverse=True))
+    found = (replace(file, path=path) for path in sorted(file.path.parent.glob("*"), reverse=True))
     beside = {each.plain_name.name.lower(): each for each in found}
     own = f"{file.plain_name.stem.lower()}.sas7bcat"
     return beside.get(own) or beside.get("formats.sas7bcat")
