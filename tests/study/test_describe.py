@@ -154,6 +154,21 @@ def test_zeros_that_stand_for_empty_cells_are_plain_to_see(tmp_path, caplog):
     assert "'visits'" not in output + caplog.text
 
 
+@pytest.mark.parametrize("flags", [[], ["--na", "unknown"]])
+def test_typed_columns_and_blank_text(flags, tmp_path):
+    table = pd.DataFrame({"ward": ["east", "", None, "west"] * 5, "lists": [[1]] * 20})
+    table["seen"] = pd.to_datetime(["2020-01-01", None] * 10)
+    table.to_parquet(tmp_path / "typed.parquet")
+    found, output = run_command(
+        tmp_path, {}, str(tmp_path / "typed.parquet"), "--workers", "2", *flags
+    )
+    counts = found.loc["(all)", ""]["count"].dropna().to_dict()
+    expected = {("ward", ""): 10, ("ward", "east"): 5, ("ward", "west"): 5, ("seen", ""): 10}
+    assert counts == expected | {("lists", "(withheld)"): 20}
+    assert "seen (date, not shown)" in output
+    assert "lists (unreadable)" in output
+
+
 def test_users_text_stays_text(tmp_path):
     table = pd.DataFrame({"<script>": ["=cmd()", "<b>\x1b[2J"] * 6, "n": [-1, 2] * 6})
     found, output = run_command(tmp_path, {"only": table}, "--categorical", "n")

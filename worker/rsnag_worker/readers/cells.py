@@ -78,6 +78,13 @@ class Cells:
             self.numbers[rows], self.words, None if self.codes is None else self.codes[rows]
         )
 
+    def without_blanks(self) -> "Cells":
+        """With a typed column's text of no length as an empty cell."""
+        if self.codes is None:
+            return self
+        blank = self.marked(lambda word: not word)
+        return Cells(self.numbers, self.words, np.where(blank, UNKNOWN, self.codes))
+
     def text(self, row: int) -> str:
         if self.codes is not None and self.codes[row] >= 0:
             return self.words[int(self.codes[row])]

@@ -11,7 +11,7 @@ from rsnag_common.schema.faults import Fault
 from rsnag_common.schema.labels import needs_numbers
 from rsnag_common.schema.normalise import is_number
 from rsnag_common.schema.value_labels import ValueLabels, hash_of
-from rsnag_worker.readers.cells import UNKNOWN, Cells, Floats, Integers, Mask
+from rsnag_worker.readers.cells import Cells, Floats, Integers, Mask
 from rsnag_worker.readers.roles import Roles
 from rsnag_worker.readers.row_values import row_faults
 from rsnag_worker.readers.stored import ColumnType, Stored, is_among
@@ -168,9 +168,7 @@ class Reading:
         cells = stored.cells(
             text=stored.is_mostly_text(if_no_numbers=stored.text.kind > ColumnType.UNTYPED)
         )
-        assert cells.codes is not None
-        blank = cells.marked(lambda word: not word)
-        return Cells(cells.numbers, cells.words, np.where(blank, UNKNOWN, cells.codes))
+        return cells.without_blanks()
 
     def _stored(self, column: int) -> Stored:
         return self._table.stored(column, self._selection.na)

@@ -38,7 +38,7 @@ def raw_columns(
         is_text = (
             is_declared or (is_text and column not in roles.numeric) or bool(stored.text.fault)
         )
-        cells = stored.cells(text=is_text, spelled=is_text)
+        cells = stored.cells(text=is_text, spelled=is_text).without_blanks()
         if cells.is_empty.all():
             kind = "unreadable" if stored.text.fault and not stored.text.spellings else "empty"
         elif table.header.title(column) in dated and not is_declared:
