@@ -3,7 +3,15 @@
 import logging
 from pathlib import Path
 
-from rsnag.results.reports import SCORED, Report, evaluations, kind_of_errors, rows_by_site, total
+from rsnag.results.reports import (
+    SCORED,
+    Report,
+    evaluations,
+    kind_of_errors,
+    masks,
+    rows_by_site,
+    total,
+)
 from rsnag_common.errors import printable
 from rsnag_common.text import counted, listing, size
 from rsnag_server.inference import RATIOS, WALD
@@ -45,6 +53,8 @@ def show(report: Report, folder: Path) -> None:
         option = "l2" if "best_l2" in search else "C"
         how = f"the best of {values}" if len(search["C"]) > 1 else "scored"
         rows["penalty"] = f"{option} = {search[f'best_{option}']:.4g}, {how} by {folds}"
+    if masks(report):
+        rows["masks"] = masks(report)
     rows["traffic"] = (
         f"{size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down, "
         f"{total(traffic, 'scalars'):,} scalars"
@@ -78,6 +88,8 @@ def show_evaluation(report: Report, folder: Path) -> None:
     print(f"  traffic   {size(traffic['bytes_up'])} up, {size(traffic['bytes_down'])} down")
     if report.get("event") is not None:
         print(f"  event     {_event(report)}")
+    if masks(report):
+        print(f"  masks     {masks(report)}")
     print(f"  results   {folder}")
     _show_scores(report["evaluation"])
     for warning in report["warnings"]:

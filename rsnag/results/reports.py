@@ -21,6 +21,15 @@ _ERRORS = {
 }
 
 
+def masks(report: Report) -> str:
+    """Whether the job was masked, and against what. Empty if it was not."""
+    if not report.get("secure_aggregation"):
+        return ""
+    if report["masking"]["keys"] == "pinned":
+        return "only sums over the sites were read, and every site had pinned its peers' keys"
+    return "only sums over the sites were read; not every site had pinned its peers' keys"
+
+
 def rows_by_site(report: Report) -> list[list[str]]:
     """A header, all sites together and then each. It is empty if it would count only rows."""
     sites = report.get("exclusions", {})

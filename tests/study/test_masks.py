@@ -181,6 +181,18 @@ def test_an_unmasked_request_within_a_masked_job_is_refused(request_, tmp_path, 
     assert not any(site.messages(kinds) for site in sites)
 
 
+def test_an_unmasked_method_within_a_masked_job_is_refused(tmp_path, monkeypatch):
+    sites, start = clinics(tmp_path), Cluster.start
+
+    def unmasked(self, starts, half):
+        task = replace(starts[0].task, problem=replace(half.problem, is_masked=False))
+        start(self, [replace(each, task=task) for each in starts], half)
+
+    monkeypatch.setattr(Cluster, "start", unmasked)
+    with pytest.raises(rsnag.RunError, match="not masked as the job is"):
+        run(sites, **job(), **MASKED)
+
+
 def pinned(folder, keys):
     peers = ", ".join(f'{name} = "{as_text(public_bytes(key))}"' for name, key in keys.items())
     (folder / "policy.toml").write_text(f"secure_aggregation = true\npeers = {{ {peers} }}\n")

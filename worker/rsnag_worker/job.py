@@ -17,7 +17,7 @@ from rsnag_common.methods.base import Method, WorkerHalf
 from rsnag_common.problem import audit
 from rsnag_common.problem.oracle import LinearOracle, Oracle
 from rsnag_common.problem.second_order import SecondOrder
-from rsnag_common.problem.task import Task
+from rsnag_common.problem.task import Problem, Task
 from rsnag_common.replies import REPLIES
 from rsnag_common.replies.residuals import SumResiduals
 from rsnag_common.replies.statement import Summands
@@ -88,12 +88,14 @@ class SiteJob:
             case m.Prepare(task):
                 return m.WorkerInit(_method(task).worker.worker_init(task, self._oracle))
             case m.Start(task, coordinator_init):
+                self._check_masks(task.problem)
                 self._guard_hessian(_method(task).hessian_size(task.problem))
                 self._half = _method(task).worker(
                     request.whole_task, self._oracle, coordinator_init
                 )
                 return m.Done()
             case m.Retarget(problem, parts):
+                self._check_masks(problem)
                 self._half.retarget(problem, parts)
                 return m.Done()
             case m.Snapshot(state):
@@ -129,6 +131,11 @@ class SiteJob:
         if isinstance(reply, m.Answer) or not statement.is_summed:
             raise ProtocolError(f"a request to mask a {type(reply).__name__}")
         return statement.summands(request, reply, self.share)
+
+    def _check_masks(self, problem: Problem) -> None:
+        """An unmasked method keeps the site's own gradient, which an audit would then show."""
+        if problem.is_masked != self.setup.is_masked:
+            raise ProtocolError("a method that is not masked as the job is")
 
     def _forget_fit(self) -> None:
         """Free the last fold's copy of the rows, before the next is made."""

@@ -232,8 +232,9 @@ def check_size(problem: Problem) -> None:
 
 
 def operations(problem: Problem, sites: Sequence[Site]) -> float:
-    """The arithmetic of one round at the largest site."""
-    return 2.0 * max(site.rows for site in sites) * problem.outputs * problem.dimension**2
+    """The arithmetic of one round at the largest site, or under masks in factorising the sum."""
+    at_site = 2.0 * max(site.rows for site in sites) * problem.outputs * problem.dimension**2
+    return max(at_site, 20.0 * problem.dimension**3) if problem.is_masked else at_site
 
 
 def is_affordable(problem: Problem, sites: Sequence[Site], constraints: PlanConstraints) -> bool:
@@ -280,6 +281,8 @@ def _forecast(
     check_size(problem)
     heights = [min(site.rows * problem.outputs, d) if problem.is_linear else d for site in sites]
     values = 2 * d + float(np.mean([k * (d + 1) - k * (k - 1) / 2 for k in heights]))
+    if problem.is_masked:  # whole Hessians, however few the rows, at about 100 bits a value
+        values = 3 * d + 0.8 * d * (d + 1)
     is_quadratic = problem.is_linear and LOSSES[problem.loss].is_quadratic
     yield Forecast(Plan("newton", "", d, 64), 2 if is_quadratic else 7, 8 * values)
 

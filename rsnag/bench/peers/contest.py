@@ -101,6 +101,7 @@ def _contestants(bench: Bench, peers: Sequence[str], link: str) -> Iterator[tupl
         yield peer, peer, ""
         if peer == "rsnag":
             yield tables.planned(link), peer, link
+            yield tables.MASKED, "masks", ""
 
 
 def _missing(peer: str) -> str:
@@ -117,5 +118,5 @@ def _measure(
     peer: str, link: str, problems: list[ShardFolder], log: Path
 ) -> Generator[PeerResult, None, None]:
     """A peer starts once for all problems, since its start is not counted."""
-    for batch in [[shards] for shards in problems] if peer == "rsnag" else [problems]:
+    for batch in [[shards] for shards in problems] if peer in ("rsnag", "masks") else [problems]:
         yield from namespace.run(f"with_{peer}", batch, link, log)

@@ -10,7 +10,8 @@ from rsnag.bench.peers.shards import MAX_ROUNDS, SITES, PeerResult
 from rsnag_common.text import size
 from rsnag_server.planning.link import Link
 
-_COLOURS = plots.BLUE, plots.SKY, plots.ORANGE, plots.PURPLE
+MASKED = "rsnag --secure-aggregation"
+_COLOURS = plots.BLUE, plots.SKY, plots.GREEN, plots.ORANGE, plots.PURPLE
 _METHOD = (
     f"Logistic regression with an intercept on {SITES} shards, from zero until the loss is within "
     f"{GAP:g} of the optimum, relatively, or for {MAX_ROUNDS:,} rounds. Each contestant runs in a "
@@ -39,7 +40,7 @@ def link_seconds(result: PeerResult, link: Link) -> float:
 
 
 def show(bench: Bench, entries: dict[str, Entry], link: str, fresh: set[tuple[str, str]]) -> None:
-    labels = "rsnag", planned(link), "gloo", "spark"
+    labels = "rsnag", planned(link), MASKED, "gloo", "spark"
     entries = {name: entry for name, entry in entries.items() if entry.results.keys() & labels}
     if not entries:
         return

@@ -34,10 +34,10 @@ class _CountedCluster(LocalCluster):
         return event
 
 
-def measure(problems: Sequence[ShardFolder], link: str) -> Iterator[PeerResult]:
+def measure(problems: Sequence[ShardFolder], link: str, **options: bool) -> Iterator[PeerResult]:
     """A process serves for one problem, so that each pays for starting one."""
     (shards,) = problems
-    job = Job.of(**shards.options | {"link": link or None, "tol": _TOL})
+    job = Job.of(**shards.options | options | {"link": link or None, "tol": _TOL})
     cluster, readings, reading_seconds = _CountedCluster(shards, job), [], []
 
     def read(progress: Progress) -> None:

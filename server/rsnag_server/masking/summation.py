@@ -25,7 +25,7 @@ class TooFewSites(InputError):
 
 
 class Summation:
-    """Call `request` and `take` in turn until `totals` is not None."""
+    """Call `request` and `take` in turn until it `is_over`."""
 
     def __init__(
         self, kind: type, precisions: Sequence[Precision], sizes: Sizes, sites: int
@@ -34,15 +34,25 @@ class Summation:
         self.visible: list[Any] = [None] * sites
         """Each site's reply, of this kind, with only the fields that are not masked."""
         self._kind = kind
-        self._sites = sites
+        self._sites = self._contributors = sites
         self._gauges = [gauge_for(precision, sizes, sites) for precision in precisions]
         self._totals: list[Total | None] = [None] * len(precisions)
         self._with_empty = False
 
     @property
-    def totals(self) -> list[Total] | None:
-        found = [total for total in self._totals if total is not None]
-        return found if len(found) == len(self._totals) and self.attempts else None
+    def is_over(self) -> bool:
+        is_summed = self.attempts > 0 and all(total is not None for total in self._totals)
+        return is_summed or self._contributors < MIN_MASKED_SITES
+
+    def totals(self) -> list[Total]:
+        if self._contributors < MIN_MASKED_SITES:
+            raise TooFewSites(
+                f"Only {self._contributors} of the sites would add rows to a sum, and "
+                f"--secure-aggregation needs {MIN_MASKED_SITES}, or a site's own numbers could be "
+                "worked out. Use a wider --where or fewer folds, check the weights, or go without "
+                "masks."
+            )
+        return [total for total in self._totals if total is not None]
 
     def request(self, frame: bytes) -> m.SumRequest:
         """The serialised request, with the scales of this attempt."""
@@ -71,7 +81,9 @@ class Summation:
         if self.attempts > _MOST_ATTEMPTS:
             raise _unsummable()
         if any(reply.is_empty for reply in replies) and not self._with_empty:
-            self._admit_empty_sites(sum(not reply.is_empty for reply in replies))
+            # A site with no rows holds back its masks at first, so that nothing can be decoded.
+            self._contributors = sum(not reply.is_empty for reply in replies)
+            self._with_empty = True
             return
         sizes = np.array([reply.sizes for reply in replies]).reshape(len(replies), -1)
         is_uneven = (sizes != sizes[0]).any(axis=0) & [scale != _SKIP for scale in scales]
@@ -95,16 +107,6 @@ class Summation:
     def _scales(self) -> tuple[m.Scale, ...]:
         pairs = zip(self._gauges, self._totals, strict=True)
         return tuple(gauge.scale if total is None else _SKIP for gauge, total in pairs)
-
-    def _admit_empty_sites(self, others: int) -> None:
-        """A site with no rows holds back its masks at first, so that nothing can be decoded."""
-        if others < MIN_MASKED_SITES:
-            raise TooFewSites(
-                f"Only {others} of the sites would add rows to a sum, and --secure-aggregation "
-                f"needs {MIN_MASKED_SITES}, or a site's own numbers could be worked out. Use a "
-                "wider --where or fewer folds, check the weights, or go without masks."
-            )
-        self._with_empty = True
 
 
 def _decode(

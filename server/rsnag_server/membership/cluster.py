@@ -210,13 +210,13 @@ class Cluster:
         assert self.masks is not None
         self._open(phase, requests)
         summation = self.masks.begin(kind, precisions)
-        while (totals := summation.totals) is None:
+        while not summation.is_over:
             self._enclose(summation)
             summation.take(self._collect(m.Masked, summation.check))
             self.round_trips += 1
         self._commit()
         self.masks.end()
-        return totals, summation.visible
+        return summation.totals(), summation.visible
 
     def exchange(
         self,

@@ -55,7 +55,12 @@ def test_rsnag_and_gloo_reach_the_gap_and_a_later_run_keeps_rows(
     assert "earlier run into this folder: gloo on synthetic" in capsys.readouterr().out
 
     counts, shown = table(out / "peers-counts.csv"), table(out / "peers.csv")
-    assert list(counts) == ["rsnag", "rsnag --link 1mbit,50ms", "gloo"]
+    assert list(counts) == [
+        "rsnag",
+        "rsnag --link 1mbit,50ms",
+        "rsnag --secure-aggregation",
+        "gloo",
+    ]
     for label, row in counts.items():
         assert -1e-9 < float(row["gap"]) <= 1e-4
         waiting = int(row["link_bytes"]) / 125_000 + 0.05 * int(row["round_trips"])

@@ -35,6 +35,8 @@ def section(report: Report) -> Iterator[str]:
             [[name, f"{at['rows']:,}", *(_cell(at, key) for key in keys)] for name, at in sites],
         )
         notes = f"The loss is {loss_name(report['objective'])}, without the penalty."
+        if report.get("secure_aggregation"):
+            notes += " Under masks there are no scores by site."
         if "auc" in each:
             notes += " AUC and the curves come from binned scores."
             if each["scored"] == "folds":
