@@ -12,10 +12,11 @@ ROWS = pd.DataFrame({"x": RANDOM.normal(size=200).round(2), "label": RANDOM.inte
 FIT = ["--backend", "inprocess", "--method", "lbfgs", "--tol", "1e-10"]
 
 
-def assert_resumes(release, today, path, out):
-    release.run("fit", path, *FIT, "--out", out / "whole")
-    release.start("fit", path, *FIT, "--max-rounds", 3, "--out", out / "cut").finish()
-    log = today.run("fit", path, *FIT, "--resume", "--out", out / "cut")
+def assert_resumes(release, today, path, out, *more):
+    options = [*FIT, *more]
+    release.run("fit", path, *options, "--out", out / "whole")
+    release.start("fit", path, *options, "--max-rounds", 3, "--out", out / "cut").finish()
+    log = today.run("fit", path, *options, "--resume", "--out", out / "cut")
     assert "Resuming" in log and "drifted" not in log
     assert report_in(out / "cut")["loss"] == pytest.approx(report_in(out / "whole")["loss"], 1e-8)
 
@@ -27,6 +28,13 @@ def test_columns_that_the_first_release_took_for_categories_resume(release, toda
         day=[f"{1 + n % 9:02}NOV2023" for n in range(200)],
     ).to_csv(path := tmp_path / "rows.csv", index=False)
     assert_resumes(release, today, path, tmp_path)
+
+
+def test_parquet_text_that_the_first_release_took_for_empty_resumes(release, today, tmp_path):
+    frame = ROWS.assign(town=["Ayr", "Ely", "NA", "Ayr", ""] * 40, zip=["07450", "10001"] * 100)
+    frame["label"] = ["null", *np.where(ROWS.label[1:], "yes", "no")]
+    frame.to_parquet(path := tmp_path / "rows.parquet")
+    assert_resumes(release, today, path, tmp_path, "--missing", "drop", "--standardize")
 
 
 @each_release

@@ -91,7 +91,7 @@ class Reading:
             stored = replace(self._stored(self.roles.label), known=schema.classes, is_new=True)
             self.labels = stored.cells(text=True, spelled=True)
             return self
-        return self._with_labels(schema.loss, by_code=all(map(is_number, schema.classes)))
+        return self._with_labels(schema.loss, schema.classes)
 
     def title(self, place: int) -> str:
         return self._table.header.title(self.roles.features[place])
@@ -147,28 +147,27 @@ class Reading:
     def _places(self, columns: Iterable[int]) -> set[int]:
         return set(np.flatnonzero(np.isin(self._features, list(columns))).tolist())
 
-    def _with_labels(self, loss: str, by_code: bool = False) -> "Reading":
+    def _with_labels(self, loss: str, classes: tuple[str, ...] = ()) -> "Reading":
         if (column := self.roles.label) is None:
             return self
         if self._goes_by_name(column, loss):
             cells = self._stored(column).cells(spelled=True)
             blank = np.full(len(cells.numbers), np.nan)
+            by_code = classes and all(map(is_number, classes))  # as an earlier release read them
             self.labels = cells if by_code else replace(cells, numbers=blank)
         else:
-            self.labels = self._plain(column)
+            self.labels = self._plain(column, classes)
         return self
 
     def _goes_by_name(self, label: int, loss: str) -> bool:
         is_labelled = self._stored(label).text.kind is ColumnType.LABELLED
         return is_labelled and label not in self.roles.numeric and not needs_numbers(loss)
 
-    def _plain(self, column: int) -> Cells:
+    def _plain(self, column: int, known: tuple[str, ...] = ()) -> Cells:
         """A column that is no feature. Its numbers go by their value, and a blank is empty."""
-        stored = self._stored(column)
-        cells = stored.cells(
-            text=stored.is_mostly_text(if_no_numbers=stored.text.kind > ColumnType.UNTYPED)
-        )
-        return cells.without_blanks()
+        stored = replace(self._stored(column), known=known)
+        is_text = stored.is_mostly_text(if_no_numbers=stored.text.kind > ColumnType.UNTYPED)
+        return stored.cells(text=is_text).without_blanks()
 
     def _stored(self, column: int) -> Stored:
         return self._table.stored(column, self._selection.na)

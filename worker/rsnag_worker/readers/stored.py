@@ -84,8 +84,9 @@ class Stored:
     text: Text
     na: tuple[str, ...] = ()
     known: tuple[str, ...] = ()
-    """A schema's values. An error mark among them is a word, and in new rows so is any mark."""
+    """A schema's values. A mark of an empty cell can be a word only if it is among them."""
     is_new: bool = False
+    """Whether these are rows to predict, in which it is one whatever the file's type."""
 
     def is_mostly_text(self, *, if_no_numbers: bool = False) -> bool:
         cells = self.cells()
@@ -103,7 +104,8 @@ class Stored:
         def is_value(mark: str) -> bool:
             if self.na:
                 return bool(mark) or (text and held.kind > 0)
-            return fold(mark) in known if self.is_new else text and held.kind > 0
+            is_typed = text and held.kind > 0
+            return fold(mark) in known and (is_typed or self.is_new) if known else is_typed
 
         words = [*held.words, *reversed(held.spellings)]
         codes = np.where(held.codes < UNKNOWN, held.codes + len(words) + 1, held.codes)
