@@ -64,7 +64,7 @@ class Classifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     def predict_proba(self, X: Any) -> Vector:
         return np.exp(self.predict_log_proba(X))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy. With `Sites` or a raw frame, the other arguments may name columns."""
         return self._mean(X, y, sample_weight, "accuracy")
 
@@ -183,7 +183,7 @@ class LogisticRegressionCV(Classifier, ChosenPenalty):
     scoring: str | None = None
     use_legacy_attributes: bool = True
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """What `scoring` names, or else the accuracy."""
         if self.scoring == "neg_log_loss":
             return -self._mean(X, y, sample_weight, "loss")

@@ -31,9 +31,7 @@ class CountRegressor(Regressor):
         rates, exposures = self._rates_and_exposures(X, exposure)
         return rates * exposures
 
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, exposure: Any = None
-    ) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """D², the share of the deviance of one rate for all rows that the model explains."""
         if remote := self._remote(X, y, sample_weight=sample_weight, exposure=exposure):
             return self._score_remotely(remote)

@@ -22,7 +22,7 @@ class Regressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Vector:
         return self._scores(X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R². With `Sites` or a raw frame, the other arguments may name columns."""
         if remote := self._remote(X, y, sample_weight=sample_weight):
             r2 = remote.evaluate(self._stored())["r2"]

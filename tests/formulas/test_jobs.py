@@ -310,7 +310,7 @@ def test_estimators_take_formulas_on_frames(frame, tmp_path):
     rows = frame[frame.dose < 5]
     expected = smf.logit("I(1 * (grade > 0)) ~ age * sex + site", rows).fit(disp=0)
     assert model.predict_proba(rows)[:, 1] == pytest.approx(expected.predict(rows).to_numpy())
-    assert model.score(frame) == pytest.approx(
+    assert model.score(frame, None) == pytest.approx(
         ((expected.predict() > 0.5) == (rows.grade > 0)).mean()
     )
     model.save(tmp_path / "model.npz")
