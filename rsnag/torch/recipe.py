@@ -27,6 +27,9 @@ _LAYERS = (nn.Linear, nn.modules.conv._ConvNd, nn.MultiheadAttention)
 
 _CORE_RATE = 0.04
 """The default with a rank. A core moves by this times its layer's gain, over √(its side)."""
+_FIRST_SHARE = 0.1
+"""Of that rate, for the first core. It rises to all of it for the last: a change to an early layer
+passes through all the others, and what was pretrained there is the most general."""
 _HEAD_SHARE = 0.1
 """Of the core's rate, for what is trained whole beside it."""
 _NEW_RATE = 0.004
@@ -94,11 +97,15 @@ def draw_up(module: nn.Module, rank: int | None, rate: float | None, seed: int) 
     new = _new_names(module, trainable)
     cores = {} if rank is None else _cores(module, trainable, new, rank)
     parts = []
+    ordered = [name for name in trainable if name in cores]
+    depths = dict(zip(reversed(ordered), np.geomspace(1, _FIRST_SHARE, len(cores)), strict=True))
     for name, tensor in trainable.items():
         shape = tuple(tensor.shape)
         if name in cores:
             scale = subspace.gain(tensor, cores[name], seed) / math.prod(cores[name]) ** 0.25
-            parts.append(Part(name, "core", cores[name], (rate or _CORE_RATE) * scale))
+            parts.append(
+                Part(name, "core", cores[name], (rate or _CORE_RATE) * depths[name] * scale)
+            )
         elif name in new:
             own = (rate or _CORE_RATE) * _HEAD_SHARE if cores else rate or _NEW_RATE
             parts.append(Part(name, "new", shape, own))
