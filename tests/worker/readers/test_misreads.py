@@ -263,6 +263,8 @@ def test_sheets_are_named_and_can_be_chosen(pool, write):
     path = write(xlsx([["Study 12"], ["One row a patient"]], rows_of(FRAME)), "data.xlsx")
     with pytest.raises(InputError, match="sheets are 'S1', 'S2': choose one with --sheet"):
         pool(path, label="label")
+    with pytest.raises(InputError, match=r"too few for 4 workers.*--sheet with one of 'S2'"):
+        pool(path, parts=4)
     got = pool(path, parts=2, file_format=FileFormat(sheet="s2"))
     assert (got.X.tolist(), got.warnings) == (X, "")
     with pytest.raises(InputError, match=r"no visible sheet 'S3'.*'S1', 'S2'") as caught:

@@ -4,12 +4,12 @@ import datetime
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
+from rsnag_common.errors import InputError
 from rsnag_common.schema.faults import Fault
 from rsnag_common.schema.normalise import fold, normal_number
 from rsnag_common.text import listing, quote
@@ -48,12 +48,16 @@ def read(file: DataFile, part: Part | None) -> ColumnTable:
         fault = f" has no visible sheet {quote(wanted)} with data"
         raise file_error(file.name, fault, "Check --sheet", f", only {listing(names, most=12)}")
     for sheet in (each for each in sheets if wanted is None or fold(each.name) == fold(wanted)):
-        with suppress(NoRowsError):
-            table, others = _table(file, sheet, part), [n for n in names if n != sheet.name]
-            if wanted is not None:
-                return table
-            note = f"the sheet {listing(others)}, since no --sheet was given"
-            return replace(table, sheets=tuple(names), ignored=(note,) if others else ())
+        others = [name for name in names if name != sheet.name and wanted is None]
+        try:
+            table = _table(file, sheet, part)
+        except NoRowsError:
+            continue
+        except InputError as error:
+            hint = f". Or pass --sheet with one of {listing(others)}" if others else ""
+            raise InputError(f"{error}{hint}", redacted=error.redacted) from None
+        notes = (f"the sheet {listing(others)}, since no --sheet was given",) if others else ()
+        return replace(table, sheets=tuple(names) if wanted is None else (), ignored=notes)
     raise no_rows_error(file.name)
 
 
