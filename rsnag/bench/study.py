@@ -1,4 +1,4 @@
-"""`rsnag bench study`: a cross-validated search, against the same fits run one by one from cold."""
+"""`rsnag bench study`: a cross-validated search, against cold fits and against folds in turn."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,9 @@ from rsnag_server.selection.cross_validation import fold_tolerance
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 
-_USUAL_SETS = ("rt_polarity", "flights")
+_USUAL_SETS = "rt_polarity", "flights", "golub"
+_LASSOS = {"golub"}
+"""These are searched as gene sets are: a standardised lasso."""
 _FOLDS = 5
 _FACTORS = np.logspace(-2.5, 1, 8)
 """The values of C, as multiples of the data set's own."""
@@ -81,7 +83,7 @@ def run(bench: Bench) -> None:
     )
     fits: list[Row] = []
     comparisons: list[Row] = []
-    for data in sets:
+    for data in (data for data in sets if data.name not in _LASSOS):
         study = FoldedData(data, workers, folds, (data.C * factors).tolist())
         searched = study.search()
         report = searched.report
@@ -94,7 +96,38 @@ def run(bench: Bench) -> None:
             comparisons.append(_comparison(study, searched, cold, last))
             fits += cold
             bench.record("cold-fits", fits)
-    bench.table("study", comparisons)
+    if comparisons:
+        bench.table("study", comparisons)
+    bench.heading("Folds side by side")
+    bench.say(
+        f"--C auto with {folds} folds, side by side and with --folds-at-once 1. Round trips and "
+        "bytes are those of the whole job."
+    )
+    searches = tracked("Searching", sets, len(sets))
+    bench.table("side-by-side", [_side_by_side(data, workers, folds) for data in searches])
+
+
+def _side_by_side(data: Dataset, workers: int, folds: int) -> Row:
+    is_lasso = data.name in _LASSOS
+    options: dict[str, Any] = {
+        "loss": data.loss,
+        "l1_ratio": float(is_lasso),
+        "standardize": is_lasso,
+    }
+    together, in_turn = (
+        measure(data.sources(workers), C="auto", cv=folds, folds_at_once=count, **options)
+        for count in (None, 1)
+    )
+    return {
+        "data": data.name,
+        "penalty": "standardised lasso" if is_lasso else "ridge",
+        "the folds' round trips": together.report["cross_validation"]["rounds"],
+        "round trips": together.round_trips,
+        "round trips in turn": in_turn.round_trips,
+        "round trips ÷ in turn": together.round_trips / in_turn.round_trips,
+        "MB": together.bytes / 1e6,
+        "bytes ÷ in turn": together.bytes / in_turn.bytes,
+    }
 
 
 def _comparison(study: FoldedData, searched: Measurement, cold: list[Row], last: Row) -> Row:

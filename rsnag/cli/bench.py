@@ -113,6 +113,13 @@ class LinkGridFlags:
 
 
 @dataclass
+class LassoFlags:
+    standardize: Annotated[
+        bool, flag("Scale features by their pooled deviation.", None, "--standardize")
+    ] = False
+
+
+@dataclass
 class ReleaseFlags:
     against: Annotated[Path, flag("The top folder of another release's source.", "DIR")]
 
@@ -137,14 +144,14 @@ _add(
     "speed",
     "Time and memory of a round, against yardsticks from the same run.",
     reads_files=False,
-    only_help="One of coordinate, haar, fit, sockets, growth, memory, million, workers and help.",
+    only_help="coordinate, haar, fit, lasso, sockets, growth, memory, million, workers or help.",
 )
 _add("paper", "The paper's experiments, and which claims hold.", PaperFlags, reads_files=False)
 _add("wire", "Scalars, bytes and rounds to a target loss, for every method.", WireFlags)
 _add("link", "Time over a grid of links: the planner's choice against the others.", LinkGridFlags)
 _add("targets", "The adaptive method's and the planner's savings over L-BFGS.")
-_add("lasso", "The lasso's bytes and rounds, for a fit and a path, against dense L-BFGS.")
-_add("study", "Bytes of a cross-validated search, against the same fits run cold.")
+_add("lasso", "The lasso's bytes and rounds, for a fit and a path, against L-BFGS.", LassoFlags)
+_add("study", "A search's bytes and round trips, against cold fits and folds in turn.")
 _add("release", "A default fit's bytes and CPU time, against another release's.", ReleaseFlags)
 _add("answers", "Whether `converged` is true; with --data, Newton's rounds instead.", AnswersFlags)
 _add(

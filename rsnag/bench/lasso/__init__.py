@@ -22,12 +22,14 @@ from rsnag_server.membership.roster import Roster
 from rsnag_server.setup.constants import penalised
 from rsnag_server.state import Progress
 
-_USUAL_SETS = {"duke": 1.0, "dorothea": 0.5, "rt_polarity": 5.0, "imdb": 0.1}
+_USUAL_SETS = {"duke": 1.0, "dorothea": 0.5, "rt_polarity": 5.0, "imdb": 0.1, "golub": 1.0}
 """Each with its C."""
+_UNSCALED = {"golub"}
+"""These are always standardised."""
 _PATH_LENGTH = 20
 
 
-def run(bench: Bench) -> None:
+def run(bench: Bench, standardize: bool = False) -> None:
     workers = bench.workers
     sets = [
         replace(data, C=bench.reading.C or _USUAL_SETS.get(data.name, data.C))
@@ -48,8 +50,10 @@ def run(bench: Bench) -> None:
         "columns' norms."
     )
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-        steps = tracked("Fitting", sets, len(sets))
-        rows = [_measure(SolvedProblem.of(data, workers, lasso=True)) for data in steps]
+        rows = []
+        for data in tracked("Fitting", sets, len(sets)):
+            scaled = standardize or data.name in _UNSCALED
+            rows.append(_measure(SolvedProblem.of(data, workers, lasso=True, standardize=scaled)))
     bench.table("lasso", rows)
 
 
@@ -65,6 +69,7 @@ def _measure(problem: SolvedProblem) -> Row:
     return {
         "data": data.name,
         "C": data.C,
+        "standardised": "yes" if problem.standardize else "no",
         "optimum": f"{problem.optimum:.10g}",
         "kept": int(np.count_nonzero(coefficients)),
         "dense round, kB": dense / 1e3,

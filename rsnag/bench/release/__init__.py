@@ -1,5 +1,6 @@
 """`rsnag bench release`: a default fit's bytes and CPU time, against another release's."""
 
+import functools
 import json
 import os
 import subprocess
@@ -8,6 +9,8 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from rsnag.bench.harness import (
     GAP,
@@ -19,12 +22,14 @@ from rsnag.bench.harness import (
     machine,
     tracked,
 )
+from rsnag.bench.harness.timing import SMALLEST_ROUND, best_of
+from rsnag.bench.speed.rounds import bioresponse
 from rsnag.results.reports import total
 from rsnag_common.errors import InputError, RunError, printable
 
 _USUAL_SETS = "duke", "dorothea", "rt_polarity", "news20_bin", "flights", "imdb"
 _SOURCE_FOLDERS = ".", "common", "proto", "worker", "server"
-_TIMED_ROUNDS = 4, 44
+_SOFTMAX_ROUNDS = 4, 44
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,8 @@ def run(bench: Bench, against: Path) -> None:
     bench.say(
         f"Default fits with {workers} workers in one process, on {machine()}. Bytes are the "
         f"meter's, over all phases and both directions, to within {GAP:g} of the optimum. Softmax "
-        "is timed by the round instead: the CPU time between a fit of {} rounds and one of "
-        "{}.".format(*_TIMED_ROUNDS)
+        "and rs-nag at r = 1 are timed by the round instead. For softmax that is the CPU time "
+        "between a fit of {} rounds and one of {}.".format(*_SOFTMAX_ROUNDS)
     )
     fits: list[Row] = []
     rounds: list[Row] = []
@@ -72,10 +77,15 @@ def run(bench: Bench, against: Path) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             stored = data.save(Path(scratch, "rows.npz"))
             if data.loss == "softmax":
-                then, now = (_round_seconds(each, stored, data, workers) for each in releases)
-                rounds.append({"data": data.name, **_compared("CPU s a round", then, now)})
+                rounds.append(_round_row(releases, stored, data, _SOFTMAX_ROUNDS, workers=workers))
             else:
                 fits.append(_fit_row(releases, stored, SolvedProblem.of(data, workers)))
+    with tempfile.TemporaryDirectory() as scratch:
+        data = bioresponse(bench)
+        stored, turns = data.save(Path(scratch, "rows.npz")), 1 if bench.quick else 5
+        counts = 100, 400 if bench.quick else 5100
+        options = SMALLEST_ROUND | {"workers": 1, "fit_intercept": False}
+        rounds.append(_round_row(releases, stored, data, counts, turns, **options))
     if len(fits) > 1:
         fits.append(geometric_means(fits))
     for name, rows in ("release-fits", fits), ("release-rounds", rounds):
@@ -98,13 +108,27 @@ def _fit_row(releases: tuple[_Release, _Release], stored: Path, problem: SolvedP
     }
 
 
-def _round_seconds(release: _Release, stored: Path, data: Dataset, workers: int) -> float:
-    short, long = (
-        release.fit(stored, data, workers=workers, max_rounds=count, tol=0)
-        for count in _TIMED_ROUNDS
-    )
-    played = long["report"]["rounds"] - short["report"]["rounds"]
-    return float(long["seconds"] - short["seconds"]) / max(int(played), 1)
+def _round_row(
+    releases: tuple[_Release, _Release],
+    stored: Path,
+    data: Dataset,
+    counts: tuple[int, int],
+    turns: int = 1,
+    **options: Any,
+) -> Row:
+    """From the difference between a short fit and a long one, each the quickest of its turns."""
+
+    def seconds(release: _Release, count: int) -> float:
+        fit = release.fit(stored, data, turns=turns, max_rounds=count, tol=0, **options)
+        if fit["report"]["rounds"] != count:
+            raise RunError(f"A fit of {data.name} ended within {count} rounds, too soon to time.")
+        return float(fit["seconds"])
+
+    timers = [functools.partial(seconds, each, count) for count in counts for each in releases]
+    short, long = np.reshape(best_of(turns, *timers), (2, 2))
+    then, now = (1e3 * (long - short) / (counts[1] - counts[0])).tolist()
+    names = {"data": data.name, "method": options.get("method", "auto")}
+    return names | _compared("CPU ms a round", then, now)
 
 
 def _compared(measure: str, then: float, now: float) -> Row:

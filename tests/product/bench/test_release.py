@@ -28,6 +28,7 @@ def test_the_other_release_is_the_one_that_runs(tmp_path):
     with (tmp_path / "out" / "release-fits.csv").open() as stream:
         (row,) = csv.DictReader(stream)
     assert float(row["bytes, now ÷ then"]) == int(row["bytes now"]) / int(row["bytes then"]) < 0.7
+    assert "rs-nag" in (tmp_path / "out" / "release-rounds.csv").read_text("utf-8")
 
 
 def test_a_folder_without_a_working_release_is_named(tmp_path):

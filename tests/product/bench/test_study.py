@@ -21,3 +21,6 @@ def test_the_search_and_the_cold_fits_draw_the_same_curve(tmp_path):
     for row in verdicts:
         assert float(row["curve's gap"]) < 0.002
         assert row["best C"] == row["cold best C"]
+    (row,) = csv.DictReader((tmp_path / "side-by-side.csv").read_text("utf-8").splitlines())
+    assert int(row["the folds' round trips"]) < int(row["round trips"])
+    assert float(row["round trips ÷ in turn"]) < 0.8
