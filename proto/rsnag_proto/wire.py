@@ -44,9 +44,9 @@ def encode_down(number: int, message: Down) -> bytes:
         body.want_loss = True
     if message.closing:
         body.closing = True
-    _write_payload(body.instruction, message.instruction.payload)
+    _write_payload(instruction := body.instruction, message.instruction.payload)
     if message.instruction.command:
-        body.instruction.command = message.instruction.command
+        instruction.command = message.instruction.command
     return frame.SerializeToString()
 
 
@@ -55,7 +55,7 @@ def decode_down(data: bytes) -> tuple[int, Down]:
     if name != "round":
         return frame.number, _decode(frame, name)
     body = frame.round
-    instruction = Instruction(_read_payload(body.instruction), body.instruction.command)
+    instruction = Instruction(_read_payload(source := body.instruction), source.command)
     return frame.number, Round(body.seed, instruction, body.want_loss, body.closing)
 
 
@@ -81,7 +81,9 @@ def decode_up(data: bytes) -> tuple[int, Up]:
         return frame.number, _decode(frame, name)
     body = frame.answer
     loss = body.loss if body.HasField("loss") else None
-    return frame.number, Answer(_read_payload(body.payload, body.payload.gain), loss, body.overflow)
+    return frame.number, Answer(
+        _read_payload(source := body.payload, source.gain), loss, body.overflow
+    )
 
 
 def bundle(requests: Mapping[int, Down]) -> messages.InFolds:

@@ -139,7 +139,7 @@ class Worker:
         asked = request if isinstance(request, m.SumRequest) else None
         if asked is not None:
             frame, request = asked.request, wire.decode_down(asked.request)[1]
-        if self._masks is None:
+        if self._masks is None and self._settings.policy.secure_aggregation:
             self._settings.policy.apply(self._settings.policy.unmasked())
         if number > self._last_number:  # else the reply was lost, or is wanted on other scales
             self._obey(frame, number, request)
@@ -234,6 +234,14 @@ class Worker:
             raise InputError(text, redacted=text)
 
     def _obey(self, frame: bytes, number: int, request: m.Down) -> m.Up | Summands:
+        is_round = isinstance(request, m.Round)
+        reply = self._job.serve(request) if is_round else self._serve(frame, request)
+        self._last_request = frame
+        self._last_number, self._last_reply = number, reply
+        return reply
+
+    def _serve(self, frame: bytes, request: m.Down) -> m.Up | Summands:
+        """Any request but a round may change the sheet, or what the objective is built by."""
         self._turn_to_sheet(request)
         if isinstance(request, m.Evaluate) and request.model is not None:
             reply = self._take_model(request, request.model)
@@ -245,8 +253,6 @@ class Worker:
             self._built_by += (frame,)
         if isinstance(request, m.Encode):
             self._before_folds = len(self._built_by)
-        self._last_request = frame
-        self._last_number, self._last_reply = number, reply
         return reply
 
     def _turn_to_sheet(self, request: m.Down) -> None:

@@ -50,7 +50,8 @@ class Penalty(ABC):
     def bound(self, vector: Vector) -> Vector:
         """The penalty's part of the smoothness matrix, times a vector."""
         product = self.curvature * vector
-        product[self.unpenalised] = 0.0
+        if len(self.unpenalised):
+            product[self.unpenalised] = 0.0
         return product
 
     def covered(self, points: Vector) -> Vector:

@@ -17,6 +17,8 @@ from rsnag_server.stopping.audits import SKETCH_MARGIN, Inspection
 from rsnag_server.stopping.certificate import Certificate, Finding
 from rsnag_server.stopping.curvature import Gap
 
+_NO_GAP = Gap(0.0)
+
 
 class _Smooth(Certificate):
     def at_end(self, reason: str) -> Finding:
@@ -137,7 +139,8 @@ class _Smooth(Certificate):
 
 class _Penalised(_Smooth):
     def _distance(self, norm2: float, bound: float, loss: float) -> float:
-        return bound / self._allowance(Gap(0.0 if bound > abs(loss) else bound), loss, self._tol)
+        gap = _NO_GAP if bound > abs(loss) else Gap(bound)
+        return bound / self._allowance(gap, loss, self._tol)
 
 
 class StrongConvexity(_Penalised):

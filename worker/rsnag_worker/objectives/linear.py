@@ -268,11 +268,11 @@ class _SparseColumnView:
 
     def project(self, point: Vector) -> Vector:
         objective, rows = self._objective, self._rows
-        margins = point[objective.dimension :][rows]
+        margins = point[objective.dimension :].take(rows)
         if objective.offsets is not None:
             margins += objective.offsets[rows]
-        derivatives = objective.function.derivatives(margins, objective.targets[rows])
-        derivatives *= objective.weights[rows]
+        derivatives = objective.function.derivatives(margins, objective.targets.take(rows))
+        derivatives *= objective.weights.take(rows)
         return np.array([self._scale * float(self._entries.dot(derivatives))])
 
     def lift(self, values: Vector) -> Vector:
