@@ -1,18 +1,25 @@
 """What secure aggregation costs: rounds, bytes and CPU time beside the same fit without masks."""
 
-import statistics
 from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from rsnag.bench.harness import GAP, Bench, Dataset, Measurement, Row, measure, tracked
+from rsnag.bench.harness import (
+    GAP,
+    Bench,
+    Dataset,
+    Measurement,
+    Row,
+    geometric_means,
+    measure,
+    tracked,
+)
 
 _USUAL_SETS = ("duke", "dorothea", "rt_polarity", "flights", "imdb")
 _LASSO_C = {"duke": 1.0, "dorothea": 0.5, "rt_polarity": 5.0, "imdb": 0.1}
 _SITES = (3, 4, 10, 20, 50)
 _GROWTH_SET = "rt_polarity"
-_RATIOS = ("rounds, ratio", "round trips, ratio", "bytes, ratio", "CPU, ratio")
 
 
 def run(bench: Bench) -> None:
@@ -26,8 +33,7 @@ def run(bench: Bench) -> None:
     )
     with threadpool_limits(1, "blas"):
         rows = [_compare(data, workers) for data in tracked("Fitting", sets, len(sets))]
-        means = {key: statistics.geometric_mean(row[key] for row in rows) for key in _RATIOS}
-        bench.table("masks", [*rows, {"data": "geometric mean", **means}])
+        bench.table("masks", [*rows, geometric_means(rows)])
 
         bench.say("The lasso. A dense round is 4 bytes for each coefficient, each way, a site.")
         lassos = [
@@ -63,10 +69,10 @@ def _compare(data: Dataset, sites: int) -> Row:
         "masked rounds": masked.rounds,
         "kB": plain.bytes / 1e3,
         "masked kB": masked.bytes / 1e3,
-        "rounds, ratio": masked.rounds / plain.rounds,
-        "round trips, ratio": masked.round_trips / plain.round_trips,
-        "bytes, ratio": masked.bytes / plain.bytes,
-        "CPU, ratio": masked.cpu_seconds / plain.cpu_seconds,
+        "rounds ÷ unmasked": masked.rounds / plain.rounds,
+        "round trips ÷ unmasked": masked.round_trips / plain.round_trips,
+        "bytes ÷ unmasked": masked.bytes / plain.bytes,
+        "CPU ÷ unmasked": masked.cpu_seconds / plain.cpu_seconds,
         "loss, relative difference": masked.report["loss"] / plain.report["loss"] - 1,
     }
 
@@ -81,7 +87,7 @@ def _lasso(data: Dataset, sites: int) -> Row:
         "masked rounds": masked.rounds,
         "in dense rounds": plain.bytes / dense,
         "masked, in dense rounds": masked.bytes / dense,
-        "CPU, ratio": masked.cpu_seconds / plain.cpu_seconds,
+        "CPU ÷ unmasked": masked.cpu_seconds / plain.cpu_seconds,
     }
 
 

@@ -140,3 +140,13 @@ def test_describe_names_the_release_that_it_needs(release, today, data):
     assert worker.finish() == 2
     assert "describe needs release 0.3.0" in worker.log
     coordinator.process.kill()
+
+
+@each_release
+def test_masks_name_the_release_that_they_need(release, today, data, tmp_path):
+    options = ["--workers", 3, "--secure-aggregation", "--out", tmp_path]
+    coordinator, address = today.serve(*options)
+    worker = release.work(address, *JOBS["missing-drop"].sites[0], folder=data)
+    assert worker.finish() == 2
+    assert "--secure-aggregation needs release 0.3.0" in worker.log
+    coordinator.process.kill()
