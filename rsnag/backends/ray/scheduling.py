@@ -40,8 +40,9 @@ class Scheduler(ABC):
 
 def scheduler_for(bundle: Bundle, workers: int) -> Scheduler:
     context: Any = ray.get_runtime_context()
-    if context.should_capture_child_tasks_in_placement_group:
-        return CallersGroup(bundle, workers, context.get_assigned_resources())
+    group = ray.util.get_current_placement_group()
+    if group is not None and context.should_capture_child_tasks_in_placement_group:
+        return CallersGroup(group, bundle, workers, context.get_assigned_resources())
     return OwnGroup(bundle, workers) if bundle else ByLoad()
 
 
@@ -109,12 +110,9 @@ class OwnGroup(Scheduler):
 class CallersGroup(Scheduler):
     """Within the share of a caller that keeps its children to its group, as a Tune trial does."""
 
-    def __init__(self, bundle: Bundle, workers: int, held: Bundle) -> None:
-        self._bundle = bundle
-        group = ray.util.get_current_placement_group()
-        assert group is not None
-        self._group = group
-        specs = self._group.bundle_specs
+    def __init__(self, group: Any, bundle: Bundle, workers: int, held: Bundle) -> None:
+        self._group, self._bundle = group, bundle
+        specs = group.bundle_specs
         room = {name: sum(s.get(name, 0) for s in specs) - held.get(name, 0) for name in bundle}
         cure = "give the group (in Tune, the trial) a further bundle for each worker"
         require_room(bundle, workers, room, "the caller's placement group", cure)

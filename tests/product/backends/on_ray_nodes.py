@@ -10,13 +10,15 @@ import sys
 import threading
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
-from support import classification, fit, regression, shards, wait_for
+from support import RSNAG, classification, fit, regression, shards, wait_for
 
 import rsnag
 from rsnag.backends.ray.objects import BlockSource, dataset_sources
@@ -110,14 +112,17 @@ def test_the_demand_shows_and_is_named_until_the_join_timeout(ray, caplog):
     assert list(pending[0]["bundles"].values()) == [{"CPU": 3, "memory": 1e9}] * 2
 
 
-def test_a_dataset_gives_scikit_learns_model_and_is_scored_in_batches(ray, nodes, frame, folder):
-    rows = ray.data.read_parquet(folder, ray_remote_args=ONE_PROCESS)
-    model = rsnag.Ridge(workers=3, missing="mean").fit(rows, "cost", sample_weight="weight")
+def test_masked_sums_of_a_dataset_give_scikit_learns_model(ray, nodes, frame, folder):
+    rows = ray.data.read_parquet(folder, override_num_blocks=2, ray_remote_args=ONE_PROCESS)
+    model = rsnag.Ridge(workers=3, missing="mean", secure_aggregation=True)
+    model.fit(rows, "cost", sample_weight="weight")
+    assert model.report_["secure_aggregation"]
     X = pd.get_dummies(frame[["age", "dose", "region"]]).fillna(frame.dose.mean())
     expected = linear_model.Ridge().fit(X, frame.cost, frame.weight)
     assert list(model.feature_names_in_) == list(X.columns)
     assert model.coef_ == pytest.approx(expected.coef_, abs=1e-7)
     assert not rows.context.execution_options.preserve_order
+    rows = ray.data.from_arrow(pyarrow.table(frame))
 
     def guess(batch):
         return {"age": batch["age"], "guess": model.predict(batch)}
@@ -125,14 +130,15 @@ def test_a_dataset_gives_scikit_learns_model_and_is_scored_in_batches(ray, nodes
     scored = rows.map_batches(guess, **ONE_PROCESS)
     guesses = scored.to_pandas().set_index("age").guess[frame.age]
     assert guesses.to_numpy() == pytest.approx(expected.predict(X), abs=1e-6)
-    model.set_params(workers=1)
+    model.set_params(workers=1, secure_aggregation=False)
     r2 = expected.score(X, frame.cost, frame.weight)
     assert model.score(rows, "cost", sample_weight="weight") == pytest.approx(r2)
 
 
 def test_a_dataset_is_cut_and_cross_validated_as_its_files_are(ray, nodes, folder):
     files = [FileSource(f"shard {k}", folder, (k, 3)) for k in range(3)]
-    blocks = dataset_sources(ray.data.read_parquet(folder, ray_remote_args=ONE_PROCESS), 3, 1)
+    tables = [pyarrow.parquet.read_table(path) for path in sorted(folder.iterdir())]
+    blocks = dataset_sources(ray.data.from_arrow(tables), 3, 1)
     assert [len(source.rows) for source in blocks] == [101, 100, 100]
     options = {"label": "cost", "missing": "mean", "C": (0.01, 1.0), "cv": 3}
     outcome, where = fit_and_look(blocks, backend="ray", **options)
@@ -220,7 +226,7 @@ def test_actors_go_to_the_idle_node(ray, nodes):
 
 
 def test_with_every_cpu_taken_only_a_fit_that_asks_for_one_waits(ray, nodes, frame, caplog):
-    rows = ray.data.from_pandas(frame.dropna())
+    rows = ray.data.from_arrow(pyarrow.table(frame.dropna().reset_index(drop=True)))
     model = rsnag.Ridge(workers=1, ray_options={"num_cpus": 1})
     patient = threading.Thread(target=model.fit, args=(rows, "cost"))
     with taken(ray, [{"CPU": 2}] * 3):
@@ -270,13 +276,14 @@ def job_environment(ray):
     }
 
 
-def test_a_job_uses_its_own_cluster(ray, nodes, folder):
-    options = ["--ray-options", '{"resources": {"fast": 1}}', "--workers", "1"]
+def test_a_job_uses_its_own_cluster_and_says_what_it_waits_for(ray, nodes, folder, spawn):
+    options = ["--ray-options", '{"resources": {"fast": 1}}', "--workers", 1]
     options += ["--label", "cost", "--missing", "drop"]
-    command = [sys.executable, "-m", "rsnag", "fit", folder, "--backend", "ray", *options]
-    done = subprocess.run(command, env=job_environment(ray), capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr  # a private Ray has nothing "fast"
-    assert "RAY_ADDRESS" not in done.stderr
+    with taken(ray, [{"CPU": 1, "fast": 1}]), mock.patch.dict(os.environ, job_environment(ray)):
+        job = spawn(*RSNAG, "fit", folder, "--backend", "ray", *options)
+        wait_for(lambda: job.poll() is not None or "Waiting for Ray to reserve 1 fast" in job.log)
+    assert job.finish() == 0, job.log  # a private Ray has nothing "fast"
+    assert "Waiting for Ray" in job.log and "RAY_ADDRESS" not in job.log
 
 
 def test_the_example_runs_as_a_job(ray, nodes):
@@ -313,13 +320,22 @@ def test_a_node_is_killed_and_the_model_is_the_same(ray, cluster, nodes, tmp_pat
     assert outcome.x == pytest.approx(fit(files, **options).x, rel=1e-9)
 
 
-def test_rows_that_cannot_be_made_again_end_the_run_with_the_reason(ray, cluster, nodes):
-    def unseeded():
-        return pd.DataFrame(np.random.default_rng().random((5000, 5)), columns=list("abcdy"))
+def test_a_node_is_killed_under_masks(cluster, nodes):
+    sources = shards(*classification(), 3)
+    options = {"method": "lbfgs", "tol": 1e-12, "secure_aggregation": True}
+    outcome = lose_a_node(cluster, sources, nodes[1], **options)
+    assert outcome.report["faults"]
+    assert outcome.x == pytest.approx(fit(sources, **options).x, rel=1e-9)
 
-    block = ray.remote(unseeded).options(scheduling_strategy=preferably_on(ray, nodes[1])).remote()
+
+def test_a_block_that_is_made_again_with_other_rows_ends_the_run(ray, cluster, nodes):
+    def unseeded():
+        return pyarrow.table(list(np.random.default_rng().random((5, 5000))), names=list("abcdy"))
+
+    victim = cluster.add(2)
+    block = ray.remote(unseeded).options(scheduling_strategy=preferably_on(ray, victim)).remote()
     ray.wait([block], fetch_local=False)
     sources = [BlockSource("shard 0", range(5000), (0, 1), ((block, range(5000)),))]
     busy = taken(ray, [{"CPU": 1, "fast": 1}])  # which sends the actor to the block's node
     with busy, pytest.raises(rsnag.InputError, match="does not repeat"):
-        lose_a_node(cluster, sources, nodes[1], method="gd", tol=0)
+        lose_a_node(cluster, sources, victim, method="gd", tol=0)
