@@ -14,8 +14,8 @@ from rsnag.results import folder as outputs
 from rsnag.results.fitted import Stored, for_scoring, stored_model
 from rsnag_common.arrays import Vector
 from rsnag_common.messages import Survey
-from rsnag_server.membership.cluster import Interrupted
 from rsnag_server.membership.connections import WorkerLost
+from rsnag_server.membership.delivery import Interrupted
 from rsnag_server.membership.refusals import Refusal
 from rsnag_server.run import Outcome, Run
 from rsnag_server.setup.phases import ProblemSetup

@@ -26,7 +26,8 @@ from rsnag_server.coordinator import Coordinator, Ending
 from rsnag_server.launch import begin
 from rsnag_server.masking.masks import Masks
 from rsnag_server.membership import releases
-from rsnag_server.membership.cluster import Cluster, Interrupted
+from rsnag_server.membership.cluster import Cluster
+from rsnag_server.membership.delivery import Interrupted
 from rsnag_server.membership.roster import Roster
 from rsnag_server.options import Options, check_masked_sites, check_sites
 from rsnag_server.queries import Steps
