@@ -1,6 +1,6 @@
 """Users' text and figures, as messages and tables show them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 
 def listing(items: Iterable[str], most: int = 6) -> str:
@@ -29,3 +29,11 @@ def size(count: float) -> str:
         if count >= 0.9995 * step:
             return f"{count / step:.3g} {unit}"
     return f"{count:.0f} B"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """The lines of a table whose first column is names, and whose others are figures."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        figures = (cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
+        yield f"  {name.ljust(first)}{''.join(figures)}".rstrip()

@@ -15,6 +15,7 @@ from rsnag.cli.data_flags import CellFlags, Drop, FileFlags, Where
 from rsnag.cli.flags import SecretFlags, SecureAggregation, flag, grouped
 from rsnag.cli.listening import SiteFlags
 from rsnag_common.errors import InputError, printable
+from rsnag_common.text import aligned
 
 if TYPE_CHECKING:
     from rsnag.results.description import PrintedTable
@@ -94,19 +95,11 @@ def _show(report: "Report") -> None:
 
 def _lines(layout: "PrintedTable", width: int) -> Iterator[str]:
     """In as many blocks as it takes for each to fit the width."""
-    lines = [[layout.title, *layout.headings]]
-    lines += [[f"  {title}", *cells] if cells else [title] for title, *cells in layout.lines]
-    lines = [[printable(cell, 40) for cell in line] for line in lines]
-    first, *sizes = (
-        max(map(len, cells)) for cells in zip(*(line for line in lines if line[1:]), strict=True)
-    )
-    blocks: list[list[int]] = [[]]
-    for place, size in enumerate(sizes):
-        if blocks[-1] and first + sum(sizes[k] + 2 for k in blocks[-1]) + size + 2 > width:
-            blocks.append([])
-        blocks[-1].append(place)
-    for block in blocks:
+    rows = [[printable(cell, 40) for cell in row] for row in layout.rows("  ", str)]
+    rows.insert(0, [printable(cell, 40) for cell in (layout.title, *layout.headings)])
+    names, *columns = zip(*rows, strict=True)
+    widest = max(len(cell) for column in columns for cell in column)
+    count = max(1, (width - 2 - max(map(len, names))) // (widest + 2))
+    for first in range(0, len(columns), count):
         yield ""
-        for title, *cells in lines:
-            figures = "".join(cells[k].rjust(sizes[k] + 2) for k in block if cells)
-            yield f"{title:<{first}}{figures}".rstrip()
+        yield from aligned(list(zip(names, *columns[first : first + count], strict=True)))

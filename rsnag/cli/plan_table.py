@@ -3,14 +3,14 @@
 import contextlib
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from rsnag.cli.display import duration
 from rsnag_common.errors import InputError
 from rsnag_common.problem.task import Problem
 from rsnag_common.sketches import SKETCHES
-from rsnag_common.text import counted, size
+from rsnag_common.text import aligned, counted, size
 from rsnag_server.options import Options, SolverOptions
 from rsnag_server.planning import planner
 from rsnag_server.setup.phases import ProblemSetup
@@ -79,7 +79,7 @@ def _sketches(problem: Problem, rank: int) -> Iterator[str]:
         omega, ell = kind.moments(problem.dimension, rank, problem.r_eff, problem.delta)
         q = rank * math.sqrt(omega * ell)
         rows.append([name, *map(_figure, (omega, ell, q, q / problem.dimension))])
-    yield from _table(rows)
+    yield from aligned(rows)
 
 
 def _choices(setup: ProblemSetup, options: Options) -> Iterator[str]:
@@ -97,7 +97,7 @@ def _choices(setup: ProblemSetup, options: Options) -> Iterator[str]:
         label = str(estimate.plan) + " *" * (estimate == chosen)
         time = [] if estimate.seconds is None else [_figure(estimate.seconds)]
         rows.append([label, _figure(math.ceil(estimate.rounds)), size(estimate.bytes), *time])
-    yield from _table(rows)
+    yield from aligned(rows)
 
 
 def _alternatives(setup: ProblemSetup, options: Options) -> Iterator[planner.Estimate]:
@@ -115,10 +115,3 @@ def _alternatives(setup: ProblemSetup, options: Options) -> Iterator[planner.Est
 
 def _figure(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
-
-
-def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        figures = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-        yield "  " + "  ".join([name.ljust(widths[0]), *figures])

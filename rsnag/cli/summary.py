@@ -13,7 +13,7 @@ from rsnag.results.reports import (
     total,
 )
 from rsnag_common.errors import printable
-from rsnag_common.text import counted, listing, size
+from rsnag_common.text import aligned, counted, listing, size
 from rsnag_server.inference import RATIOS, WALD
 
 log = logging.getLogger("rsnag")
@@ -136,11 +136,7 @@ def _show_coefficients(report: Report, folder: Path) -> None:
 def _show_table(rows: list[list[str]]) -> None:
     """The first column is the user's text, and the others are figures."""
     rows = [[printable(name, 40), *cells] for name, *cells in rows]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    print()
-    for name, *cells in rows:
-        figures = (cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
-        print(f"  {name.ljust(first)}{''.join(figures)}", flush=True)
+    print("", *aligned(rows), sep="\n", flush=True)
 
 
 def _method(report: Report) -> str:

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ _NOTES = {
     f"ones to hide their counts. A level that may be among them shows {UNKNOWN}.",
 }
 
+_Levels = dict[tuple[str, ...], dict[str, TableRow]]
+"""The rows of each site, group and column, by level."""
+
 
 class PrintedTable(NamedTuple):
     """Each line starts with its title. A line that has nothing else begins a column of the data."""
@@ -31,6 +34,13 @@ class PrintedTable(NamedTuple):
     lines: list[list[str]]
     is_detail: bool
     """Whether it is of the groups at one site."""
+
+    def rows(self, indent: str, emphasise: Callable[[str], str]) -> list[list[str]]:
+        blank = [""] * len(self.headings)
+        return [
+            [indent + name, *cells] if cells else [emphasise(name), *blank]
+            for name, *cells in self.lines
+        ]
 
 
 def headline(report: Report) -> str:
@@ -42,14 +52,17 @@ def headline(report: Report) -> str:
 
 def layouts(report: Report) -> Iterator[PrintedTable]:
     """By site; then by group, pooled and at each site."""
+    found: _Levels = defaultdict(dict)
+    for row in report["table"]:
+        found[row[:3]][row.level] = row
     sites = list(report["sizes"]) if report["workers"] > 1 else [POOLED]
     if len(sites) > 1 or not report["by"]:
         title = "By site" if len(sites) > 1 else "All rows"
-        yield _layout(report, title, {site: (site, "") for site in sites})
+        yield _layout(report, found, title, {site: (site, "") for site in sites})
     groups = report["sizes"][POOLED]
     for site in sites if report["by"] else ():
         title = f"By {report['by']}" + ("" if site == POOLED else f", at {site}")
-        yield _layout(report, title, {group or POOLED: (site, group) for group in groups})
+        yield _layout(report, found, title, {group or POOLED: (site, group) for group in groups})
 
 
 def notes(report: Report) -> Iterator[str]:
@@ -80,10 +93,9 @@ def as_csv(report: Report) -> str:
     return text.getvalue()
 
 
-def _layout(report: Report, title: str, places: Mapping[str, tuple[str, str]]) -> PrintedTable:
-    found: dict[tuple[str, ...], dict[str, TableRow]] = defaultdict(dict)
-    for row in report["table"]:
-        found[row[:3]][row.level] = row
+def _layout(
+    report: Report, found: _Levels, title: str, places: Mapping[str, tuple[str, str]]
+) -> PrintedTable:
     lines = [["rows", *(_count(report["sizes"][site][group]) for site, group in places.values())]]
     for name, kind in report["kinds"].items():
         if not all(cells := [found[*place, name] for place in places.values()]):
@@ -122,8 +134,9 @@ def _level(rows: dict[str, TableRow], level: str, kind: str) -> str:
     if level not in rows:
         return UNKNOWN if filled is None else "0"
     count = rows[level].count
-    has_share = count and filled and kind == "category" and level != WITHHELD
-    return _count(count) + (f" ({100 * (count or 0) / (filled or 1):.1f}%)" if has_share else "")
+    if count and filled and kind == "category" and level != WITHHELD:
+        return f"{count:,} ({count / filled:.1%})"
+    return _count(count)
 
 
 def _count(count: int | None) -> str:
