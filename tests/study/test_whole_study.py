@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -69,6 +70,13 @@ def assert_same(found, expected):
     assert found == pytest.approx(np.append(expected.coef_, expected.intercept_), abs=2e-3)
 
 
+def written_since(path, moment):
+    try:
+        return path.stat().st_mtime > moment
+    except FileNotFoundError:  # while it is being replaced
+        return False
+
+
 def test_a_whole_study(study, tmp_path):
     tables = [patients(rows, seed) for seed, rows in enumerate((150, 120, 180))]
     tests = [patients(400, seed) for seed in range(3, 6)]
@@ -90,11 +98,13 @@ def test_a_whole_study(study, tmp_path):
     search = [*only("outcome", "fold"), "--C=0.001,0.03,1", "--cv=3", "--groups=fold", "--resume"]
     search += ["--method=lbfgs", "--tol=1e-11", "--checkpoint-every=0"]
     first = study.serve("tuned", *search)
-    wait_for((tmp_path / "tuned" / "checkpoint.npz").exists)
+    checkpoint = tmp_path / "tuned" / "checkpoint.npz"
+    wait_for(checkpoint.exists)
     first.kill()
     first.wait()
+    killed_at = time.time()
     second = study.serve("tuned", *search)
-    wait_for(lambda: "Fold 2 of 3" in second.log)
+    wait_for(lambda: written_since(checkpoint, killed_at))
     second.send_signal(signal.SIGINT)
     assert second.finish() == 130
     assert "Resuming at fold" in second.log

@@ -128,7 +128,7 @@ def _round_row(
     short, long = np.reshape(best_of(turns, *timers), (2, 2))
     then, now = (1e3 * (long - short) / (counts[1] - counts[0])).tolist()
     names = {"data": data.name, "method": options.get("method", "auto")}
-    return names | _compared("CPU ms a round", then, now)
+    return {**names, **_compared("CPU ms a round", then, now)}
 
 
 def _compared(measure: str, then: float, now: float) -> Row:

@@ -40,7 +40,7 @@ def run(
     fits = search.side_by_side
     steps = {fold: follow(fit) for fold, fit in fits.items()}
     results: dict[int, Any] = dict.fromkeys(fits)
-    trips, clock = cluster.round_trips, time.monotonic()
+    trips, clock, has_moved = cluster.round_trips, time.monotonic(), False
     while fits:
         queries: dict[int, FitQuery] = {}
         for fold, result in results.items():  # the first may cut the grid short for the others
@@ -54,7 +54,8 @@ def run(
         search.seconds, clock = search.seconds + time.monotonic() - clock, time.monotonic()
         if fits:
             search.is_between_rounds = True
-            save()
+            if has_moved:
+                save()
             cluster.heed_stop()
             results = ask_together(cluster, queries)
-            search.is_between_rounds = False
+            search.is_between_rounds, has_moved = False, True

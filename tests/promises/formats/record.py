@@ -10,7 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from support import TABLE_METHODS, classification, fit, named
+import numpy as np
+from support import TABLE_METHODS, classification, fit, named, shards
 
 from rsnag.backends.local_files import file_sources
 
@@ -21,6 +22,21 @@ RATES = {"label": "visits", "loss": "poisson", "exposure": "years", "standard_er
 
 def sources(folder):
     return file_sources(sorted(folder.glob("site*.csv")), None)
+
+
+WIDE_LASSO = {"l1_ratio": 1, "standardize": True, "C": 0.3}
+
+
+def wide_sources():
+    """Enough features for coarse units. RandomState's stream never changes."""
+    X = np.random.RandomState(0).randint(0, 100, (16, 1000)).astype(float)
+    return shards(X, 1.0 * (X[:, 0] > X[:, 1]))
+
+
+def record_wide_lasso(folder):
+    with tempfile.TemporaryDirectory() as out:
+        fit(wide_sources(), lambda seen: seen.round >= 8, out=out, **WIDE_LASSO)
+        shutil.copy(Path(out, "checkpoint.npz"), folder / "wide-lasso.npz")
 
 
 def record(folder):
@@ -42,6 +58,7 @@ def record(folder):
         with contextlib.suppress(KeyboardInterrupt):  # in the second fold, so there is no model
             fit(sources(folder), lambda seen: next(losses) == 30, out=out, **OPTIONS | SEARCH)
         shutil.copy(Path(out, "checkpoint.npz"), folder / "search.npz")
+    record_wide_lasso(folder)
     lines = [f"{a:.3f},{1 + k % 3},{round(abs(a + b))}" for k, (a, b, _) in enumerate(X)]
     (folder / "counts.csv").write_text("\n".join(["dose,years,visits", *lines]) + "\n")
     with tempfile.TemporaryDirectory() as out:

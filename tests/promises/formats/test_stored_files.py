@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from promises.formats.record import OPTIONS, SEARCH, sources
+from promises.formats.record import OPTIONS, SEARCH, WIDE_LASSO, sources, wide_sources
 from support import coefficients_in, fit, named, report_in
 
 import rsnag
@@ -70,3 +70,13 @@ def test_a_stored_poisson_model_predicts_counts(folder, tmp_path):
     residuals = rows.visits - predicted.prediction
     assert [residuals.sum(), residuals @ rows.dose] == pytest.approx([0, 0], abs=1e-6)
     assert np.load(folder / "rates.npz")["format_version"] >= 2
+
+
+@pytest.mark.parametrize("folder", VERSIONS[2:], ids=lambda folder: folder.name)
+def test_a_stored_lasso_in_coarse_units_resumes(folder, tmp_path, caplog):
+    shutil.copy(folder / "wide-lasso.npz", tmp_path / "checkpoint.npz")
+    caplog.set_level("INFO", "rsnag")
+    resumed = fit(wide_sources(), out=tmp_path, resume=True, **WIDE_LASSO)
+    assert "Resuming at round" in caplog.text and not resumed.setup.units.is_coarse.all()
+    exact = fit(wide_sources(), constants="exact", **WIDE_LASSO)
+    assert resumed.report["loss"] == pytest.approx(exact.report["loss"], rel=2e-6)
