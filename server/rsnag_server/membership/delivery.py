@@ -30,6 +30,7 @@ log = logging.getLogger("rsnag")
 Reply = TypeVar("Reply")
 
 _POLL_SECONDS = 0.1
+_REPLAYED = m.Round | m.Retarget
 
 
 class _Request(NamedTuple):
@@ -189,14 +190,14 @@ class Delivery:
 
     def _commit(self) -> None:
         """Every site has obeyed the open request, so a replacement must too."""
+        message = None
         for seat, request in self._asked.items():
-            if isinstance(request.message, m.Change):
+            if isinstance(message := request.message, m.Change):
                 seat.changed_at = self.number
-        message = next((request.message for request in self._asked.values()), None)
-        if isinstance(message, m.SetUp):
-            self.journal.setup.append(self.frames)
-        elif isinstance(message, m.Round | m.Retarget):
+        if isinstance(message, _REPLAYED):
             self.journal.record(self.frames)
+        elif isinstance(message, m.SetUp):
+            self.journal.setup.append(self.frames)
         self._asked.clear()
         self._posted = {}
 
@@ -245,7 +246,7 @@ class Delivery:
         while self._owed:
             event = self._transport.receive(_POLL_SECONDS)
             if event is None or (arrival := self._take(event)) is None:
-                self._tend()
+                self._tend(may_stop=event is None or self._fold is None)
                 continue
             try:
                 accept(*arrival, event.data)
@@ -413,8 +414,9 @@ class Delivery:
         is_same = hello.last_checksum == zlib.crc32(self._asked[seat].frame)
         return is_same if hello.revision else seat not in self._unsent
 
-    def _tend(self) -> None:
-        self.heed_stop()
+    def _tend(self, may_stop: bool = True) -> None:
+        if may_stop:
+            self.heed_stop()
         if self.roster.connected == self.roster.size:
             self._gathering_since = None
         since, timeout = self._gathering_since, self._join_timeout
