@@ -29,4 +29,11 @@ class CommandLine(str):
             else:
                 for each in value if isinstance(value, list) else [value]:
                     words += [f"--{flag}", str(each)]
-        return cls(shlex.join(words))
+        return cls(" ".join(map(_quoted, words)))
+
+
+def _quoted(word: str) -> str:
+    """As a shell needs it, and legible: a formula's own quotes go inside double ones if safe."""
+    if "'" in word and not set(word) & set('"$`\\!'):
+        return f'"{word}"'
+    return shlex.quote(word)

@@ -74,6 +74,8 @@ def _entry(record: Record) -> Iterator[str]:
     if isinstance(options := record.get("options"), dict):
         options = options | {name: record[name] for name in ("formula", "where") if name in record}
         given = {k: v for k, v in options.items() if v not in (None, False, "", [], "auto")}
+        if given.get("standard_errors"):
+            given.pop("C", None)  # a default, which such a fit does not use
         yield _line("Settings", ", ".join(f"{name} = {value}" for name, value in given.items()))
     rows = record.get("rows", "Not recorded by the release that wrote this.")
     yield _line("Rows used", f"{rows:,}" if isinstance(rows, int) else rows)

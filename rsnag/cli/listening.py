@@ -21,7 +21,8 @@ DEFAULT_ADDRESS = "127.0.0.1:7070"
 class SiteFlags:
     workers: Annotated[int | None, flag("How many workers make up the run.", "N")] = None
     sites: Annotated[
-        str | None, flag("In place of --workers: one seat for each --name.", "NAME,NAME,...")
+        str | None,
+        flag("In place of --workers: wait for the sites with these names.", "NAME,NAME,..."),
     ] = None
     listen: Annotated[str, flag(f"Default: {DEFAULT_ADDRESS}.", "HOST:PORT")] = DEFAULT_ADDRESS
     join_timeout: Annotated[

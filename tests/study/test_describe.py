@@ -154,6 +154,18 @@ def test_zeros_that_stand_for_empty_cells_are_plain_to_see(tmp_path, caplog):
     assert "'visits'" not in output + caplog.text
 
 
+@pytest.mark.parametrize(("values", "is_warned"), [([5.51, 6.25], True), ([5, 6], False)])
+def test_zeros_among_small_values_are_named_unless_those_are_codes(
+    values, is_warned, tmp_path, caplog
+):
+    tables = frames()
+    for table in tables.values():
+        table["age"] = np.resize(values, len(table))
+    tables["site1"]["age"] = 0
+    _, output = run_command(tmp_path, tables)
+    assert ("'age' is 0 in 190 rows" in output + caplog.text) == is_warned
+
+
 @pytest.mark.parametrize("flags", [[], ["--na", "unknown"]])
 def test_typed_columns_and_blank_text(flags, tmp_path):
     table = pd.DataFrame({"ward": ["east", "", None, "west"] * 5, "lists": [[1]] * 20})

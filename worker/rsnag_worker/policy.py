@@ -122,7 +122,7 @@ class Policy:
             are_gaps = 0 < counts.get(EMPTY_LEVEL, 0) < self.min_category_rows
             advice = "pass --missing drop, or " * are_gaps + cure
             yield from self._values(title, ("a category", "categories"), counts, rows, advice)
-        cure = "choose another outcome, or for amounts pass --loss squared or poisson"
+        cure = "choose another outcome, or for a regression pass --loss squared or poisson"
         cure += ", or merge rare classes, as in --formula 'I(y > 0) ~ .'" * self.derived
         if len(census.classes) <= 2:  # which can be neither merged nor amounts
             cure = _FOR_ROWS[KEPT] if job.where else f"choose another outcome, or {_WITHOUT}"

@@ -66,7 +66,7 @@ class Tally:
         if rule is not _STRAY:
             rows = {_DATES: self.dates, _QUANTITIES: self.numerals}.get(rule, 0)
             if self.typed and self.numbers == self.filled:
-                rule += ". Pass --numeric if they are amounts"
+                rule += ". Pass --numeric if they are quantities"
             return Fault(rule, title, self.first, rows=rows)
         if self.signed:
             rule += ". If it is a number, write it bare, and name the decimal mark with --decimal"

@@ -96,7 +96,7 @@ class Membership:
             if claim.hello.fingerprint != seat.fingerprint:
                 reason = (
                     f"Two workers with different data are named {seat.name}, and the first to call "
-                    "has the seat. Stop the one that is out of date."
+                    "was taken. Stop the one that is out of date."
                 )
                 if reason not in self._roster.warnings:
                     self._roster.warnings.append(Notice("doubled_site", reason))

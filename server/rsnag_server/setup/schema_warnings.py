@@ -70,7 +70,7 @@ def _missing_codes(shards: Mapping[str, ShardInfo], schema: Schema) -> Iterator[
 def _guessed_classes(schema: Schema, selection: Selection) -> Iterator[str]:
     count = len(schema.classes)
     if selection.loss == "auto" and count > 3 and all(map(is_number, schema.classes)):
-        yield f"The labels were taken as {count} classes. If they are amounts, pass --loss squared."
+        yield f"The labels were taken as {count} classes. For a regression, pass --loss squared."
 
 
 def _left_out(shards: Mapping[str, ShardInfo]) -> Iterator[str]:
@@ -181,7 +181,8 @@ def _kinds(shards: Mapping[str, ShardInfo], schema: Schema, selection: Selection
         if _have_units(categories) or (2 * tally.measures >= tally.filled and not tally.typed):
             yield (
                 f"Column {quote(name)} was taken as categories ({listing(categories, 3)}). If they "
-                "are amounts or times, write the bare numbers. Otherwise --categorical ends this."
+                "are quantities or times, write the bare numbers. Otherwise --categorical "
+                "ends this."
             )
         numbers = sum(is_number(plain(category)) for category in categories)
         if numbers == len(categories):

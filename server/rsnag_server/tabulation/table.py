@@ -115,11 +115,12 @@ class FirstTable:
         """Zeros far below the other values are usually empty cells in disguise."""
         counts, (mean, sd, *_) = self._cells[POOLED][column, ""]
         count, zeros = counts[[Count.NUMBERS, Count.ZEROS]].tolist()
-        if not 0 < zeros < count - 1:
+        if not 0 < zeros < count - 1 or not np.isfinite(mean):
             return
         others = count * mean / (count - zeros)
         variance = ((count - 1) * sd**2 + count * mean**2) / (count - zeros) - others**2
-        if others > 10 and others > 3 * np.sqrt(variance) > 1e-6 * others:
+        may_be_codes = others <= 10 and abs(count * mean - round(count * mean)) < 1e-6
+        if not may_be_codes and others > 3 * np.sqrt(variance) > 1e-6 * others:
             at = {site: found[column, ""][0][Count.ZEROS] for site, found in self._cells.items()}
             where = ", ".join(f"{at[site]:,} at {site}" for site in list(at)[1:] if at[site])
             rows = counted(zeros, "row") + (f" ({where})" if where else "")

@@ -6,7 +6,7 @@ from rsnag.results.model import Model
 from rsnag.results.pages import markup
 from rsnag.results.pages.sections import scores
 from rsnag.results.pages.sections.words import figure, moment, named, names, percent
-from rsnag.results.reports import SCORED, Report, evaluations, rows_by_site
+from rsnag.results.reports import SCORED, Report, evaluations, masks, rows_by_site
 from rsnag_common.text import counted
 
 _MODELS = {
@@ -43,7 +43,7 @@ def of_evaluation(report: Report) -> Iterator[str]:
         "Nothing was trained."
     )
     yield from map(markup.warning, report["warnings"])
-    yield markup.facts(_question(report) | _scores(report))
+    yield markup.facts(_question(report) | {"masks": masks(report)} | _scores(report))
 
 
 def of_fit(report: Report, model: Model | None) -> Iterator[str]:
@@ -60,6 +60,7 @@ def of_fit(report: Report, model: Model | None) -> Iterator[str]:
     if faults := report["faults"]:
         yield markup.warning(f"A site was lost {counted(len(faults), 'time')}: see Faults, below.")
     facts = _question(report) | _terms(report, model) | {"penalty": _penalty(report)}
+    facts["masks"] = masks(report)
     yield markup.facts(facts | _scores(report) | {"command": report.get("command") or ""})
 
 

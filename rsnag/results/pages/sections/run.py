@@ -7,7 +7,7 @@ import numpy as np
 from rsnag.results.pages import charts, markup
 from rsnag.results.pages.charts import Axis, Series
 from rsnag.results.pages.sections.words import moment
-from rsnag.results.reports import Report, masks, total
+from rsnag.results.reports import Report, total
 from rsnag_common.text import size
 from rsnag_server.state import Progress
 
@@ -25,8 +25,6 @@ def traffic(report: Report) -> Iterator[str]:
         text += f" The sockets carried {size(total(link, 'socket_bytes'))}."
     yield markup.heading("Traffic")
     yield markup.paragraph(text)
-    if masks(report):
-        yield markup.paragraph(f"Secure aggregation: {masks(report)}.")
     yield _traffic_table("phase", tally["by_phase"])
     yield _traffic_table("site", tally["by_worker"])
 
