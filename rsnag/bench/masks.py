@@ -36,9 +36,8 @@ def run(bench: Bench) -> None:
         bench.table("masks", [*rows, geometric_means(rows)])
 
         bench.say("The lasso. A dense round is 4 bytes for each coefficient, each way, a site.")
-        lassos = [
-            replace(data, C=bench.reading.C or _LASSO_C.get(data.name, data.C)) for data in sets
-        ]
+        wide = [data for data in sets if data.name in _LASSO_C] or sets
+        lassos = [replace(d, C=bench.reading.C or _LASSO_C.get(d.name, d.C)) for d in wide]
         rows = [_lasso(data, workers) for data in tracked("Lasso", lassos, len(lassos))]
         bench.table("masks-lasso", rows)
 
