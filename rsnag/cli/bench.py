@@ -130,6 +130,17 @@ class AnswersFlags:
 
 
 @dataclass
+class FinetuneFlags:
+    seed: Annotated[
+        list[int] | None, flag("Repeatable. Default: 0, and 1 and 2 for the closest two.", "S")
+    ] = None
+    learning_rate: Annotated[float | None, flag("In place of each run's own.", "X")] = None
+    bfloat16: Annotated[
+        bool, flag("Multiply in bfloat16, which some CPUs do faster.", None, "--bfloat16")
+    ] = False
+
+
+@dataclass
 class PeersFlags:
     peer: Annotated[
         list[str] | None,
@@ -176,4 +187,12 @@ _add(
 )
 _add(
     "masks", "Rounds, bytes and CPU time under --secure-aggregation, against the same fit without."
+)
+_add(
+    "finetune",
+    "Accuracy and bytes of fine-tuning, beside pooled training, the head alone and LoRA.",
+    FinetuneFlags,
+    reads_files=False,
+    only_help="One of pooled, head, fedavg-lora, lora, subspace, masked, cpu, digits-pooled, "
+    "digits-head and digits-subspace.",
 )

@@ -1,0 +1,31 @@
+"""The benchmark of fine-tuning, on its tiny network."""
+
+import csv
+
+import pytest
+
+from rsnag.bench import finetune
+from rsnag.bench.harness import Bench
+from rsnag_common.errors import InputError
+
+pytest.importorskip("peft")
+pytest.importorskip("torch").set_num_threads(1)
+
+
+def test_every_contender_learns_and_rounding_saves_bytes(tmp_path):
+    finetune.run(Bench("finetune", tmp_path, quick=True), learning_rate=0.01)
+    with (tmp_path / "finetune.csv").open() as stream:
+        rows = {row["run"]: row for row in csv.DictReader(stream)}
+    assert list(rows) == ["pooled", "head", "fedavg-lora", "lora", "subspace", "masked"]
+    assert all(float(row["accuracy %"]) > 45 for row in rows.values())  # chance is 25
+    sent = {name: float(row["MB a site"] or 0) for name, row in rows.items()}
+    assert sent["pooled"] == 0 < sent["subspace"] < sent["masked"]
+    assert sent["subspace"] * 1e6 < 28 * 2 * 4 * int(rows["subspace"]["values"]) / 4  # 28 rounds
+    assert (tmp_path / "finetune-cpu.csv").exists()
+
+
+def test_what_it_lacks_is_explained(tmp_path):
+    with pytest.raises(InputError, match="--only must be one of"):
+        finetune.run(Bench("finetune", tmp_path, only=["adapter"]))
+    with pytest.raises(InputError, match=r"train\.parquet and test\.parquet"):
+        finetune.run(Bench("finetune", tmp_path, only=["head"]))
