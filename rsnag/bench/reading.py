@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow.csv
 
 from rsnag.bench.harness import Bench, Row, tracked
 from rsnag_common.errors import InputError
@@ -36,7 +37,7 @@ def _whole(frame: Any, random: np.random.Generator) -> Any:
 
 
 def _mixed(frame: Any, random: np.random.Generator) -> Any:
-    """Four columns of categories, some of them quoted, and four with empty cells."""
+    """Four columns of categories, quoted as R quotes them, and four with empty cells."""
     for name in frame.columns[:4]:
         frame[name] = random.choice(["north", "south east", "west, far"], len(frame))
     for name in frame.columns[4:8]:
@@ -46,7 +47,7 @@ def _mixed(frame: Any, random: np.random.Generator) -> Any:
 
 def _with_ids(frame: Any, random: np.random.Generator) -> Any:
     days = np.datetime64("2020-01-01") + random.integers(1000, size=len(frame))
-    return frame.assign(x0=[f"P{row:07}" for row in range(len(frame))], x1=days)
+    return frame.assign(x0=[f"P{row:07}" for row in range(len(frame))], x1=days.astype(str))
 
 
 _FILES: dict[str, tuple[int, int, Callable[[Any, np.random.Generator], Any]]] = {
@@ -96,7 +97,7 @@ def _write(name: str, path: Path, quick: bool) -> tuple[int, int]:
         rows, columns = min(rows, 2000), min(columns, 2000)
     random = np.random.default_rng(0)
     frame = pandas.DataFrame(random.normal(size=(rows, columns))).add_prefix("x")
-    change(frame, random).to_csv(path, index=False)
+    pyarrow.csv.write_csv(pyarrow.table(change(frame, random)), path)
     return rows, columns
 
 
