@@ -39,6 +39,7 @@ def test_a_pretrained_encoder_is_fine_tuned(capsys):
 
 
 def test_the_page_shows_the_examples_and_its_other_code_runs():
-    assert set(EXAMPLES.values()) < set(BLOCKS)
+    shown = {text for name, text in EXAMPLES.items() if name != "make_clinics.py"}  # the tutorial's
+    assert shown < set(BLOCKS)
     for block in set(BLOCKS) - set(EXAMPLES.values()):
         exec(block, {})
