@@ -95,7 +95,7 @@ class _TotalsStatement(Statement):
             far=m.FarColumns((), np.zeros(0), np.zeros(0), norm2) if far > 0.25 else None,
             absent_classes=tuple(np.flatnonzero(classes < 0.5).tolist()),
         )
-        if not len(means):
+        if not len(means) and not getattr(request, "want_moments", False):
             return pooled
         means = means / weight
         return replace(pooled, means=means, variances=np.maximum(squares / weight - means**2, 0.0))
