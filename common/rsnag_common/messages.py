@@ -444,6 +444,7 @@ class Evaluate:
     model: FittedModel | None = None
     keep: bool = False
     binning: Binning | None = None
+    centre: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -751,16 +751,18 @@ class Binning(_message.Message):
     def __init__(self, mean: _Optional[float] = ..., deviation: _Optional[float] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class Evaluate(_message.Message):
-    __slots__ = ("rows", "model", "keep", "binning")
+    __slots__ = ("rows", "model", "keep", "binning", "centre")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     KEEP_FIELD_NUMBER: _ClassVar[int]
     BINNING_FIELD_NUMBER: _ClassVar[int]
+    CENTRE_FIELD_NUMBER: _ClassVar[int]
     rows: str
     model: FittedModel
     keep: bool
     binning: Binning
-    def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ..., binning: _Optional[_Union[Binning, _Mapping]] = ...) -> None: ...
+    centre: float
+    def __init__(self, rows: _Optional[str] = ..., model: _Optional[_Union[FittedModel, _Mapping]] = ..., keep: bool = ..., binning: _Optional[_Union[Binning, _Mapping]] = ..., centre: _Optional[float] = ...) -> None: ...
 
 class Evaluation(_message.Message):
     __slots__ = ("rows", "weight", "loss", "score", "target_mean", "target_variance", "bins", "notes", "margin_mean", "margin_variance", "histogram", "is_pooled", "unknown_weight")

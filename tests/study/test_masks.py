@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from scipy.stats import chisquare
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import r2_score, roc_auc_score
 from study.clinics import (
     NAMES,
     Site,
@@ -137,6 +137,40 @@ def test_the_auc_from_a_summed_histogram_is_scikit_learns(C, tmp_path):
     again = evaluate(sites, model(outcome), **MASKED)
     assert (again["secure_aggregation"], again["evaluation"]["auc"]) == (True, scores["auc"])
     assert sum(scores["calibration"]["weight"]) == pytest.approx(600, rel=1e-5)
+
+
+def in_thirds(folder, **columns):
+    tables = ({name: cells[k::3].tolist() for name, cells in columns.items()} for k in range(3))
+    return [Site(folder, name, table) for name, table in zip(NAMES, tables, strict=True)]
+
+
+@pytest.mark.parametrize("event", [0, 1])
+@pytest.mark.parametrize("outlier", [1e3, 1e5, 1e7])
+def test_an_outlier_does_not_blur_the_summed_histogram(outlier, event, tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=900)
+    y = (x + rng.logistic(size=900) > 3.5).astype(int)
+    x[0], y[0] = outlier, event
+    sites = in_thirds(tmp_path, x=x, y=y)
+    fitted = model(run(sites, label="y"))
+    found = evaluate(sites, fitted, **MASKED)["evaluation"]["auc"]
+    assert found == pytest.approx(roc_auc_score(y, x * fitted.coef[0]), abs=3e-3)
+
+
+@pytest.mark.parametrize("offset", [1e7, 1.7e9])
+def test_r2_keeps_its_digits_for_an_outcome_far_from_zero(offset, tmp_path):
+    x, noise = np.random.default_rng(0).normal(size=(2, 90))
+    sites = in_thirds(tmp_path, x=x, y=offset + x + noise)
+    fitted = model(run(sites, label="y"))
+    found = evaluate(sites, fitted, **MASKED)["evaluation"]["r2"]
+    expected = r2_score(offset + x + noise, x * fitted.coef[0] + fitted.intercept)
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_intercept_alone_can_be_standardised(tmp_path):
+    y = np.random.default_rng(0).normal(size=90)
+    outcome = run(in_thirds(tmp_path, y=y), formula="y ~ 1", standardize=True, **MASKED)
+    assert model(outcome).intercept == pytest.approx(y.mean())
 
 
 def test_test_rows_at_two_sites_are_not_summed_and_the_model_is_kept(tmp_path):

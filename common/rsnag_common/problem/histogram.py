@@ -2,6 +2,7 @@
 
 A site's own bins would be its data, so all sites use the same edges. Those follow from the pooled
 mean and deviation of the margins, and include one for every fiftieth of the probabilities.
+An outlier inflates the deviation, so the edges may be drawn in again around the quartiles.
 """
 
 from dataclasses import replace
@@ -51,6 +52,21 @@ def as_bins(binning: Binning, histogram: Vector) -> tuple[Payload, ...]:
         table = np.array([middles, np.zeros(_BINS), binning.weight * shares])
         found.append(floats.pack(table[:, shares > 0].ravel(), 32))
     return tuple(found)
+
+
+def closer(binning: Binning, histogram: Vector) -> Binning | None:
+    """Narrower bins around the middle half of the rows, if those crowd into few of these."""
+    edges, below = _edges(binning), np.cumsum(histogram.reshape(2, -1).sum(axis=0))
+    first, last = np.searchsorted(below, [0.25, 0.75])
+    low, high = edges.take([first - 1, last], mode="clip").tolist()
+    if not 0 < high - low < binning.deviation / 3:
+        return None
+    return replace(binning, mean=(low + high) / 2, deviation=high - low)
+
+
+def tied(histogram: Vector) -> float:
+    """The weight of the pairs of rows, one from each class, that these bins cannot rank."""
+    return round(float(histogram[:_BINS] @ histogram[_BINS:]), 7)
 
 
 def _edges(binning: Binning) -> Vector:

@@ -29,8 +29,8 @@ GRADIENTS = Disclosure("its gradients, whole, rounded or sketched")
 _CHECKED = ("no penalty", "--unpenalised", "a stall under auto")
 """The fits whose convergence takes more proof than an audit gives."""
 HESSIAN = Disclosure(
-    "its Hessian, as a triangular factor. With no more rows than parameters, that is its rows, "
-    "each scaled, up to a rotation",
+    "its Hessian. Only without masks does that leave as a triangular factor, which with no more "
+    "rows than parameters is its rows, each scaled, up to a rotation",
     ("newton", "--standard-errors", *_CHECKED),
 )
 CURVATURES = Disclosure(

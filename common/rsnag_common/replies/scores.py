@@ -45,7 +45,7 @@ class _EvaluationStatement(Statement):
             counts = reply.histogram
             vectors = [np.zeros(histogram.SIZE) if counts is None else counts]
         else:
-            target, margin = reply.target_mean, reply.margin_mean
+            target, margin = reply.target_mean - request.centre, reply.margin_mean
             means = [1.0, reply.loss, reply.score, target, reply.target_variance + target * target]
             means += [margin, reply.margin_variance + margin * margin]
             vectors = [np.array([reply.weight * mean]) for mean in means]
@@ -70,7 +70,7 @@ class _EvaluationStatement(Statement):
             weight=weight,
             loss=loss,
             score=score,
-            target_mean=target,
+            target_mean=target + request.centre,
             target_variance=_variance(target, target2),
             margin_mean=margin,
             margin_variance=_variance(margin, margin2),

@@ -20,6 +20,9 @@ from rsnag_server.meter import MONITORING
 BySite = Mapping[str, Sequence[m.Evaluation]]
 
 _COUNTED_AS_WRONG = "rows of a class that the model lacks were counted as wrong"
+_MOST_HISTOGRAMS = 4
+_LOSES_DIGITS = 1e-6
+"""A summed variance below this share of the squared mean is asked for again, about that mean."""
 
 
 def ask(cluster: Cluster, request: m.Evaluate, loss: str) -> list[m.Evaluation]:
@@ -27,14 +30,29 @@ def ask(cluster: Cluster, request: m.Evaluate, loss: str) -> list[m.Evaluation]:
     if cluster.masks is None:
         return _from_each_site(cluster, request)
     pooled, each = cluster.ask(MONITORING, request, m.Evaluation, check=evaluation.check)
+    again = replace(request, keep=False)
     if LOSSES[loss].target is Target.TWO_CLASSES:
-        binning = m.Binning(pooled.margin_mean, pooled.margin_variance**0.5, pooled.weight)
-        again = replace(request, keep=False, binning=binning)
-        counts = cluster.ask(MONITORING, again, m.Evaluation).pooled.histogram
-        pooled = replace(pooled, bins=histogram.as_bins(binning, counts))
+        pooled = replace(pooled, bins=_summed_bins(cluster, again, pooled))
+    elif pooled.target_variance < _LOSES_DIGITS * pooled.target_mean**2:
+        again = replace(again, centre=pooled.target_mean)
+        pooled = cluster.ask(MONITORING, again, m.Evaluation).pooled
     summaries = [pooled, *[m.Evaluation()] * (len(each) - 1)]
     pairs = zip(summaries, each, strict=True)
     return [replace(summary, notes=own.notes, is_pooled=True) for summary, own in pairs]
+
+
+def _summed_bins(
+    cluster: Cluster, request: m.Evaluate, pooled: m.Evaluation
+) -> tuple[m.Payload, ...]:
+    """Of ever narrower bins, those that rank the most pairs of rows."""
+    binning: m.Binning | None
+    binning = m.Binning(pooled.margin_mean, pooled.margin_variance**0.5, pooled.weight)
+    found: list[tuple[m.Binning, Any]] = []
+    while binning is not None and len(found) < _MOST_HISTOGRAMS:
+        summed = cluster.ask(MONITORING, replace(request, binning=binning), m.Evaluation).pooled
+        found.append((binning, summed.histogram))
+        binning = histogram.closer(*found[-1])
+    return histogram.as_bins(*min(found, key=lambda each: histogram.tied(each[1])))
 
 
 def _from_each_site(
