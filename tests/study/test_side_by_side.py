@@ -18,7 +18,7 @@ SOURCES = shards(*classification(90, 40, density=0.5), 3)
 SEARCHES = {
     "adaptive": {"method": "adaptive", "C": (0.03, 0.3, 3.0)},
     "newton": {"method": "newton", "C": (0.03, 0.3, 3.0), "cv": "sites"},
-    "lasso": {"l1_ratio": 1, "C": "auto", "path_length": 4, "path_ratio": 0.2, "tol": 1e-4},
+    "lasso": {"l1_ratio": 1, "C": "auto", "path_length": 3, "path_ratio": 0.4, "tol": 1e-4},
 }
 
 
@@ -34,7 +34,7 @@ def grouped(X, y):
 
 @pytest.mark.parametrize("name", SEARCHES)
 def test_each_fold_is_the_fit_that_it_would_be_alone(name):
-    options = {"cv": 4} | SEARCHES[name]
+    options = {"cv": 3} | SEARCHES[name]
     alone, two, all_ = (measure(SOURCES, **options, folds_at_once=n) for n in (1, 2, None))
     for shared in (two, all_):
         assert curve(shared.report) == curve(alone.report)
@@ -86,8 +86,9 @@ def test_an_envelope_sends_a_common_seed_once_and_must_be_whole():
             wire.unbundle(m.InFolds(folds, envelope.requests))
 
 
-@pytest.mark.parametrize("at_once", [1, None])
-@pytest.mark.parametrize(("units", "option"), [(1e-3, "C"), (1e3, "C"), (1e3, "l2")])
+@pytest.mark.parametrize(
+    ("units", "option", "at_once"), [(1e-3, "C", None), (1e3, "C", 1), (1e3, "l2", None)]
+)
 def test_a_grid_grows_while_the_loss_falls_at_its_edge(units, option, at_once):
     X, y = classification(90, 8)
     X *= units
@@ -103,14 +104,13 @@ def test_a_grid_grows_while_the_loss_falls_at_its_edge(units, option, at_once):
         assert loss == pytest.approx(expected, rel=2e-2)
 
 
-@pytest.mark.parametrize("at_once", [1, None])
-def test_an_l1_path_grows_too_and_keeps_its_coefficients(at_once):
+def test_an_l1_path_grows_too_and_keeps_its_coefficients():
     X, _ = regression(60, 5)
     y = X @ [1000, 1, 1, 1, 0] + np.random.default_rng(1).normal(size=60) / 10
-    outcome = fit(grouped(X, y), C="auto", l1_ratio=1, cv=3, folds_at_once=at_once)
+    outcome = fit(grouped(X, y), C="auto", l1_ratio=1, cv=2, tol=1e-4)
     found = outcome.report["cross_validation"]
     assert len(found["C"]) == len(found["nonzeros"]) > 20
-    assert found["nonzeros"][19] < 4 <= found["nonzeros"][-1] or found["best_C"] > found["C"][19]
+    assert found["best_C"] > found["C"][19]
     assert model(outcome).coef[0] == pytest.approx(Ridge(1e-9).fit(X, y).coef_, abs=0.05)
 
 

@@ -2,7 +2,7 @@
 
 docs/lasso.md describes it. `coordinator` holds the cycle; `screening` chooses the coordinates,
 `model` the moves, and `certificate` proves convergence. A `request` goes down and changes to a
-site's `memory` go up, both as `bits`.
+site's `memory` go up, both as `bits`. `coarse_units` standardises for a few bits a feature.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""A site's half: it follows the moves, and reports what the request asks for."""
+"""A site's half: it follows the moves, and reports what the request asks for.
+
+A site never sees the penalty, and makes no decisions. Most rounds touch only the working set's
+columns, so they cost a small part of a gradient. Only a scan passes over all the data.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
