@@ -21,6 +21,8 @@ log = logging.getLogger("rsnag")
 _LOG_SECONDS = 5.0
 _REDRAW_SECONDS = 0.2
 _ESTIMATE_AFTER = 2.0
+_LEAST_GAIN = 0.01
+"""Less is often just the share of --max-rounds, from which a fit of seconds would seem hours."""
 _SETBACK = 0.05
 """A run that loses this share of its way, as on a change of method, is timed afresh."""
 
@@ -94,7 +96,7 @@ class TimeLeft:
             self._first = (now, fraction) if fraction > 0 else None
             return None
         elapsed, gained = now - self._first[0], fraction - self._first[1]
-        if elapsed < _ESTIMATE_AFTER or gained <= 0 or fraction >= 1:
+        if elapsed < _ESTIMATE_AFTER or gained < _LEAST_GAIN or fraction >= 1:
             return None
         return elapsed * (1 - fraction) / gained
 

@@ -74,6 +74,11 @@ def test_the_time_left_ignores_set_up_and_starts_over_with_the_run():
     assert estimates == [None, None, None, pytest.approx(20), None, pytest.approx(10)]
 
 
+def test_no_time_is_foretold_from_a_sliver_of_the_rounds_allowed():
+    left = display.TimeLeft()
+    assert [left.seconds(0, 27e-6), left.seconds(5, 186e-6)] == [None, None]
+
+
 def test_wishes_are_kept():
     chosen, _ = choose(100_000, rank=77, bits=32)
     assert (chosen.rank, chosen.bits) == (77, 32)
