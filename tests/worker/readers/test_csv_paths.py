@@ -20,7 +20,7 @@ NEAR_NUMBERS = [
 ]
 WORDS = ["a", "b", "A1", "x y", "x  y", "é", "true", "O'Neil", "a\xa0", ".b", "#NULL!", "K1"]
 ODD = ['5"', '"a"b', '"a""b"', '"a"b"c"', '"', '""', '"x\ny"', ' "a,b"', "\ufeff1", "\x1a", "\0"]
-DRESSES = ["{}"] * 6 + ['"{}"'] * 3 + [" {}", "{} ", "\t{}", '" {} "']
+DRESSES = ["{}"] * 6 + ['"{}"'] * 3 + ["{} ", "\t{}", " {}", '" {} "']
 
 plain = st.sampled_from(NUMBERS * 3 + NEAR_NUMBERS + WORDS) | st.floats().map(repr)
 dressed = st.builds(str.format, st.sampled_from(DRESSES), plain)
@@ -63,6 +63,16 @@ def test_the_paths_agree(write, rows, delimiter, decimal, end, part, size):
     fast = {"_FEW_CELLS": 0, "_FEW_TEXTS": 0, "_BATCH_CHARACTERS": size}
     assert outcome(*given, **fast) == expected
     assert outcome(*given, **fast, _MANY_COLUMNS=0) == expected
+
+
+@pytest.mark.parametrize("decimal", ".,")
+def test_the_paths_agree_on_each_cell_among_numbers(write, decimal):
+    """There PyArrow parses the whole column as it splits it."""
+    options = FileFormat(delimiter=";", decimal=decimal, header=True)
+    for cell in (dress.format(text) for text in NUMBERS + NEAR_NUMBERS for dress in DRESSES[5::3]):
+        path = write(f"a;b\n1;2\n{cell};3\n")
+        expected = outcome(path, options, None, _FEW_CELLS=10**9)
+        assert outcome(path, options, None, _FEW_CELLS=0) == expected, cell
 
 
 @pytest.fixture(scope="module")

@@ -21,24 +21,38 @@ _FEW_TEXTS = 100  # which Python parses in the time that a pattern takes to comp
 _OTHER_MARK = bytes.maketrans(b".,", b",.")
 
 
-def split(text: bytes, delimiter: str, width: int, rows: slice) -> Any:
-    """These rows' cells, column after column, or None unless all rows have the width."""
-    names = list(map(str, range(width)))
+def split(text: bytes, marks: str, is_text: Mask, rows: slice) -> tuple[Floats, Any] | None:
+    """These rows' numbers, and the cells of the columns marked as text, column after column.
+
+    `marks` are the delimiter and the decimal mark. None means that a row has another width, or
+    that another column holds more than plain numbers and blanks.
+    """
+    if not is_text.all() and _has_leading_zero(text, marks[0]):
+        return None
+    types = {str(c): pyarrow.string() if t else pyarrow.float64() for c, t in enumerate(is_text)}
     options = (
-        csv.ReadOptions(use_threads=False, block_size=len(text), column_names=names),
-        csv.ParseOptions(delimiter=delimiter),
-        csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()), check_utf8=False),
+        csv.ReadOptions(use_threads=False, block_size=len(text), column_names=list(types)),
+        csv.ParseOptions(delimiter=marks[0]),
+        csv.ConvertOptions(column_types=types, null_values=[""], decimal_point=marks[1]),
     )
     try:
-        table = csv.read_csv(pyarrow.py_buffer(text), *options)[rows]
+        columns = csv.read_csv(pyarrow.py_buffer(text), *options)[rows].columns
     except pyarrow.ArrowInvalid:
-        trimmed = text.replace(f"{delimiter}\n".encode(), b"\n")  # some exports end each line so
-        return None if trimmed == text else split(trimmed, delimiter, width, rows)
-    return pyarrow.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
+        trimmed = text.replace(f"{marks[0]}\n".encode(), b"\n")  # some exports end each line so
+        return None if trimmed == text else split(trimmed, marks, is_text, rows)
+    numbers, cells = np.empty((len(columns), len(columns[0]))), []
+    for values, column, is_kept in zip(numbers, columns, is_text, strict=True):
+        if is_kept:
+            cells += column.chunks
+            continue
+        values[:] = as_floats(column)
+        if np.count_nonzero(np.abs(values) < 2**53) + column.null_count < len(values):
+            return None
+    return numbers, pyarrow.concat_arrays(cells) if cells else None
 
 
 def of_rows(rows: Sequence[Sequence[str]]) -> Any:
-    """The same for cells that are split already. None of them holds a NUL."""
+    """Cells that are split already, column after column. None of them holds a NUL."""
     text = "\0".join(chain.from_iterable(zip(*rows, strict=True))).encode()
     buffers = [None, *map(pyarrow.py_buffer, (np.array([0, len(text)], np.int32), text))]
     whole = pyarrow.Array.from_buffers(pyarrow.string(), 1, buffers)
@@ -72,7 +86,7 @@ def plain_numbers(cells: Any, rows: int, decimal: str) -> tuple[Floats, Mask]:
         is_plain &= _match(marked(), _NUMBER).reshape(-1, rows)
         numbers = as_floats(marked())
     is_left = (lengths > 0) & ~(np.abs(numbers) < 2**53)
-    return np.require(numbers, requirements="W").reshape(-1, rows), is_left.reshape(-1, rows)
+    return numbers.reshape(-1, rows), is_left.reshape(-1, rows)
 
 
 def distinct_texts(cells: Any, chosen: Mask) -> tuple[list[str], Mask, Integers]:
@@ -81,6 +95,12 @@ def distinct_texts(cells: Any, chosen: Mask) -> tuple[list[str], Mask, Integers]
     texts, slots = encoded.dictionary, encoded.indices
     is_word = _match(texts, _WORD) if len(texts) > _FEW_TEXTS else np.zeros(len(texts), bool)
     return texts.to_pylist(), is_word, np.frombuffer(slots.buffers()[1], np.int32, len(slots))
+
+
+def _has_leading_zero(text: bytes, delimiter: str) -> bool:
+    signs = np.frombuffer(b"\n" + text, np.uint8)
+    is_start = (signs[:-2] <= ord('"')) | (signs[:-2] == ord(delimiter))
+    return bool((is_start & (signs[1:-1] == ord("0")) & (signs[2:] - ord("0") <= 9)).any())
 
 
 def _bits(marks: Mask) -> Any:

@@ -29,17 +29,19 @@ class TableBuilder:
             lambda: Vocabulary(decimal, could_be_a_code)
         )
         self._codes = defaultdict[int, bytearray](bytearray)
+        self._had_text = np.zeros(len(names), bool)
+        """The other columns are first tried as numbers, which PyArrow parses as it splits."""
 
     def add(self, records: Sequence[Record]) -> None:
         if not records:
             return
         lines, rows = np.array([line for line, _ in records]), [cells for _, cells in records]
-        if len(rows) * len(self._names) > _FEW_CELLS:
+        numbers = np.empty((len(self._names), len(rows)))
+        if numbers.size > _FEW_CELLS:
             from rsnag_worker.readers import arrow_text
 
-            self._add_cells(lines, arrow_text.of_rows(rows))
+            self._add_cells(lines, numbers, arrow_text.of_rows(rows), np.arange(len(numbers)))
             return
-        numbers = np.empty((len(self._names), len(rows)))
         for column, cells in enumerate(zip(*rows, strict=True)):
             self._add_column(column, numbers, slice(None), *self._vocabularies[column].parse(cells))
         self._add_rows(lines, numbers)
@@ -51,10 +53,11 @@ class TableBuilder:
             return False
         from rsnag_worker.readers import arrow_text
 
-        cells = arrow_text.split(batch.regular, delimiter, width, held)
-        if cells is not None:
-            self._add_cells(batch.lines[held], cells)
-        return cells is not None
+        for is_text in (self._had_text.copy(), np.ones(width, bool)):
+            if found := arrow_text.split(batch.regular, delimiter + self._decimal, is_text, held):
+                self._add_cells(batch.lines[held], *found, np.flatnonzero(is_text))
+                return True
+        return False
 
     def table(self, name: str, unit: str, part: Part | None) -> ColumnTable:
         text = {}
@@ -65,17 +68,17 @@ class TableBuilder:
         numbers = np.frombuffer(self._numbers).reshape(self._rows, len(self._names))
         return ColumnTable(origin, self._names, numbers, text)
 
-    def _add_cells(self, lines: Integers, cells: Any) -> None:
-        """From one Arrow array, which holds column after column."""
+    def _add_cells(self, lines: Integers, numbers: Floats, cells: Any, columns: Integers) -> None:
+        """`numbers` lacks these columns, which one Arrow array holds one after another."""
         from rsnag_worker.readers import arrow_text
 
-        rows = len(lines)
-        numbers, is_left = arrow_text.plain_numbers(cells, rows, self._decimal)
-        for column in np.flatnonzero(is_left.any(axis=1)).tolist():
-            left = is_left[column]
-            texts, is_word, slots = arrow_text.distinct_texts(
-                cells.slice(column * rows, rows), left
-            )
+        rows, is_left = len(lines), np.zeros((0, 0), bool)
+        if len(columns):
+            numbers[columns], is_left = arrow_text.plain_numbers(cells, rows, self._decimal)
+        for place in np.flatnonzero(is_left.any(axis=1)).tolist():
+            column, left, own = int(columns[place]), is_left[place], cells.slice(place * rows, rows)
+            self._had_text[column] = True
+            texts, is_word, slots = arrow_text.distinct_texts(own, left)
             values, codes = self._vocabularies[column].parse_distinct(texts, is_word)
             self._add_column(column, numbers, left, values.take(slots), codes.take(slots))
         self._add_rows(lines, numbers)
