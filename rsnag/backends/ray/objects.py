@@ -49,6 +49,8 @@ class BlockSource:
         return TableSetup(table, table.fingerprint, site=self.name)
 
     def _tables(self) -> Iterator[ColumnTable]:
+        """In pieces that are small beside the shard, since one block may be as large as it."""
+        step = max(len(self.rows) // 8, 100)
         for reference, run in self.blocks:
             held = _overlap(run, self.rows)
             whole = _arrow_table(_fetch(reference))
@@ -57,9 +59,11 @@ class BlockSource:
                     f"Ray made a lost block again with {whole.num_rows:,} rows, where it had "
                     f"{len(run):,}. Seed the Dataset's random steps, or write its rows out first."
                 )
-            origin = Origin.of_rows(f"the block at row {run.start + 1:,}", held)
-            yield _column_table(whole.slice(held.start - run.start, len(held)), origin)
-            _unmap_store()
+            for start in held[::step]:
+                piece = range(start, min(start + step, held.stop))
+                origin = Origin.of_rows(f"the block at row {run.start + 1:,}", piece)
+                yield _column_table(whole.slice(start - run.start, len(piece)), origin)
+                _unmap_store()
 
 
 @dataclass(frozen=True)
