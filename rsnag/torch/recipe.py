@@ -30,6 +30,8 @@ _CORE_RATE = 0.04
 _FIRST_SHARE = 0.1
 """Of that rate, for the first core. It rises to all of it for the last: a change to an early layer
 passes through all the others, and what was pretrained there is the most general."""
+_DEEP = 36
+"""With fewer cores than this, the rate falls at the same pace, and so less far."""
 _HEAD_SHARE = 0.1
 """Of the core's rate, for what is trained whole beside it."""
 _NEW_RATE = 0.004
@@ -98,7 +100,8 @@ def draw_up(module: nn.Module, rank: int | None, rate: float | None, seed: int) 
     cores = {} if rank is None else _cores(module, trainable, new, rank)
     parts = []
     ordered = [name for name in trainable if name in cores]
-    depths = dict(zip(reversed(ordered), np.geomspace(1, _FIRST_SHARE, len(cores)), strict=True))
+    shares = np.geomspace(1, _FIRST_SHARE, max(len(cores), _DEEP))
+    depths = dict(zip(reversed(ordered), shares, strict=False))
     for name, tensor in trainable.items():
         shape = tuple(tensor.shape)
         if name in cores:

@@ -27,7 +27,8 @@ class PlainLoop:
     ) -> None:
         self._module = module
         body = [each for each in module.encoder.parameters() if each.requires_grad]
-        groups: Any = [{"params": body}, {"params": module.head.parameters(), "lr": _HEAD_RATE}]
+        head = {"params": module.head.parameters(), "lr": max(rate, _HEAD_RATE)}
+        groups: Any = [{"params": body}, head]
         self._adam = torch.optim.Adam(groups, rate)
         self._schedule = torch.optim.lr_scheduler.LambdaLR(
             self._adam, lambda step: min((step + 1) / (0.1 * steps), (steps - step) / (0.9 * steps))

@@ -96,7 +96,9 @@ def toy(bfloat16: bool) -> TuningTask:
         for ids, label in zip(tokens, labels, strict=True)
     ]
     sizes: dict[str, Any] = {"vocab_size": 20, "hidden_size": 16, "intermediate_size": 32}
-    config = transformers.BertConfig(num_hidden_layers=1, num_attention_heads=2, **sizes)
+    config = transformers.BertConfig(
+        num_hidden_layers=1, num_attention_heads=2, initializer_range=0.2, **sizes
+    )
 
     def build() -> HeadedEncoder:
         return HeadedEncoder(transformers.AutoModel.from_config(config), 16, 4, bfloat16)

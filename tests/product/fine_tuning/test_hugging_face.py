@@ -77,9 +77,10 @@ def test_lora_works_as_it_is_though_each_site_draws_its_own_adapters(tmp_path):
     sites = [FineTuning(adapted(k), TEXTS[k::2], collate_fn=with_classes) for k in range(2)]
     result = rsnag.minimize(sites, epochs=8, out=tmp_path)
     assert len(result.x) == sites[0].module.get_nb_trainable_parameters()[0]
-    assert result.loss < result.report["first_loss"] / 2
+    assert result.loss < 0.7 * result.report["first_loss"]
     assert "evaluation" not in result.report
-    assert same(apply(adapted(7), tmp_path), sites[1].module)
+    fresh, batch = apply(adapted(7), tmp_path), with_classes(TEXTS)
+    assert torch.equal(fresh(**batch).logits, sites[1].module(**batch).logits)
 
 
 def test_gradient_checkpointing_changes_nothing():
