@@ -12,16 +12,26 @@ pytest.importorskip("peft")
 pytest.importorskip("torch").set_num_threads(1)
 
 
-def test_every_contender_learns_and_rounding_saves_bytes(tmp_path):
+def test_the_contenders_learn_and_rounding_saves_bytes(tmp_path):
     finetune.run(Bench("finetune", tmp_path, quick=True), learning_rate=0.03)
     with (tmp_path / "finetune.csv").open() as stream:
         rows = {row["run"]: row for row in csv.DictReader(stream)}
     assert list(rows) == ["pooled", "head", "fedavg-lora", "lora", "subspace", "masked"]
-    assert all(float(row["accuracy %"]) > 40 for row in rows.values())  # chance is 25
+    learners = [row for name, row in rows.items() if name != "fedavg-lora"]  # which has 3 rounds
+    assert all(float(row["accuracy %"]) > 40 for row in learners)  # chance is 25
     sent = {name: float(row["MB a site"] or 0) for name, row in rows.items()}
     assert sent["pooled"] == 0 < sent["subspace"] < sent["masked"]
     assert sent["subspace"] * 1e6 < 28 * 2 * 4 * int(rows["subspace"]["values"]) / 4  # 28 rounds
     assert (tmp_path / "finetune-cpu.csv").exists()
+
+
+def test_fedavg_learns_when_it_has_enough_rounds():
+    from rsnag.bench.finetune import contenders, plain, tasks
+
+    task = tasks.toy(bfloat16=False)
+    module = contenders._with_lora(contenders._built(task, 0), rank=4)
+    assert plain.fedavg(module, task, 90, 3, 0.03) == 30 * 2 * 4 * 324
+    assert plain.scores(module, task)[0] > 0.4
 
 
 def test_what_it_lacks_is_explained(tmp_path):
