@@ -44,9 +44,9 @@ def deal(estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> Shards:
     weights = pooled["sample_weight"]
     if not weights.any():
         raise InputError("Every sample weight is zero. Give some rows a positive weight.")
-    return Shards(
-        matrices, names, pooled["y"], weights, pooled.get("exposure"), pooled.get("groups")
-    )
+    values = pooled["y"], weights, pooled.get("exposure"), pooled.get("groups")
+    is_masked = bool(estimator.secure_aggregation)
+    return Shards(matrices, names, *values, are_sites=given is not None, is_masked=is_masked)
 
 
 def row_values(name: str, given: Any, rows: int) -> Vector:

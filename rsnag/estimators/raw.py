@@ -15,7 +15,7 @@ from rsnag.estimators.data import Data, Fit, column_options, is_search, scores_o
 from rsnag.estimators.dealing import cut, per_site
 from rsnag.estimators.job_options import ReadingOptions
 from rsnag.estimators.parameters import given, listed
-from rsnag.estimators.shards import class_weighted, fold_numbers
+from rsnag.estimators.shards import across_folds, class_weighted, fold_numbers, is_count
 from rsnag.job import Job
 from rsnag.results import folder
 from rsnag.results.model import Model
@@ -58,6 +58,7 @@ class RawFrames(Data):
     cv: int | str | None = None
     places: list[Indices] | None = None
     """Where each table's rows stand in X, if that was cut, so that a message can point at one."""
+    is_masked: bool = False
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> Self:
@@ -77,6 +78,7 @@ class RawFrames(Data):
         own = outcome.text if outcome and outcome.operator == "column" else None
         options = column_options(names.pop("y", own), names)
         raw = cls(tables, options, is_classifier(estimator), are_sites=shards is not None)
+        raw = replace(raw, is_masked=bool(estimator.secure_aggregation))
         if shards is None:
             raw = raw._cut(estimator.workers)
         if getattr(estimator, "class_weight", None) is None:
@@ -116,16 +118,23 @@ class RawFrames(Data):
             yield TableSource(name, rows, site=name if self.are_sites else "")
 
     def in_folds(self, cv: Any) -> Self:
-        """scikit-learn's folds. Those of an outcome that a formula derives are left to the job."""
-        is_count = cv is None or isinstance(cv, int | np.integer)
-        if isinstance(cv, str) or (is_count and "label" not in self.options):
+        """As `Shards.in_folds`. Those of an outcome that a formula derives are left to the job."""
+        is_within_sites = self.is_masked and self.are_sites and "groups" not in self.options
+        is_the_jobs = is_within_sites or "label" not in self.options
+        if isinstance(cv, str) or (is_count(cv) and is_the_jobs):
             return replace(self, cv=5 if cv is None else cv)
         labels = np.zeros(sum(map(len, self.tables)))
         if self.is_classifier and "label" in self.options:
             labels = self._values("label").astype(str)
         groups = self._values("groups").astype(str) if "groups" in self.options else None
         folds = fold_numbers(cv, labels, labels, groups, self.is_classifier)
-        return replace(self._with("groups", folds), cv=int(folds.max()) + 1)
+        folded = replace(self._with("groups", folds), cv=int(folds.max()) + 1)
+        if self.are_sites or not self.is_masked:
+            return folded
+        import pyarrow as pa
+
+        whole, places = pa.concat_tables(folded.tables), across_folds(folds, len(self.tables))
+        return replace(folded, tables=list(map(whole.take, places)), places=places)
 
     def _cut(self, workers: int | None) -> Self:
         """The one table into runs of rows, or if it has clusters, into shards of whole ones."""

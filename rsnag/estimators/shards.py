@@ -26,6 +26,8 @@ from rsnag_common.text import listing
 from rsnag_worker.readers import array_table
 from rsnag_worker.sources import TableSource
 
+_PER_ROW = ("y", "weights", "exposures", "groups", "folds")
+
 
 @dataclass(frozen=True)
 class Shards(Data):
@@ -41,6 +43,9 @@ class Shards(Data):
     """For a classifier, whose `y` then holds places in this array."""
     cv: int | str | None = None
     folds: Indices | None = None
+    are_sites: bool = True
+    """Whether the caller gave a matrix for each site, and not one to be cut."""
+    is_masked: bool = False
 
     def fit(self, keywords: dict[str, Any]) -> Fit:
         keywords = keywords | {"unpenalised": tuple(map(self._position, keywords["unpenalised"]))}
@@ -61,12 +66,24 @@ class Shards(Data):
         return Fit(model, self._with_names(outcome.report))
 
     def in_folds(self, cv: Any) -> Self:
-        """The folds that scikit-learn would make of the pooled rows."""
+        """The folds that scikit-learn would make of the pooled rows.
+
+        Those are runs of rows, and masks need each fold at three sites. So one matrix is dealt
+        again, and the caller's own sites make their folds themselves.
+        """
         if isinstance(cv, str) and cv == "sites":
             return replace(self, cv=cv)
+        if self.is_masked and self.are_sites and self.groups is None and is_count(cv):
+            return replace(self, cv=5 if cv is None else cv)
         labels = self.y if self.classes is None else self.classes[self.y]
         folds = fold_numbers(cv, self.pooled(), labels, self.groups, self.classes is not None)
-        return replace(self, cv=int(folds.max()) + 1, folds=folds)
+        folded = replace(self, cv=int(folds.max()) + 1, folds=folds)
+        if self.are_sites or not self.is_masked:
+            return folded
+        places, matrix = across_folds(folds, len(self.matrices)), self.pooled()
+        per_row = {name: getattr(folded, name) for name in _PER_ROW}
+        per_row = {k: v[np.concatenate(places)] for k, v in per_row.items() if v is not None}
+        return replace(folded, matrices=[matrix[rows] for rows in places], **per_row)
 
     def pooled(self) -> Any:
         if any(map(sp.issparse, self.matrices)):
@@ -164,9 +181,19 @@ def class_weighted(class_weight: Any, y: NDArray[Any], weights: Vector) -> Vecto
     return weights * np.where(weights > 0, factors[targets], 0.0)
 
 
+def is_count(cv: Any) -> bool:
+    return cv is None or isinstance(cv, numbers.Integral)
+
+
+def across_folds(folds: Indices, workers: int) -> list[Indices]:
+    """Each worker's rows, with an even share of every fold."""
+    order = np.argsort(folds, kind="stable")
+    return [order[worker::workers] for worker in range(workers)]
+
+
 def fold_numbers(cv: Any, X: Any, y: NDArray[Any], groups: Any, is_classifier: bool) -> Indices:
     """The fold in which scikit-learn would hold out each row."""
-    if groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
+    if groups is not None and is_count(cv):
         cv = (StratifiedGroupKFold if is_classifier else GroupKFold)(5 if cv is None else cv)
     splitter = check_cv(cv, y, classifier=is_classifier)
     every, folds, count = np.arange(len(y)), np.full(len(y), -1), 0

@@ -6,6 +6,7 @@ import stat
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from scipy.stats import chisquare
@@ -171,6 +172,18 @@ def test_an_intercept_alone_can_be_standardised(tmp_path):
     y = np.random.default_rng(0).normal(size=90)
     outcome = run(in_thirds(tmp_path, y=y), formula="y ~ 1", standardize=True, **MASKED)
     assert model(outcome).intercept == pytest.approx(y.mean())
+
+
+@pytest.mark.parametrize("formula", [None, "~ a + b"])
+def test_an_estimators_search_keeps_each_fold_at_three_sites(formula):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(90, 2)), columns=["a", "b"])
+    y, weights = X.a + rng.normal(size=90), rng.uniform(1, 2, 90)
+    search = functools.partial(rsnag.RidgeCV, alphas=[0.1, 1e4], cv=3, formula=formula)
+    plain, masked = search().fit(X, y, weights), search(**MASKED).fit(X, y, weights)
+    assert masked.mse_path_ == pytest.approx(plain.mse_path_, rel=1e-5)
+    thirds = [[each[k : k + 30] for k in (0, 30, 60)] for each in (X, y, weights)]
+    assert search(**MASKED).fit(*thirds).coef_ == pytest.approx(plain.coef_, rel=1e-5)
 
 
 def test_test_rows_at_two_sites_are_not_summed_and_the_model_is_kept(tmp_path):
