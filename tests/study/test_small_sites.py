@@ -155,3 +155,9 @@ def test_the_preview_says_how_large_a_model_the_rows_can_hide_behind(tmp_path, p
     site = study(tmp_path, 12, policy)[0][0]
     text = " ".join(render(replace(site.file, label="outcome"), None, policy).split())
     assert words in text.partition("Few rows:")[2] and "--secure-aggregation" in text
+
+
+def test_a_refusal_in_a_round_names_every_site_that_refuses(tmp_path):
+    sites, _ = study(tmp_path, 40, replace(LAX, min_rows_per_parameter=14))
+    with pytest.raises(InputError, match=r"small, south: .* min_rows_per_parameter = 14"):
+        run(sites, label="outcome", method="newton")

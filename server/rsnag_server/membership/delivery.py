@@ -357,9 +357,10 @@ class Delivery:
         seat.account[RECOVERY].up(wire.scalars(message), len(data))
         if isinstance(message, m.Failure):
             is_routine = any(isinstance(r.message, m.Round | m.Audit) for r in self._asked.values())
-            if message.bad_input and not is_routine:
-                raise refusals.refusal({seat: message} | self._other_refusals(seat))
-            raise message.error()
+            if not message.bad_input:
+                raise message.error()
+            refusal = refusals.refusal({seat: message} | self._other_refusals(seat))
+            raise InputError(str(refusal)) if is_routine else refusal
         if isinstance(message, m.Pong):
             self.members.proved_alive(seat)
         else:

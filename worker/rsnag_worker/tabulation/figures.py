@@ -11,7 +11,7 @@ from rsnag_common.arrays import Indices, Vector
 from rsnag_common.replies.tabulation import FIGURES, QUARTILES, Count, edges_of
 from rsnag_common.schema.faults import refuse
 from rsnag_common.schema.normalise import name_key, value_key
-from rsnag_worker.policy import JOB, NO_POLICY, Policy
+from rsnag_worker.policy import JOB, KEPT, NO_POLICY, Policy
 from rsnag_worker.readers import Table
 from rsnag_worker.readers.cells import Cells, Integers
 from rsnag_worker.readers.column_table import ColumnTable
@@ -38,7 +38,7 @@ class Tabulator:
             raise file_error(table.origin.name, f"{cause} Save it as CSV or Parquet")
         refuse(table.faults)
         self._rows = len(table.numbers)
-        policy.apply(policy.too_few(self._rows, JOB))
+        policy.apply(policy.too_few(self._rows, KEPT if survey.selection.where else JOB))
         self._least = max(policy.min_category_rows, 1)
         self._least_values = 1 if policy is NO_POLICY else max(self._least, _FEWEST_VALUES)
         # The coordinator knows only a hash of the fingerprint.
