@@ -231,6 +231,16 @@ def test_under_masks_the_pooled_figures_are_the_same_and_no_sites_own_leave(tmp_
         assert not any("its own mean" in kind for kind in record["statistics"])
 
 
+def test_under_masks_a_column_that_overflows_leaves_the_others_whole(tmp_path):
+    tables = frames()
+    for table in tables.values():
+        table["huge"] = 1e200 * table["age"]
+    found = indexed(describe(standing(tmp_path, tables), secure_aggregation=True)["table"])
+    deviations = found.loc["(all)", ""]["sd"]
+    assert deviations["age", ""] == pytest.approx(pd.concat(tables.values())["age"].std(), rel=0.02)
+    assert pd.isna(deviations["huge", ""])
+
+
 def test_under_masks_a_filter_cannot_single_out_a_site(tmp_path):
     with pytest.raises(InputError, match="Only 1 of the sites"):
         describe(standing(tmp_path, frames()), where="site == 'site1'", secure_aggregation=True)

@@ -142,3 +142,11 @@ def test_a_constant_label_has_no_r2():
     loss, ones = LOSSES["squared"], [np.ones(rows) for rows in (7, 13, 29)]
     summaries = [evaluation.summarise(loss, 0.1 * each, 0.1 * each, each) for each in ones]
     assert evaluation.measures(loss, summaries)["r2"] is None
+
+
+@pytest.mark.parametrize(("spread", "is_noted"), [(0, False), (1e-8, True), (1e-3, False)])
+def test_scores_that_32_bits_cannot_rank_are_noted(spread, is_noted):
+    y = np.arange(40.0) % 2
+    margins = 2 + spread * np.random.default_rng(0).normal(size=40)
+    summary = evaluation.summarise(LOGISTIC, margins, y, np.ones(40))
+    assert any("AUC is not reliable" in note for note in summary.notes) == is_noted

@@ -22,6 +22,8 @@ _SPREAD = np.linspace(-1, 1, 6) / np.linspace(-1, 1, 6).std()
 _ROC_POINTS = 100
 _LARGEST = 1e30
 _ROUND_OFF = 1e-13
+_RANKABLE = 1e-5
+"""Bins have 32 bits, so margins must spread over this share of their size."""
 
 
 def summarise(
@@ -40,6 +42,9 @@ def summarise(
     mean = 0.0 if loss.is_classifier else float(shares @ targets)
     binned: tuple[Payload, ...] = ()
     notes: tuple[str, ...] = ()
+    size = np.abs(margins).max()
+    if loss.target is Target.TWO_CLASSES and _ROUND_OFF * size < np.ptp(margins) < _RANKABLE * size:
+        notes = ("its scores differ too little to be ranked, so the AUC is not reliable",)
     if loss.target is Target.TWO_CLASSES and bins:
         if any(0 < (targets == k).sum() < least_rows for k in (0, 1)):
             notes = ("it has too few scored rows in a class to add to AUC and calibration",)

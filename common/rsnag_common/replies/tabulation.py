@@ -19,6 +19,8 @@ QUARTILES = (0.25, 0.5, 0.75)
 FIGURES = 2 + len(QUARTILES)
 """The mean, the deviation and the quartiles."""
 BINS = 16
+OVERFLOW = 1e300
+"""Stands for an infinite sum of squares, which under masks would blank every column's."""
 
 
 class Count(IntEnum):

@@ -9,7 +9,7 @@ from rsnag_common import messages as m
 from rsnag_common.arrays import Vector
 from rsnag_common.errors import InputError, ProtocolError, printable
 from rsnag_common.notices import Notice
-from rsnag_common.replies.tabulation import BINS, FIGURES, Count
+from rsnag_common.replies.tabulation import BINS, FIGURES, OVERFLOW, Count
 from rsnag_server.membership.cluster import Cluster
 from rsnag_server.meter import SETUP
 from rsnag_server.tabulation import columns, quartiles, table
@@ -62,6 +62,7 @@ class Describer:
         counts = pooled.counts[self._starts[:-1][self._is_number] + Count.NUMBERS].round()
         means = pooled.sums / np.maximum(counts, 1)
         squares = self._ask({"squares": len(means)}, centres=means).pooled.squares
+        squares = np.where(squares < OVERFLOW / 2, squares, np.inf)
         sds = np.sqrt(squares / np.maximum(counts - 1, 1))
         sds[sds <= _ROUND_OFF * np.abs(means)] = 0.0
 

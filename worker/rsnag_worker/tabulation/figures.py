@@ -8,7 +8,7 @@ import numpy as np
 from rsnag_common import messages as m
 from rsnag_common import rng
 from rsnag_common.arrays import Indices, Vector
-from rsnag_common.replies.tabulation import FIGURES, QUARTILES, Count, edges_of
+from rsnag_common.replies.tabulation import FIGURES, OVERFLOW, QUARTILES, Count, edges_of
 from rsnag_common.schema.faults import refuse
 from rsnag_common.schema.normalise import name_key, value_key
 from rsnag_worker.policy import JOB, KEPT, NO_POLICY, Policy
@@ -66,7 +66,7 @@ class Tabulator:
         if request.centres is not None:
             centres = zip(numbers, request.centres, strict=True)
             squares = [np.square(part.values - centre).sum() for part, centre in centres]
-            return m.Tabulation(squares=np.array(squares))
+            return m.Tabulation(squares=np.minimum(squares, OVERFLOW))
         return m.Tabulation(
             counts=np.concatenate(
                 [part.counts for parts in self._parts for part in parts], dtype=float
