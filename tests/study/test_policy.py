@@ -305,3 +305,11 @@ def test_a_bad_policy_is_explained(tmp_path, text, message):
 def test_a_slip_in_the_list_of_columns_is_pointed_out(tmp_path, caplog):
     Site(tmp_path, "north", table(), policy=Policy(columns=("age", "dosage", "outcome")))
     assert "The policy allows 'dosage', which" in caplog.text
+
+
+def test_the_analyst_learns_that_a_site_left_something_out_but_not_its_name(tmp_path, caplog):
+    sites = pair(tmp_path, {"Unnamed: 0": list(range(80)), **table()})
+    run(sites, label="outcome")
+    assert "Left out some sheet, folder or column" in caplog.text
+    assert_kept(sites[0], "Unnamed")
+    assert "Unnamed: 0" in caplog.text

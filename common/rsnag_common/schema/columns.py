@@ -22,6 +22,8 @@ EMPTY_LEVEL = "(empty)"
 # A sparse file with more columns than this is fitted on just those in use, if they are few.
 COMPACT_ABOVE = 2**19
 
+_UNNAMED = "some sheet, folder or column of a site's data, which that site's own output names"
+
 
 @dataclass(frozen=True)
 class FollowUp:
@@ -152,14 +154,15 @@ class ShardInfo:
             name = self.columns[tally.column].name
             title = f"column {quote(name)}" if name else f"feature column {tally.column + 1}"
             faults.append(tally.fault(title))
-        return [str(fault) for fault in faults if fault]
+        left_out = [f"Left out {thing}." for thing in self.ignored]
+        return [str(fault) for fault in faults if fault] + left_out
 
     def redacted(self) -> "ShardInfo":
         """Without paths, lines, bad cells, and the names of whatever the site left out unasked."""
         return replace(
             self,
             empty=self.empty and self.empty.redacted(),
-            ignored=(),
+            ignored=(_UNNAMED,) if self.ignored else (),
             faults=tuple(fault.redacted() for fault in self.faults),
             tallies=tuple(tally.redacted() for tally in self.tallies),
         )
