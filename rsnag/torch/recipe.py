@@ -99,15 +99,13 @@ def draw_up(module: nn.Module, rank: int | None, rate: float | None, seed: int) 
     new = _new_names(module, trainable)
     cores = {} if rank is None else _cores(module, trainable, new, rank)
     parts = []
-    ordered = [name for name in trainable if name in cores]
-    shares = np.geomspace(1, _FIRST_SHARE, max(len(cores), _DEEP))
-    depths = dict(zip(reversed(ordered), shares, strict=False))
+    shares = _shares({name: tensor for name, tensor in trainable.items() if name in cores})
     for name, tensor in trainable.items():
         shape = tuple(tensor.shape)
         if name in cores:
             scale = subspace.gain(tensor, cores[name], seed) / math.prod(cores[name]) ** 0.25
             parts.append(
-                Part(name, "core", cores[name], (rate or _CORE_RATE) * depths[name] * scale)
+                Part(name, "core", cores[name], (rate or _CORE_RATE) * shares[name] * scale)
             )
         elif name in new:
             own = (rate or _CORE_RATE) * _HEAD_SHARE if cores else rate or _NEW_RATE
@@ -146,6 +144,20 @@ def _cores(
             "the module has none that requires gradients. Leave out `rank`, or unfreeze some."
         )
     return subspace.core_shapes(weights, rank)
+
+
+def _shares(weights: Mapping[str, Tensor]) -> dict[str, float]:
+    """Of the rate, for each weight's core. The weights are in the module's order.
+
+    Convolutions divide two shares among them. With batch norm's statistics fixed, nothing
+    rescales their outputs, so that their changes compound from one to the next.
+    """
+    by_depth = np.geomspace(1, _FIRST_SHARE, max(len(weights), _DEEP))
+    shares = dict(zip(reversed(list(weights)), by_depth.tolist(), strict=False))
+    convolutions = [name for name, weight in weights.items() if weight.ndim > 2]
+    for name in convolutions:
+        shares[name] *= min(2 / len(convolutions), 1)
+    return shares
 
 
 def _is_layer(module: nn.Module) -> bool:
