@@ -107,7 +107,7 @@ def _built(task: TuningTask, seed: int) -> HeadedEncoder:
 
 def _narrowed(module: HeadedEncoder) -> HeadedEncoder:
     """Weights that no optimiser holds are cast once, and not by autocast in every step."""
-    if module.bfloat16:
+    if module.is_narrow:
         module.encoder.bfloat16()
     return module
 

@@ -43,10 +43,10 @@ class HeadedEncoder(nn.Module):
         super().__init__()
         self.encoder = encoder
         self.head = nn.Linear(width, classes)
-        self.bfloat16 = bfloat16
+        self.is_narrow = bfloat16
 
     def features(self, **inputs: Tensor) -> Tensor:
-        with torch.autocast("cpu", enabled=self.bfloat16):
+        with torch.autocast("cpu", enabled=self.is_narrow):
             output = self.encoder(**inputs)
         if "attention_mask" not in inputs:
             return torch.flatten(output.pooler_output, 1).float()
