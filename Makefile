@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint proto
+.PHONY: demo test test-all lint proto
 
 demo: .venv/.runtime
 	$(BIN)/rsnag fit --method adaptive --out rsnag-out/demo --overwrite
 
 test: .venv/.development
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not long"
+
+test-all: .venv/.development
+	$(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -66,6 +66,7 @@ def test_the_demo_needs_no_file_from_outside_and_cannot_restart_for_ever():
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_the_demo_trains_through_a_partition(engine):
     compose, results = load("compose.yaml"), engine.folder / "results"
     for name in compose["services"]:

@@ -35,6 +35,7 @@ def test_a_study(tmp_path):
     assert not any("ward" in record["columns"] for record in disclosures(tmp_path / "north-out"))
 
 
+@pytest.mark.long
 def test_the_command_line(tmp_path):
     follow_with_files("docs/cli.md", tmp_path)
     assert len((tmp_path / "predictions.csv").read_text().splitlines()) == 1 + 450
@@ -42,6 +43,7 @@ def test_the_command_line(tmp_path):
     assert served == pytest.approx(local, abs=1e-2)
 
 
+@pytest.mark.long
 def test_formulas(tmp_path):
     follow_with_files("docs/formulas.md", tmp_path)
     terms = {row["term"] for row in report_in(tmp_path / "subgroup")["coefficients"]}
@@ -49,6 +51,7 @@ def test_formulas(tmp_path):
     assert "ward=surgical" not in terms
 
 
+@pytest.mark.long
 def test_the_lasso(tmp_path):
     follow_with_files("docs/lasso.md", tmp_path)
     lasso, net = report_in(tmp_path / "lasso"), report_in(tmp_path / "net")

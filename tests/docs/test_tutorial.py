@@ -34,7 +34,8 @@ def check_ratios(folder):
     assert np.all((table.ci_low < truth) & (truth < table.ci_high))
 
 
-def test_the_tutorial(tmp_path):
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
     printed = follow([block for block in BLOCKS if block[0] != "text"], tmp_path)
     step = -1
     for language, text in BLOCKS:

@@ -121,6 +121,7 @@ def test_a_study(page, sites_upgraded, last_run, release, today, tmp_path):
 
 
 @only_release("0.2")
+@pytest.mark.long
 def test_the_lasso_pages_commands(release, today, tmp_path):
     (genes,) = write_shards(tmp_path, *classification(200, 4), 1)
     genes.rename(tmp_path / "genes.svm")

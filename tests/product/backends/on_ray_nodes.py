@@ -135,6 +135,7 @@ def test_masked_sums_of_a_dataset_give_scikit_learns_model(ray, nodes, frame, fo
     assert model.score(rows, "cost", sample_weight="weight") == pytest.approx(r2)
 
 
+@pytest.mark.long
 def test_a_dataset_is_cut_and_cross_validated_as_its_files_are(ray, nodes, folder):
     files = [FileSource(f"shard {k}", folder, (k, 3)) for k in range(3)]
     tables = [pyarrow.parquet.read_table(path) for path in sorted(folder.iterdir())]
@@ -148,6 +149,7 @@ def test_a_dataset_is_cut_and_cross_validated_as_its_files_are(ray, nodes, folde
     assert outcome.report["cross_validation"] == expected.report["cross_validation"]
 
 
+@pytest.mark.long
 def test_an_empty_cell_is_named_by_its_row_in_the_whole_dataset(ray, nodes, frame):
     blank = frame[40:].assign(region=frame.region.mask(frame.index == 44, ""))  # as from a CSV file
     rows = ray.data.from_pandas([frame[:40], blank])
@@ -155,6 +157,7 @@ def test_an_empty_cell_is_named_by_its_row_in_the_whole_dataset(ray, nodes, fram
         rsnag.Ridge(workers=1).fit(rows, "cost")
 
 
+@pytest.mark.long
 def test_references_are_shards(ray, nodes, frame):
     X, y = classification(classes=3)
     y = np.array(["a", "b", "c"])[y.astype(int)]
@@ -170,6 +173,7 @@ def test_references_are_shards(ray, nodes, frame):
     assert np.array_equal(model.predict(table), expected.predict(pd.get_dummies(table)))
 
 
+@pytest.mark.long
 def test_rows_whose_owner_died_are_reported_lost(ray, nodes):
     class Owner:
         def put(self, rows):
@@ -219,12 +223,14 @@ def test_a_worker_gets_its_resources_and_as_many_threads_as_cpus(nodes, tmp_path
     assert json.loads((tmp_path / "seen").read_text()) == [nodes[0], resources, [2], "0"]
 
 
+@pytest.mark.long
 def test_actors_go_to_the_idle_node(ray, nodes):
     with taken(ray, [{"CPU": 2}] * 2) as busy:
         _, where = fit_and_look(shards(*regression()), backend="ray")
     assert set(where) == set(nodes) - busy
 
 
+@pytest.mark.long
 def test_with_every_cpu_taken_only_a_fit_that_asks_for_one_waits(ray, nodes, frame, caplog):
     rows = ray.data.from_arrow(pyarrow.table(frame.dropna().reset_index(drop=True)))
     model = rsnag.Ridge(workers=1, ray_options={"num_cpus": 1})
@@ -237,6 +243,7 @@ def test_with_every_cpu_taken_only_a_fit_that_asks_for_one_waits(ray, nodes, fra
     assert np.array_equal(model.coef_, prompt.coef_)
 
 
+@pytest.mark.long
 def test_a_fit_in_a_trial_stays_in_the_trials_group(ray, nodes):
     class Trial:
         def run(self, X, y, workers):
@@ -286,6 +293,7 @@ def test_a_job_uses_its_own_cluster_and_says_what_it_waits_for(ray, nodes, folde
     assert "Waiting for Ray" in job.log and "RAY_ADDRESS" not in job.log
 
 
+@pytest.mark.long
 def test_the_example_runs_as_a_job(ray, nodes):
     output = subprocess.check_output([sys.executable, EXAMPLE], env=job_environment(ray), text=True)
     assert "dose: 2.0\n" in output
@@ -320,6 +328,7 @@ def test_a_node_is_killed_and_the_model_is_the_same(ray, cluster, nodes, tmp_pat
     assert outcome.x == pytest.approx(fit(files, **options).x, rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_node_is_killed_under_masks(cluster, nodes):
     sources = shards(*classification(), 3)
     options = {"method": "lbfgs", "tol": 1e-12, "secure_aggregation": True}
@@ -328,6 +337,7 @@ def test_a_node_is_killed_under_masks(cluster, nodes):
     assert outcome.x == pytest.approx(fit(sources, **options).x, rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_block_that_is_made_again_with_other_rows_ends_the_run(ray, cluster, nodes):
     def unseeded():
         return pyarrow.table(list(np.random.default_rng().random((5, 5000))), names=list("abcdy"))

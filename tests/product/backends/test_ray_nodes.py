@@ -13,9 +13,10 @@ from rsnag.bench.ray.nodes import isolated
 
 @pytest.mark.timeout(900)
 @pytest.mark.skipif(not find_spec("ray"), reason="Ray is not installed")
-def test_fits_on_several_nodes(tmp_path):
+def test_fits_on_several_nodes(tmp_path, pytestconfig):
     tests = Path(__file__).with_name("on_ray_nodes.py")
-    command = [sys.executable, "-m", "pytest", "-xq", f"--basetemp={tmp_path}", str(tests)]
+    chosen = ["-m", pytestconfig.getoption("markexpr"), str(tests)]
+    command = [sys.executable, "-m", "pytest", "-xq", f"--basetemp={tmp_path}", *chosen]
     try:
         command = isolated(command)
     except RunError as error:

@@ -39,6 +39,7 @@ def bench(tmp_path, read_page):
     return run
 
 
+@pytest.mark.long
 def test_paper(bench):
     printed, table = bench("paper")
     assert "synthetic" in printed and "300 oracle calls" in printed
@@ -53,6 +54,7 @@ def test_paper(bench):
     assert len(table("claims")) == 9 and len(table("scan")) == 12
 
 
+@pytest.mark.long
 def test_wire_on_a_users_own_file(bench, tmp_path):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 100))
@@ -93,6 +95,7 @@ def test_link(bench):
 
 
 @pytest.mark.skipif(not kernel.AVAILABLE, reason="needs Linux's counters")
+@pytest.mark.long
 def test_speed(bench):
     _, table = bench("speed")
     rows = table("speed")

@@ -44,6 +44,7 @@ def table(path):
         return {row["contestant"]: row for row in csv.DictReader(stream)}
 
 
+@pytest.mark.long
 def test_rsnag_and_gloo_reach_the_gap_and_a_later_run_keeps_rows(
     isolation, hidden_java, tmp_path, capsys
 ):

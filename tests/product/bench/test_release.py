@@ -16,6 +16,7 @@ def compare(against, out):
     release.run(Bench("release", out, quick=True), against)
 
 
+@pytest.mark.long
 def test_the_other_release_is_the_one_that_runs(tmp_path):
     shutil.copytree(Path(rsnag.__file__).parent, tmp_path / "old" / "rsnag")
     with (tmp_path / "old" / "rsnag" / "__init__.py").open("a") as source:

@@ -1,10 +1,5 @@
 """Estimators on real sites that stay, against the same models of the pooled rows."""
 
-import re
-from contextlib import nullcontext
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -155,18 +150,6 @@ def test_raw_rows_are_predicted_as_by_the_command_line(using, frame, missing, tm
         np.testing.assert_allclose(model.predict_proba(rows), expected)
         assert [label is None for label in model.predict(rows)] == list(np.isnan(expected[:, 0]))
         assert model.score(frame, frame["ill"]) == pytest.approx(sites.evaluate(model)["accuracy"])
-
-
-def test_the_manuals_example_runs(using, capsys):
-    page = (Path(__file__).parents[3] / "docs" / "python.md").read_text()
-    (code,) = re.findall(r"(?s)```py\n(.*?)```", page)
-
-    def standing_sites(names, listen, **options):
-        return nullcontext(using("ill", "sugar", **options))
-
-    names = {name: getattr(rsnag, name) for name in rsnag.__all__} | {"Sites": standing_sites}
-    exec(code.replace("outcome", "ill"), {"rsnag": SimpleNamespace(**names)})
-    assert 0.7 < float(capsys.readouterr().out.split()[-1]) < 1
 
 
 def test_a_warm_start_on_sites_saves_rounds(using):

@@ -26,6 +26,7 @@ class Retired(Exception):
 
 class Echo:
     name, stop, retired, hellos = "echo", None, False, 0
+    keeps_log = False
 
     def hello(self):
         if self.retired:
@@ -40,6 +41,12 @@ class Echo:
         return None
 
     def raise_failure(self):
+        pass
+
+    def note_contact(self, certificate):
+        pass
+
+    def note_end(self, refusal):
         pass
 
 
