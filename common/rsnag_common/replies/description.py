@@ -8,7 +8,7 @@ from rsnag_common.replies.statement import Disclosure, FieldRule, Own, Statement
 ROWS = Disclosure("how many rows it has, and how many of them a job uses or leaves out")
 MESSAGE = Disclosure(
     "an error message or a note, which without a policy may quote a path, a line and a bad cell",
-    ("a fault in the data",),
+    ("a fault in the data", "--cv", "--test", "--evaluate"),
 )
 SUMS = Disclosure("each column's sum", ("--missing mean",))
 EMPTY_CELLS = Disclosure(
