@@ -21,6 +21,7 @@ def test_the_readme(tmp_path):
     assert (report["features"], report["workers"], report["secure_aggregation"]) == (47904, 4, True)
 
 
+@pytest.mark.long
 def test_a_study(tmp_path):
     *_, notebook, described = follow_with_files("docs/study.md", tmp_path)
     assert len(report_in(tmp_path / "tuned")["cross_validation"]["C"]) > 4

@@ -102,6 +102,7 @@ def test_the_python_pages_commands(release, today, tmp_path):
     ("page", "sites_upgraded", "last_run"),
     [("README.md", False, "run"), ("docs/study.md", True, "scores")],
 )
+@pytest.mark.long
 def test_a_study(page, sites_upgraded, last_run, release, today, tmp_path):
     """The operators' block, and then the analyst's in the shell and in Python."""
     text = (release.tree / page).read_text().replace("127.0.0.1:7070", free_address())
@@ -142,6 +143,7 @@ def test_the_benchmarks_commands_parse(release, today):
 
 
 @each_release
+@pytest.mark.long
 def test_the_python_pages_code(release, today, tmp_path):
     examples = {path.read_text() for path in (release.tree / "examples").glob("*.py")}
     shown = set(blocks(release.tree / "docs" / "python.md", "python"))
@@ -160,6 +162,7 @@ def test_the_python_pages_code(release, today, tmp_path):
     ],
     ids=["estimator", "torch", "ray"],
 )
+@pytest.mark.long
 def test_an_example(example, needs, figure, low, high, release, today):
     if not find_spec(needs):
         pytest.skip(f"{needs} is not installed")

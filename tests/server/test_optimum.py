@@ -134,6 +134,7 @@ def test_exact_constants_match_the_reference_and_bounds_exceed_them(name, data_d
     ("name", "method"),
     [("colon-cancer", "rs-nag"), ("splice", "nag"), ("phishing", "lbfgs"), ("dorothea", "lbfgs")],
 )
+@pytest.mark.long
 def test_real_data_reaches_the_reference_optimum(name, method, intercept, data_dir, reference):
     expected = reference[name]
     sources = file_sources([data_dir / f"{name}.svm.gz"], 2)

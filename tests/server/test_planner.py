@@ -128,6 +128,7 @@ def test_the_plan_shows_the_true_constants_and_the_choice_that_a_fit_makes():
     )
 
 
+@pytest.mark.long
 def test_the_targets_benchmark_writes_its_table(tmp_path):
     targets.run(Bench("targets", tmp_path, quick=True))
     table = (tmp_path / "targets.csv").read_text()

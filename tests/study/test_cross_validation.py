@@ -152,6 +152,7 @@ def test_wide_folds_are_fitted_less_exactly_and_the_last_fit_is_not():
 
 
 @pytest.mark.parametrize(("loss", "l1_ratio"), [("squared", 1), ("squared", 0.5), ("logistic", 1)])
+@pytest.mark.long
 def test_an_automatic_l1_path(loss, l1_ratio):
     rng = np.random.default_rng(0)
     X, folds, w = rng.normal(size=(150, 20)), np.arange(150) % 3, np.ones(150)

@@ -93,11 +93,13 @@ def fit_and_look(sources, look=actor_nodes, **options):
     return outcome, seen[0]
 
 
+@pytest.mark.long
 def test_shards_on_a_head_without_cpus_bring_a_warning():
     with pytest.warns(UserWarning, match="every shard is on a head"):
         rsnag.Ridge(backend="ray", workers=1).fit(*regression())
 
 
+@pytest.mark.long
 def test_the_demand_shows_and_is_named_until_the_join_timeout(ray, caplog):
     pending = []
     watcher = threading.Thread(target=lambda: pending.extend(wait_for(lambda: groups(ray))))
@@ -283,6 +285,7 @@ def job_environment(ray):
     }
 
 
+@pytest.mark.long
 def test_a_job_uses_its_own_cluster_and_says_what_it_waits_for(ray, nodes, folder, spawn):
     options = ["--ray-options", '{"resources": {"fast": 1}}', "--workers", 1]
     options += ["--label", "cost", "--missing", "drop"]

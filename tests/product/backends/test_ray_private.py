@@ -75,6 +75,7 @@ def test_the_trace_would_show_a_child_that_listens_beyond_loopback(tmp_path):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL], ids=lambda blow: blow.name)
+@pytest.mark.long
 def test_nothing_outlives_the_command(blow, spawn, tmp_path):
     path, out = write_libsvm(tmp_path / "rows.svm", *classification()), tmp_path / "out"
     endless = ["--method", "rs-gd", "--rank", 1, "--tol", 0, "--checkpoint-every", 0.1]

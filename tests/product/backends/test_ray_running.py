@@ -38,6 +38,7 @@ def leaves_ray_running_and_no_actor(running_ray):
 
 
 @pytest.mark.parametrize("method", TABLE_METHODS)
+@pytest.mark.long
 def test_ray_gives_the_model_and_the_traffic_of_grpc(method):
     sources = shards(*classification(density=0.5), [25])
     ray, grpc = (fit(sources, backend=b, max_rounds=30, **named(method)) for b in ("ray", "grpc"))
@@ -46,6 +47,7 @@ def test_ray_gives_the_model_and_the_traffic_of_grpc(method):
     assert ray.report["communication"] == grpc.report["communication"]
 
 
+@pytest.mark.long
 def test_a_killed_and_a_frozen_actor_are_replaced(caplog):
     sources = shards(*classification(), 1)
     options = {"method": "nag", "max_rounds": 40, "tol": 0}
@@ -63,6 +65,7 @@ def test_a_killed_and_a_frozen_actor_are_replaced(caplog):
     assert np.allclose(outcome.x, fit(sources, **options).x, rtol=1e-12)
 
 
+@pytest.mark.long
 def test_an_actor_that_holds_the_gil_is_not_taken_for_dead(caplog, monkeypatch):
     class Slow:
         dimension, smoothness, calls = 1, rsnag.Smoothness(1.0), 0
@@ -79,6 +82,7 @@ def test_an_actor_that_holds_the_gil_is_not_taken_for_dead(caplog, monkeypatch):
     assert "Lost" not in caplog.text
 
 
+@pytest.mark.long
 def test_an_actor_that_dies_at_every_start_ends_the_run(monkeypatch):
     class Fatal:
         dimension = 1

@@ -81,6 +81,7 @@ def test_wire_on_a_users_own_file(bench, tmp_path):
         assert headers > 2 * 2 * 40
 
 
+@pytest.mark.long
 def test_link(bench):
     printed, table = bench("link", "--rate", "200kbit", "--delay", "30ms", "--budget", 100)
     assert "synthetic" in printed

@@ -12,6 +12,7 @@ pytest.importorskip("peft")
 pytest.importorskip("torch").set_num_threads(1)
 
 
+@pytest.mark.long
 def test_the_contenders_learn_and_rounding_saves_bytes(tmp_path):
     finetune.run(Bench("finetune", tmp_path, quick=True), learning_rate=0.03)
     with (tmp_path / "finetune.csv").open() as stream:

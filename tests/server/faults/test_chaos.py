@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from support import TABLE_METHODS
 
 CHAOS = Path(__file__).with_name("chaos.py")
@@ -33,6 +34,7 @@ def play(tmp_path, faults, flags=""):
     return output
 
 
+@pytest.mark.long
 def test_every_method_ends_at_its_unfaulted_model(tmp_path):
     output = play(tmp_path, 6 * len(TABLE_METHODS))
     for name in (*TABLE_METHODS, "alone", "cross-validated", "standing"):

@@ -66,6 +66,7 @@ def kill(*processes):
 
 
 @pytest.mark.parametrize("forwarded", [False, True], ids=["direct", "forwarded"])
+@pytest.mark.long
 def test_survivors_cost_little_and_stay_until_the_results_are_stored(
     lab,  # noqa: F811
     shards,

@@ -50,6 +50,7 @@ def assert_is_unfaulted(folder, shard):
 
 
 @pytest.mark.parametrize("forwarded", [False, True], ids=["direct", "forwarded"])
+@pytest.mark.long
 def test_long_messages_either_way_lose_no_one(forwarded, start, shard, tmp_path):
     coordinator, worker, site = start(forwarded)
     assert [coordinator.finish(), worker.finish()] == [0, 0], coordinator.log
